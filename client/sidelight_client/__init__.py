@@ -1,0 +1,1 @@
+"""The camera: capture, encode, answer requests."""

@@ -1,0 +1,1 @@
+"""What the camera and the server share: frames, coding settings and the wire protocol."""

@@ -1,0 +1,87 @@
+"""The user's choices about coding, and their command-line flags."""
+
+import argparse
+import enum
+import re
+from dataclasses import dataclass
+
+from sidelight.errors import SidelightError
+
+DEFAULT_QP = 28
+MAX_QP = 51
+MAX_GROUP = 32
+MIN_BITRATE = 1000
+
+
+class Profile(enum.StrEnum):
+    EFFICIENT = "efficient"
+    LOW_DELAY = "low-delay"
+    CLASSIC = "classic"
+
+
+class KeyCodec(enum.StrEnum):
+    H264 = "h264"
+    JPEG = "jpeg"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coding:
+    """How a camera codes its video. What is left as None, the profile chooses."""
+
+    qp: int | None = None  # on H.264's scale; with `bitrate`, the finest that may be used
+    bitrate: int | None = None  # bits a second, both directions, headers included
+    profile: Profile = Profile.EFFICIENT
+    key_codec: KeyCodec = KeyCodec.H264
+    group: int | None = None  # frames from one key frame to the next
+    matrix: int | None = None  # `classic` only: the quantisation matrix, 1 to 8
+
+    def __post_init__(self) -> None:
+        for name, choices in (("profile", Profile), ("key_codec", KeyCodec)):
+            value = getattr(self, name)
+            if value not in list(choices):
+                raise SidelightError(f'{name} "{value}" is not one of {", ".join(choices)}')
+            object.__setattr__(self, name, choices(value))
+        for name, low, high in (("qp", 1, MAX_QP), ("group", 1, MAX_GROUP), ("matrix", 1, 8)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int) and low <= value <= high):
+                raise SidelightError(f"{name} must be a whole number from {low} to {high}: {value}")
+        if self.bitrate is not None and self.bitrate < MIN_BITRATE:
+            raise SidelightError(
+                f"a bitrate of {self.bitrate} bit/s is too low; did you mean {self.bitrate}k?"
+            )
+        if self.profile is Profile.CLASSIC:
+            if self.group not in (None, 2, 4, 8):
+                raise SidelightError(f"the classic profile has groups of 2, 4 or 8: {self.group}")
+            if self.bitrate is not None:
+                raise SidelightError("the classic profile has no rate control: use matrix or qp")
+        elif self.matrix is not None:
+            raise SidelightError("matrix belongs to the classic profile: add --profile classic")
+
+
+def parse_bitrate(text: str) -> int:
+    """Read `200k`, `1.5M`, `64 kbit/s` or `90000` as bits a second."""
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kKmM]?)(?:bps|bit/s|b/s)?\s*", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f'"{text}" is not a bit rate such as 200k or 1.5M')
+    return round(float(match[1]) * {"": 1, "k": 1e3, "m": 1e6}[match[2].lower()])
+
+
+def add_coding_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("coding").add_argument
+    add("--qp", type=int, metavar="N", help=f"quality, 1 (finest) to {MAX_QP}; default {DEFAULT_QP}")
+    add("--bitrate", type=parse_bitrate, metavar="RATE", help="hold this rate, such as 200k")
+    add("--profile", choices=[p.value for p in Profile], default=Profile.EFFICIENT.value)
+    add("--key-codec", choices=[c.value for c in KeyCodec], default=KeyCodec.H264.value)
+    add("--group", type=int, metavar="N", help="frames between key frames; default: follow motion")
+    add("--matrix", type=int, metavar="N", help="classic profile: quantisation matrix Q1 to Q8")
+
+
+def coding_from_flags(arguments: argparse.Namespace) -> Coding:
+    return Coding(
+        qp=arguments.qp,
+        bitrate=arguments.bitrate,
+        profile=arguments.profile,
+        key_codec=arguments.key_codec,
+        group=arguments.group,
+        matrix=arguments.matrix,
+    )

@@ -1,0 +1,9 @@
+"""The errors that Sidelight raises on purpose. Each message names the cause in one line."""
+
+
+class SidelightError(Exception):
+    """A fault in the input or the surroundings, which a person can put right."""
+
+
+class ProtocolError(SidelightError):
+    """The other end sent something that the protocol does not allow."""

@@ -1,0 +1,5 @@
+"""Sizes past which input is refused at once."""
+
+MAX_VIDEO_SIDE = 8192  # pixels
+MAX_MESSAGE = 16 << 20  # bytes on the link, sealed
+MAX_JSON_BODY = 1 << 20  # bytes

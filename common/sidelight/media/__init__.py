@@ -1,0 +1,1 @@
+"""Frames, files and key-frame codecs."""

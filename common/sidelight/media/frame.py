@@ -1,0 +1,45 @@
+"""The one picture format inside Sidelight."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidelight.errors import SidelightError
+from sidelight.limits import MAX_VIDEO_SIDE
+
+Plane: TypeAlias = NDArray[np.uint8]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Frame:
+    """An upright 8-bit 4:2:0 picture in limited range.
+
+    `y` is (height, width); `u` and `v` are half that each way, rounded up. Rows may be padded, but
+    the samples of a row are adjacent. Nobody writes to the planes once the frame is handed on.
+    """
+
+    y: Plane
+    u: Plane
+    v: Plane
+    time_us: int  # when it was captured, on a timeline that only moves forward
+
+    @property
+    def width(self) -> int:
+        return int(self.y.shape[1])
+
+    @property
+    def height(self) -> int:
+        return int(self.y.shape[0])
+
+    @property
+    def planes(self) -> tuple[Plane, Plane, Plane]:
+        return self.y, self.u, self.v
+
+
+def check_size(width: int, height: int) -> None:
+    if not (0 < width <= MAX_VIDEO_SIDE and 0 < height <= MAX_VIDEO_SIDE):
+        raise SidelightError(
+            f"a frame of {width}x{height} is outside the limit of 1 to {MAX_VIDEO_SIDE} pixels a side"
+        )

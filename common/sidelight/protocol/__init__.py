@@ -1,0 +1,1 @@
+"""What crosses the link: the handshake, sealing, and the messages inside."""

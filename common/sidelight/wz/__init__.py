@@ -1,0 +1,1 @@
+"""The normative half of Wyner-Ziv coding: bands, quantisers and syndromes."""

@@ -1,0 +1,1 @@
+"""The server: ingest, decode, and show."""

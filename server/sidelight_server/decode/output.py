@@ -1,0 +1,35 @@
+"""What leaves the decoder."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sidelight.media.frame import Frame
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DecodedFrame:
+    frame: Frame
+    rate: Fraction  # the camera's nominal frames a second
+    # One flag for each 8x8 block, (ceil(height / 8), ceil(width / 8)): whether the camera sent
+    # bits for it. None for a key frame, which is sent whole.
+    sent: NDArray[np.bool_] | None
+    delay_s: float  # from capture to leaving the decoder, estimated; 0 when the camera is not live
+
+
+@dataclass(frozen=True, slots=True)
+class DecoderStats:
+    """Totals since the camera connected."""
+
+    key_frames: int = 0
+    wz_frames: int = 0
+    degraded_frames: int = 0  # left at their deadline, before all their bits were decoded
+    shed_frames: int = 0  # not put out at all, because the server was overloaded
+    key_bits: int = 0
+    syndrome_bits: int = 0  # checksums included
+    ideal_bits: float = 0.0  # what the noise model says the decoded indices were worth
+    codewords: int = 0
+    attempts: int = 0
+    round_trip_s: float = 0.0
