@@ -1,0 +1,82 @@
+/* What Python may call. cffi parses this file, so it holds declarations only.
+ *
+ * A block is 8x8 luma samples and the 4x4 of each chroma plane under them. As a tile it has 12 rows
+ * of 8: luma, then U and V side by side. A band is one of the 96 places in a transformed tile.
+ * Blocks are numbered in raster order. No kernel checks its arguments: `native.py` does. */
+
+#define SL_BANDS 96
+#define SL_MARGIN 24
+#define SL_PATHS 8
+#define SL_MODE_CONTEXTS 512
+
+enum sl_mode { SL_MEAN, SL_BEFORE, SL_AFTER, SL_CODED };
+
+typedef struct {
+    uint8_t *plane[3];
+    ptrdiff_t stride[3];
+    int rows, columns; /* in blocks */
+} sl_picture;
+
+/* Orthonormal transforms times 8192, one basis function to a row. */
+typedef struct {
+    int16_t luma[8][8];
+    int16_t chroma[8][8]; /* two 4-point transforms on the diagonal */
+} sl_basis;
+
+/* A luma plane at the four half-sample phases, each with SL_MARGIN samples all round. */
+typedef struct {
+    const uint8_t *phases;
+    int rows, columns;
+    int scale; /* this picture is read at (block + vector * scale / 256) */
+} sl_reference;
+
+typedef struct {
+    int outer, inner; /* weights of the 16x16 window's error, and of the block's own */
+    int smoothness;   /* cost of each quarter sample between neighbouring vectors */
+    int passes;
+} sl_search;
+
+/* The kernels that have a version for each instruction set. */
+typedef struct {
+    const char *name;
+    void (*compare)(const sl_picture *, const sl_picture *, const sl_picture *, uint32_t *);
+    void (*transform)(int16_t *, size_t, const sl_basis *);
+    void (*quantise)(int16_t *, size_t, const uint16_t *, const uint16_t *, uint16_t *);
+    void (*pack)(const uint16_t *, size_t, int, uint32_t *);
+    void (*polar)(uint64_t *, int);
+    void (*likelihoods)(const float *, size_t, size_t, const int32_t *, const float *, float,
+                        float *, float *, float *);
+    void (*mean_within)(const float *, size_t, const float *, const float *, float *);
+    int (*list_decode)(const float *, const uint8_t *, int, uint8_t *, float *);
+} sl_kernels;
+
+/* Plain C at 0, then each faster set that this processor runs, then NULL. */
+const sl_kernels *sl_kernel_set(int index);
+
+void sl_gather(const sl_picture *picture, const int32_t *blocks, size_t count, int16_t *tiles);
+void sl_compose(const uint8_t *modes, const sl_picture *before, const sl_picture *after,
+                const sl_picture *out);
+void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
+                     const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
+                     int32_t floor, int32_t limit, uint8_t *modes);
+
+void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, size_t count,
+                   const int32_t *first_row, int order, uint64_t *word);
+void sl_places(int order, int32_t *places);
+void sl_pick(const uint64_t *word, const int32_t *places, size_t count, uint8_t *bits);
+
+size_t sl_code_modes(int decoding, uint32_t *contexts, uint8_t *modes, const int32_t *parents,
+                     int frames, int rows, int columns, uint8_t *bytes, size_t size);
+size_t sl_code_flags(int decoding, uint8_t *flags, size_t count, uint8_t *bytes, size_t size);
+
+void sl_search_coarse(const uint8_t *target, const uint8_t *source, const uint8_t *active, int rows,
+                      int columns, int reach, int16_t *vectors);
+void sl_search_fine(const sl_reference *a, const sl_reference *b, const uint8_t *active,
+                    const int16_t *hints, int hint_count, const sl_search *search,
+                    int16_t *vectors, int32_t *errors);
+void sl_weighted_median(const sl_reference *a, const sl_reference *b, const uint8_t *active,
+                        const int16_t *vectors, int16_t *smoothed);
+void sl_compensate(const sl_reference *luma, const sl_picture *picture, const uint8_t *active,
+                   const int16_t *vectors, const int32_t *blocks, size_t count, float *tiles);
+void sl_refine_dense(const uint8_t *before, const uint8_t *after, int rows, int columns,
+                     float position, const int32_t *blocks, size_t count, float *flow);

@@ -1,0 +1,80 @@
+/* Moving blocks between pictures and tiles, and choosing which of them to skip. */
+#include "kernels.h"
+
+static inline void load_tile(const sl_picture *x, int row, int column, uint8_t *tile) {
+    for (int y = 0; y < 8; y++) memcpy(tile + 8 * y, sl_samples(x, 0, row, column, y), 8);
+    for (int y = 0; y < 4; y++) {
+        memcpy(tile + 64 + 8 * y, sl_samples(x, 1, row, column, y), 4);
+        memcpy(tile + 68 + 8 * y, sl_samples(x, 2, row, column, y), 4);
+    }
+}
+
+/* Samples are centred on mid-grey. */
+void sl_gather(const sl_picture *picture, const int32_t *blocks, size_t count, int16_t *tiles) {
+    for (size_t n = 0; n < count; n++, tiles += SL_BANDS) {
+        uint8_t tile[SL_BANDS];
+        load_tile(picture, blocks[n] / picture->columns, blocks[n] % picture->columns, tile);
+        for (int i = 0; i < SL_BANDS; i++) tiles[i] = (int16_t)(tile[i] - 128);
+    }
+}
+
+/* Fill each block as its mode says; a coded block gets the mean, as a start. */
+void sl_compose(const uint8_t *modes, const sl_picture *before, const sl_picture *after,
+                const sl_picture *out) {
+    for (int row = 0; row < out->rows; row++, modes += out->columns)
+        for (int column = 0, end; column < out->columns; column = end) {
+            const int mode = modes[column];
+            for (end = column + 1; end < out->columns && modes[end] == mode;) end++;
+            for (int p = 0; p < 3; p++) {
+                const int side = p ? 4 : 8, width = (end - column) * side;
+                for (int y = 0; y < side; y++) {
+                    const uint8_t *a = sl_samples(mode == SL_AFTER ? after : before, p, row, column, y);
+                    const uint8_t *b = sl_samples(mode == SL_BEFORE ? before : after, p, row, column, y);
+                    uint8_t *to = sl_samples(out, p, row, column, y);
+                    for (int i = 0; i < width; i++) to[i] = (uint8_t)((a[i] + b[i] + 1) >> 1);
+                }
+            }
+        }
+}
+
+/* The energy that stands above `floor` in the transform of x - mean(a, b). Noise spreads over all
+ * bands and stays under the floor; an object, even a faint one, gathers in a few and stands out. */
+static int32_t excess(const sl_kernels *kernels, const uint8_t *x, const uint8_t *a,
+                      const uint8_t *b, const sl_basis *basis, int32_t floor) {
+    int16_t tile[SL_BANDS];
+    for (int i = 0; i < SL_BANDS; i++) tile[i] = (int16_t)(x[i] - ((a[i] + b[i] + 1) >> 1));
+    kernels->transform(tile, 1, basis);
+    int32_t sum = 0;
+    for (int i = 0; i < SL_BANDS; i++) sum += sl_max(tile[i] * tile[i] - floor, 0);
+    return sum;
+}
+
+/* `errors` come from the compare kernel. `floor` and `limit` are energies, in eighths squared. */
+void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
+                     const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
+                     int32_t floor, int32_t limit, uint8_t *modes) {
+    const uint32_t harmless = ((uint32_t)floor + (uint32_t)limit) / 64;
+    for (int row = 0; row < picture->rows; row++)
+        for (int column = 0; column < picture->columns; column++, modes++) {
+            *modes = SL_MEAN;
+            if (*errors++ <= harmless) continue;
+            /* A block that differs from its neighbours costs more to signal, so lean to theirs. */
+            const int busy = (column && modes[-1]) + (row && modes[-picture->columns]);
+            const int64_t enough = (int64_t)limit * (busy == 0 ? 6 : busy == 1 ? 4 : 3) / 4;
+            uint8_t x[SL_BANDS], a[SL_BANDS], b[SL_BANDS];
+            load_tile(picture, row, column, x);
+            load_tile(before, row, column, a);
+            load_tile(after, row, column, b);
+            if (excess(kernels, x, a, b, basis, floor) <= enough) continue;
+            *modes = SL_CODED;
+            if (before == after) continue;
+            int32_t to_a = 0, to_b = 0;
+            for (int i = 0; i < SL_BANDS; i++) {
+                to_a += (x[i] - a[i]) * (x[i] - a[i]);
+                to_b += (x[i] - b[i]) * (x[i] - b[i]);
+            }
+            const uint8_t *nearer = to_a <= to_b ? a : b;
+            if (excess(kernels, x, nearer, nearer, basis, floor) <= limit / 2)
+                *modes = to_a <= to_b ? SL_BEFORE : SL_AFTER;
+        }
+}
