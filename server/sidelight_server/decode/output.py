@@ -28,6 +28,7 @@ class DecoderStats:
     degraded_frames: int = 0  # left at their deadline, before all their bits were decoded
     shed_frames: int = 0  # not put out at all, because the server was overloaded
     key_bits: int = 0
+    mode_bits: int = 0  # which blocks were skipped
     syndrome_bits: int = 0  # checksums included
     ideal_bits: float = 0.0  # what the noise model says the decoded indices were worth
     codewords: int = 0

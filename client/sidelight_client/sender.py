@@ -1,0 +1,149 @@
+"""The camera's side of the protocol: it sends groups, and answers requests about them.
+
+It does no I/O and reads no clock. Payloads must arrive whole, in order and once.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from sidelight.coding import Coding
+from sidelight.errors import ProtocolError
+from sidelight.protocol import wire
+from sidelight.protocol.messages import (
+    CLOCK_TICK_S,
+    CLOCK_TICKS,
+    WINDOW,
+    Clock,
+    Congestion,
+    Done,
+    End,
+    Format,
+    More,
+    Open,
+    Syndrome,
+    Up,
+)
+from sidelight_client.encode.encoder import CodedGroup
+from sidelight_client.encode.rate import LinkState
+from sidelight_client.syndromes import Syndromes
+
+# What the seal and a WebSocket header add to a batch, in bytes.
+FRAMING_UP, FRAMING_DOWN = 23, 19
+# The camera stops taking frames when this many bytes are held for groups in flight.
+MAX_HELD = 8 << 20
+# Room is left under the limit on a message for the one that takes a batch past this size.
+_FULL_BATCH = 2 << 20
+
+
+def window_for(coding: Coding, live: bool) -> int:
+    """Groups in flight. More make fuller batches; fewer let rate control hear their cost sooner."""
+    return WINDOW if live else 2 if coding.bitrate else 12
+
+
+@dataclass(slots=True)
+class _Flight:
+    group: CodedGroup
+    syndromes: Syndromes | None = None
+    feedback: int = 0  # bytes spent on it, both ways, apart from its Group message
+
+
+@dataclass(slots=True, eq=False)
+class Sender:
+    window: int = WINDOW  # groups in flight at most
+    link: LinkState = field(default_factory=LinkState)
+    frames_done: int = 0
+    _waiting: deque[CodedGroup] = field(default_factory=deque)
+    _flights: deque[_Flight] = field(default_factory=deque)
+    _answers: deque[Syndrome] = field(default_factory=deque)
+    _format: Format | None = None
+    _held: int = 0
+    _servers_turn: bool = False
+    _finishing: bool = False
+    _ended: bool = False
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._waiting) + len(self._flights) < self.window and self._held < MAX_HELD
+
+    @property
+    def done(self) -> bool:
+        """Whether the stream has ended and the server has put out every frame."""
+        return self._ended and not self._flights
+
+    def submit(self, group: CodedGroup) -> None:
+        self._waiting.append(group)
+        self._held += group.size
+
+    def finish(self) -> None:
+        self._finishing = True
+
+    def receive(self, payload: bytes) -> None:
+        self._servers_turn = False
+        self._charge(len(payload) + FRAMING_DOWN)
+        for message in wire.read_down(payload):
+            match message:
+                case Open() | More():
+                    self._answer(message)
+                case Done(groups):
+                    self._forget(groups)
+                case Congestion(bytes_per_second):
+                    self.link = self.link.congested(bytes_per_second)
+
+    def outgoing(self, now: float) -> bytes | None:
+        """The next batch, if one is due. Call until there is none."""
+        batch: list[Up] = []
+        size = 0
+        while self._answers and size < _FULL_BATCH:
+            batch.append(self._answers.popleft())
+            size += len(batch[-1].data)  # type: ignore[union-attr]
+        # With no deadline to meet, new groups wait to share a batch with the next answers.
+        live = bool(self._waiting) and self._waiting[0].format.live
+        if live or not self._servers_turn:
+            while self._waiting and len(self._flights) < WINDOW and size < _FULL_BATCH:
+                group = self._waiting.popleft()
+                if group.format is not self._format:
+                    self._format = group.format
+                    batch.append(group.format)
+                batch.append(group.message)
+                size += group.size
+                self._flights.append(_Flight(group))
+            if self._finishing and not self._waiting and not self._ended:
+                self._ended = True
+                batch.append(End())
+        if not batch:
+            return None
+        if live:
+            batch.insert(0, Clock(int(now / CLOCK_TICK_S) % CLOCK_TICKS))
+        self._servers_turn = bool(self._flights)
+        self._charge(FRAMING_UP)
+        return wire.write_up(batch)
+
+    def _charge(self, size: int) -> None:
+        if self._flights:
+            self._flights[0].feedback += size
+
+    def _answer(self, request: Open | More) -> None:
+        place = (request.group - self.link.groups_done) % WINDOW
+        if place >= len(self._flights):
+            raise ProtocolError("the server asked about a group that is not in flight")
+        if len(self._answers) >= wire.MAX_BATCH // 2:
+            raise ProtocolError("the server sent more requests than there can be at once")
+        flight = self._flights[place]
+        if isinstance(request, Open):
+            flight.syndromes = Syndromes(flight.group, request)
+            data = flight.syndromes.first(request.size)
+        elif flight.syndromes is None:
+            raise ProtocolError("the server asked for more of a stage that it had not opened")
+        else:
+            data = flight.syndromes.more(request.sizes)
+        flight.feedback += len(data) + 2
+        self._answers.append(Syndrome(data))
+
+    def _forget(self, groups: int) -> None:
+        if groups > len(self._flights):
+            raise ProtocolError("the server acknowledged groups that were not sent")
+        for _ in range(groups):
+            flight = self._flights.popleft()
+            self._held -= flight.group.size
+            self.frames_done += len(flight.group.message.lateness_us)
+            self.link = self.link.after_group(flight.feedback)

@@ -1,0 +1,110 @@
+"""Between Sidelight's frames, PyAV's, and the arrays that camera libraries hand out."""
+
+import logging
+from collections.abc import Sequence
+
+import av
+import numpy as np
+from av.video.plane import VideoPlane
+from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
+from numpy.typing import NDArray
+
+from sidelight.errors import SidelightError
+from sidelight.media.frame import Frame, Plane, check_size
+
+log = logging.getLogger(__name__)
+
+# The layouts that `from_array` takes: FFmpeg's name for each, and its samples to a pixel.
+_PACKED = {"rgb": ("rgb24", 3), "bgr": ("bgr24", 3), "rgbx": ("rgb0", 4), "bgrx": ("bgr0", 4)}
+LAYOUTS = (*_PACKED, "gray", "i420", "nv12")
+
+
+
+def _view(plane: VideoPlane) -> Plane:
+    rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)  # type: ignore[call-overload]
+    view: Plane = rows[:, : plane.width]
+    return view
+
+
+def planes_of(frame: av.VideoFrame) -> tuple[Plane, Plane, Plane]:
+    """Views of a 4:2:0 frame's samples, which keep the frame alive."""
+    y, u, v = map(_view, frame.planes)
+    return y, u, v
+
+
+def to_av(planes: Sequence[Plane]) -> av.VideoFrame:
+    height, width = planes[0].shape
+    frame = av.VideoFrame(width, height, "yuv420p")
+    for target, plane in zip(planes_of(frame), planes, strict=True):
+        target[:] = plane
+    return frame
+
+
+def resize(frame: Frame, width: int, height: int) -> Frame:
+    scaled = to_av(frame.planes).reformat(width, height, interpolation="AREA", threads=1)
+    return Frame(*planes_of(scaled), frame.time_us)
+
+
+class Converter:
+    """Brings decoded frames of any format to 8-bit 4:2:0 in BT.601's limited range, upright."""
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._reformatter = VideoReformatter()
+        self._told = False
+
+    def __call__(self, frame: av.VideoFrame, time_us: int) -> Frame:
+        check_size(frame.width, frame.height)
+        turns = round(frame.rotation / 90) % 4
+        bits = max(component.bits for component in frame.format.components)
+        if bits > 8 and not self._told:
+            log.warning("%s has %d-bit samples; they are reduced to 8 bits", self._source, bits)
+            self._told = True
+        name = frame.format.name
+        full = frame.color_range == ColorRange.JPEG or name.startswith("yuvj")
+        if name != "yuv420p" or full or frame.planes[0].line_size < 0:
+            frame = self._reformatter.reformat(
+                frame,
+                format="yuv420p",
+                src_color_range=ColorRange.JPEG if full or frame.format.is_rgb else None,
+                dst_color_range=ColorRange.MPEG,
+                dst_colorspace=Colorspace.ITU601 if frame.format.is_rgb else None,
+                threads=1,
+            )
+        y, u, v = (np.rot90(p, turns).copy() if turns else p for p in planes_of(frame))
+        return Frame(y, u, v, time_us)
+
+
+def from_array(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
+    """A copy of an array in one of LAYOUTS. `i420` and `nv12` are (height * 3 / 2, width)."""
+    if layout not in LAYOUTS:
+        raise SidelightError(f'layout "{layout}" is not one of {", ".join(LAYOUTS)}')
+    if not isinstance(array, np.ndarray) or array.dtype != np.uint8:
+        kind = getattr(array, "dtype", type(array).__name__)
+        raise SidelightError(f"a frame must be a NumPy array of uint8, not {kind}")
+    if layout in ("i420", "nv12"):
+        return _from_planar(array, layout, time_us)
+    name, samples = _PACKED.get(layout, ("gray", 0))
+    if array.ndim < 2 or array.shape[2:] != ((samples,) if samples else ()):
+        wanted = f"(height, width, {samples})" if samples else "(height, width)"
+        raise SidelightError(f"a frame in {layout} has the shape {wanted}, not {array.shape}")
+    height, width = array.shape[:2]
+    check_size(width, height)
+    frame = av.VideoFrame(width, height, name)
+    rows = np.frombuffer(frame.planes[0], np.uint8).reshape(height, -1)  # type: ignore[call-overload]
+    rows[:, : array.size // height] = array.reshape(height, -1)
+    frame.color_range = ColorRange.JPEG
+    return Converter("the array")(frame, time_us)
+
+
+def _from_planar(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
+    if array.ndim != 2 or array.shape[0] % 3 or array.shape[1] % 2:
+        raise SidelightError(
+            f"a frame in {layout} has the shape (height * 3 / 2, width), both even, not {array.shape}"
+        )
+    height, width = array.shape[0] * 2 // 3, array.shape[1]
+    check_size(width, height)
+    chroma = array[height:].reshape(-1)
+    u, v = chroma.reshape(2, -1) if layout == "i420" else chroma.reshape(-1, 2).T
+    half = height // 2, width // 2
+    return Frame(array[:height].copy(), u.reshape(half).copy(), v.reshape(half).copy(), time_us)

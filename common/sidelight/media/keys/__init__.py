@@ -1,0 +1,29 @@
+"""Key-frame codecs. The Wyner-Ziv layer knows them only through the two interfaces here."""
+
+from typing import Protocol
+
+from sidelight.coding import KeyCodec
+from sidelight.kernels.picture import Picture
+from sidelight.media.keys import h264, jpeg
+
+
+class KeyEncoder(Protocol):
+    @property
+    def predicts(self) -> bool:
+        """Whether a key frame that is not `fresh` leans on the one before."""
+
+    def encode(self, picture: Picture, qp: int, fresh: bool) -> bytes:
+        """Code one picture at once, at a quality on H.264's scale."""
+
+
+class KeyDecoder(Protocol):
+    def decode(self, data: bytes) -> Picture:
+        """Raises ProtocolError unless `data` is one picture of the stream's size."""
+
+
+def encoder(codec: KeyCodec, grid: tuple[int, int]) -> KeyEncoder:
+    return h264.Encoder(grid) if codec is KeyCodec.H264 else jpeg.Encoder(grid)
+
+
+def decoder(codec: KeyCodec, grid: tuple[int, int]) -> KeyDecoder:
+    return h264.Decoder(grid) if codec is KeyCodec.H264 else jpeg.Decoder(grid)

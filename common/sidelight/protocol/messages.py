@@ -1,0 +1,111 @@
+"""What the camera and the server say to each other. docs/protocol.md gives the rules.
+
+Groups are numbered from 0 on each connection, in the order sent.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeAlias
+
+from sidelight.coding import KeyCodec, Profile
+from sidelight.wz.bands import Transform
+
+WINDOW = 64  # groups that may be sent and not yet done; requests name them modulo this
+MAX_GROUP_BLOCKS = 1 << 20  # in all the Wyner-Ziv frames of a group
+CLOCK_TICK_S = 0.004
+CLOCK_TICKS = 1 << 16
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    """Comes before the first group, and again whenever it changes."""
+
+    width: int
+    height: int
+    rate: Fraction
+    profile: Profile
+    key_codec: KeyCodec
+    live: bool  # if not, no frame has a deadline
+
+    @property
+    def transform(self) -> Transform:
+        return Transform.DCT4 if self.profile is Profile.CLASSIC else Transform.DCT8
+
+    @property
+    def interval_us(self) -> int:
+        return 1_000_000 * self.rate.denominator // self.rate.numerator
+
+
+@dataclass(frozen=True, slots=True)
+class Layer:
+    """For each class of bands, its QP and the bit planes that its codes need."""
+
+    qps: tuple[int, ...]
+    depths: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """A run of Wyner-Ziv frames and the key frame that ends it, or one such frame alone."""
+
+    lateness_us: tuple[int, ...]  # of each frame: its time since the last, less the nominal
+    key: bytes | None  # empty: the last key frame again
+    modes: bytes
+    layers: tuple[Layer | None, ...]  # None where every block is skipped
+
+
+@dataclass(frozen=True, slots=True)
+class Syndrome:
+    """The answer to the oldest request that has none yet."""
+
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """When a live camera sent this batch, in ticks that wrap around."""
+
+    ticks: int
+
+
+@dataclass(frozen=True, slots=True)
+class End:
+    """No more groups will follow."""
+
+
+@dataclass(frozen=True, slots=True)
+class Open:
+    """Begin a stage of a group: send each part's checksum and first `size` syndrome bytes."""
+
+    group: int
+    layer: int
+    span: range  # of classes
+    choice: bytes | None  # coded flags for the layer's blocks; None: all of them
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class More:
+    """Send this many further bytes of each part of the group's open stage."""
+
+    group: int
+    sizes: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    """This many more groups have been put out, and the camera may forget them."""
+
+    groups: int
+
+
+@dataclass(frozen=True, slots=True)
+class Congestion:
+    """Groups arrive later and later, and this is the rate at which the link delivers them."""
+
+    bytes_per_second: int
+
+
+Request: TypeAlias = Open | More
+Up: TypeAlias = Format | Group | Syndrome | Clock | End
+Down: TypeAlias = Open | More | Done | Congestion

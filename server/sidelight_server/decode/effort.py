@@ -1,0 +1,48 @@
+"""How long a live group may take, and how much work each of its layers gets."""
+
+from sidelight.coding import Profile
+from sidelight.protocol.messages import Format
+from sidelight_server.decode.layer import Effort
+from sidelight_server.decode.options import DecoderOptions
+
+# A stage costs a round trip or two and their framing. Layers with this many coded blocks pay for
+# a second, a third and a fourth.
+BLOCKS_FOR_STAGES = (40, 400, 1200)
+_TRIPS_A_STAGE = 1.5
+_STAGE_BUDGET_S = 0.45  # of round trips, for all the layers of a live group
+_MOST_PATIENCE_S = 4.0
+_STRAINED = 0.6  # the share of their patience that groups take when refinement is dropped
+
+
+class Governor:
+    def __init__(self, options: DecoderOptions) -> None:
+        self._options = options
+        self._strain = 0.0
+
+    def patience(self, format: Format, round_trip: float) -> float:
+        """Seconds from a group's arrival to its deadline."""
+        if not format.live:
+            return float("inf")
+        if format.profile is Profile.LOW_DELAY:
+            return min(0.2 + 2 * round_trip, _MOST_PATIENCE_S)
+        return min(1.0 + 8 * round_trip, _MOST_PATIENCE_S)
+
+    def finished(self, share_of_patience: float) -> None:
+        self._strain += (min(share_of_patience, 1) - self._strain) / 4
+
+    def effort(
+        self, format: Format, blocks: int, layers: int, round_trip: float, time_left: float
+    ) -> Effort:
+        """For a layer of this many coded blocks, in a group that has `layers` to decode."""
+        prune = format.profile is not Profile.CLASSIC
+        if time_left <= round_trip:
+            return Effort(0, False, prune)
+        if self._strain > _STRAINED:
+            return Effort(1, False, prune)
+        stages = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES)
+        if format.live:
+            # A frame that leans on the last has to be done before the next one comes.
+            low_delay = format.profile is Profile.LOW_DELAY
+            budget = 0.6 / float(format.rate) if low_delay else _STAGE_BUDGET_S / layers
+            stages = max(min(stages, int(budget / (_TRIPS_A_STAGE * round_trip + 1e-3))), 1)
+        return Effort(self._options.stages or stages, self._options.refine, prune)

@@ -1,0 +1,119 @@
+"""All that the server knows and guesses about the coded blocks of one layer.
+
+Arrays are (96, blocks), over all the layer's frames, in `unit`s: the layer's finest step.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sidelight.kernels.native import BANDS, Flags, Floats, Ints
+from sidelight.protocol.messages import Layer
+from sidelight.wz.bands import Transform, classes
+from sidelight.wz.quantiser import Quantiser, bins
+from sidelight_server.decode import tiles
+from sidelight_server.decode.side.gap import Gap, Method, Prediction
+from sidelight_server.decode.side.refine import refine
+
+# Ridge of the choice between references, in units squared: with less evidence it stays even.
+_DOUBT = 1.0
+# A block whose decoded bands were this far off, in units squared, keeps half its guessed detail.
+_TRUST = 4.0
+
+
+class Estimate:
+    def __init__(
+        self, gaps: Sequence[Gap], transform: Transform, header: Layer, methods: Sequence[Method]
+    ) -> None:
+        self.gaps, self.transform, self.header = gaps, transform, header
+        steps = Quantiser.of(transform, header.qps).steps
+        self.unit = float(steps.min())
+        self.steps: Floats = steps / np.float32(self.unit)
+        self.depths: Ints = np.take(header.depths, classes(transform)).astype(np.int32)
+        self.count = sum(len(gap.blocks) for gap in gaps)
+        self.neighbours = _neighbours(gaps, self.count)
+
+        # Until a band is decoded, its stated range is all that is known.
+        half = (1 << self.depths) // 2
+        low, high = bins(-half)[0], bins(np.maximum(half - 1, 0))[1]
+        self.low: Floats = np.repeat((low * self.steps)[:, None], self.count, axis=1)
+        self.high: Floats = np.repeat((high * self.steps)[:, None], self.count, axis=1)
+        self.known: Flags = np.zeros(BANDS, np.bool_)  # the bands of the stages so far
+        self.asked: Flags = np.ones(self.count, np.bool_)  # the blocks of the last stage
+        self.values: Floats = np.zeros((BANDS, self.count), np.float32)
+
+        self.still = self._coefficients([tiles.read(gap.picture, gap.blocks) for gap in gaps])
+        self._take([methods[0](gap) for gap in gaps])
+        # A second opinion: another method's at first, and later the guess before refinement.
+        self.other = self.guess
+        self._has_second = len(methods) > 1
+        if self._has_second:
+            self.other = self._blend([methods[1](gap) for gap in gaps])[0]
+
+    def settle(self, bands: Ints, asked: Flags, indices: Ints) -> None:
+        """Narrow these bands of the asked blocks to the bins that were decoded."""
+        where = (bands, slice(None)) if asked.all() else np.ix_(bands, asked)
+        low, high = bins(indices)
+        self.low[where] = low * self.steps[bands, None]
+        self.high[where] = high * self.steps[bands, None]
+        self.asked = asked
+
+    def accept(self, bands: Ints, values: Floats) -> None:
+        self.values[bands] = values
+        self.known[bands] = True
+
+    def refine(self) -> None:
+        """Search for motion again, now that more of the frames is known."""
+        missed = np.square(self.values[self.known] - self.guess[self.known]).sum(axis=0)
+        detail = self.guess * (_TRUST / (_TRUST + missed / np.sqrt(self.known.sum())))
+        self._paint(np.where(self.known[:, None], self.values, detail))
+        if not self._has_second:
+            self.other = self.guess
+        self._take([refine(*pair) for pair in zip(self.gaps, self.predictions, strict=True)])
+
+    def finish(self) -> None:
+        """Write the best values that there are into the frames."""
+        rest = np.clip(self.guess, self.low, self.high)
+        self._paint(np.where(self.known[:, None], self.values, rest))
+
+    def _take(self, predictions: list[Prediction]) -> None:
+        self.predictions = predictions
+        self.guess, self.split = self._blend(predictions)
+        self.lean: Floats = np.zeros(self.count, np.float32)
+        if self.known.any():
+            # Forward, backward or both: lean to the reference that the decoded bands agree with.
+            split, error = self.split[self.known], (self.values - self.guess)[self.known]
+            self.lean = ((split * error).sum(0) / (np.square(split).sum(0) + _DOUBT)).clip(-1, 1)
+            self.guess = self.guess + self.lean * self.split
+
+    def _blend(self, predictions: list[Prediction]) -> tuple[Floats, Floats]:
+        """The references' predictions weighted by nearness, and half their difference."""
+        before = self._coefficients([p.from_before for p in predictions])
+        after = self._coefficients([p.from_after for p in predictions])
+        share = self.by_block([min(gap.position, 1) for gap in self.gaps])
+        difference = before - after
+        return before - share * difference, difference / 2
+
+    def by_block(self, by_gap: Sequence[float]) -> Floats:
+        return np.repeat(np.array(by_gap, np.float32), [len(gap.blocks) for gap in self.gaps])
+
+    def _coefficients(self, by_gap: list[Floats]) -> Floats:
+        return (tiles.matrix(self.transform) / np.float32(self.unit)) @ np.concatenate(by_gap).T
+
+    def _paint(self, values: Floats) -> None:
+        samples, first = tiles.samples(values * np.float32(self.unit), self.transform), 0
+        for gap in self.gaps:
+            tiles.write(gap.picture, gap.blocks, samples[first : first + len(gap.blocks)])
+            first += len(gap.blocks)
+
+
+def _neighbours(gaps: Sequence[Gap], count: int) -> Ints:
+    """(4, blocks): the coded block to the left, right, top and bottom, or `count` if none is."""
+    found, first = [], 0
+    for gap in gaps:
+        number = np.full(np.add(gap.coded.shape, 2), count, np.int32)
+        row, column = np.divmod(gap.blocks, gap.picture.columns)
+        number[row + 1, column + 1] = np.arange(first, first + len(row))
+        found.append([number[row + y, column + x] for y, x in ((1, 0), (1, 2), (0, 1), (2, 1))])
+        first += len(row)
+    return np.concatenate(found, axis=1)

@@ -1,0 +1,109 @@
+"""Decodes the coded blocks of one layer, a stage of bands at a time."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from sidelight.kernels.maps import encode_flags
+from sidelight.kernels.mixture import likelihoods, mean_within
+from sidelight.kernels.native import BANDS, Flags, Floats
+from sidelight.protocol.messages import Open
+from sidelight.wz.bands import CLASSES, Transform
+from sidelight.wz.quantiser import ROUNDING, indices_of
+from sidelight.wz.syndrome import Stage
+from sidelight_server.decode.estimate import Estimate
+from sidelight_server.decode.noise.model import NoiseModel
+from sidelight_server.decode.slepian_wolf import Asking, SlepianWolf
+
+# Where the classes are cut into one to four stages.
+CUTS = {
+    Transform.DCT8: ((), (5,), (3, 8), (2, 5, 9)),
+    Transform.DCT4: ((), (1,), (1, 3), (1, 3, 6)),
+}
+MAX_STAGES = 4
+# The squared error, in steps, that a bit has to remove to be worth asking for.
+PRICE = 0.08
+PRUNE_FIRST = False
+_ALL_BANDS = np.arange(BANDS, dtype=np.int32)
+
+
+@dataclass(frozen=True, slots=True)
+class Effort:
+    stages: int  # with none, the frames are the side information alone
+    refine: bool  # search for motion again after each stage
+    prune: bool  # ask only about the blocks that are worth their bits
+
+
+def decode_layer(
+    estimate: Estimate,
+    address: tuple[int, int],
+    effort: Effort,
+    model: NoiseModel,
+    slepian_wolf: SlepianWolf,
+) -> Asking[bool]:
+    """Paint the layer's frames. Returns whether every stage was decoded in time."""
+    transform, depths = estimate.transform, estimate.header.depths
+    cuts = (0, *CUTS[transform][effort.stages - 1], CLASSES) if effort.stages else ()
+    in_time = bool(effort.stages)
+    for span in (range(*ends) for ends in pairwise(cuts)):
+        stage = Stage(transform, depths, span, estimate.count)
+        if not stage.parts:
+            continue
+        bands, steps = stage.bands, estimate.steps[stage.bands]
+        belief = model.predict(estimate, bands)
+        in_steps = _rescaled(belief, steps)
+        ratios, entropy, gain = likelihoods(in_steps, stage.depths, steps, ROUNDING)
+
+        # The first stage asks about every block, so that nothing the camera saw goes unseen.
+        asked, choice = np.ones(estimate.count, np.bool_), None
+        if effort.prune and (span.start or PRUNE_FIRST):
+            asked, choice = _worth_asking(entropy, gain)
+        if asked.any():
+            stage = Stage(transform, depths, span, int(asked.sum()))
+            size = slepian_wolf.first_size(stage, float(entropy[asked].sum()))
+            request = Open(*address, span, choice, size)
+            codes = yield from slepian_wolf.decode(stage, ratios.compress(asked, 1), request)
+            if in_time := codes is not None:
+                estimate.settle(bands, asked, indices_of(codes))
+                slepian_wolf.tally.ideal_bits += _ideal_bits(belief, estimate, bands, asked)
+        estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
+        if not in_time:
+            break
+        if effort.refine and asked.any():
+            estimate.refine()
+    if effort.refine and in_time:
+        belief = model.predict(estimate, _ALL_BANDS, final=True)
+        estimate.accept(_ALL_BANDS, mean_within(belief, estimate.low, estimate.high))
+    estimate.finish()
+    return in_time
+
+
+def _rescaled(mixtures: Floats, steps: Floats) -> Floats:
+    if (steps == 1).all():
+        return mixtures
+    return np.concatenate([mixtures[:1], mixtures[1:] / steps[:, None]])
+
+
+def _worth_asking(entropy: Floats, gain: Floats) -> tuple[Flags, bytes | None]:
+    """The best of asking about every block, about none, or about those that pay for their bits."""
+    profit = gain / PRICE - entropy
+    some = np.convolve(profit, [0.15, 0.7, 0.15])[1:-1] > 0  # runs are cheaper to name
+    choice = encode_flags(some)
+    options = [
+        (profit.sum() - STAGE_BITS, np.ones_like(some), None),
+        (profit[some].sum() - STAGE_BITS - 8 * len(choice), some, choice),
+        (0, np.zeros_like(some), None),
+    ]
+    return max(options, key=lambda option: option[0])[1:]
+
+
+STAGE_BITS = 150
+
+
+def _ideal_bits(belief: Floats, estimate: Estimate, bands: np.ndarray, asked: Flags) -> float:
+    """The length of an arithmetic code for the decoded bins, under the same model."""
+    weight, means, scales = belief[0], belief[1:3], belief[3:]
+    low, high = (np.tanh((e[bands] - means) / (2 * scales)) for e in (estimate.low, estimate.high))
+    first, second = (high - low) / 2
+    return -float(np.log2(weight * first + (1 - weight) * second + 1e-7).sum(axis=0)[asked].sum())

@@ -1,0 +1,12 @@
+"""Side information: the server's guess at a frame, from the frames around it."""
+
+from sidelight_server.decode.side import dense, discover, flow, global_motion, high_order
+from sidelight_server.decode.side.gap import Method
+
+METHODS: dict[str, Method] = {
+    "discover": discover.predict,
+    "dense": dense.predict,
+    "flow": flow.predict,
+    "high-order": high_order.predict,
+    "global": global_motion.predict,
+}
