@@ -23,8 +23,8 @@ from sidelight.protocol.messages import (
     Syndrome,
     Up,
 )
-from sidelight_client.encode.encoder import CodedGroup
-from sidelight_client.encode.rate import LinkState
+from sidelight_client.encode.group import CodedGroup
+from sidelight_client.encode.link import LinkState
 from sidelight_client.syndromes import Syndromes
 
 # What the seal and a WebSocket header add to a batch, in bytes.

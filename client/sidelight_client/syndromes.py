@@ -9,7 +9,7 @@ from sidelight.kernels import polar
 from sidelight.kernels.maps import decode_flags
 from sidelight.protocol.messages import Open
 from sidelight.wz.syndrome import Stage, checksum, sending_order
-from sidelight_client.encode.encoder import CodedGroup
+from sidelight_client.encode.group import CodedGroup
 
 
 class Syndromes:

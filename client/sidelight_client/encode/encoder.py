@@ -1,76 +1,108 @@
-"""The camera's encoder. It does no I/O and reads no clock."""
+"""The camera's encoder: it cuts the frames into groups. It does no I/O and reads no clock."""
 
-from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 
-import numpy as np
-
-from sidelight.coding import DEFAULT_QP, MAX_QP, Coding, Profile
+from sidelight.coding import DEFAULT_QP, MAX_GROUP, Coding, Profile
 from sidelight.errors import SidelightError
-from sidelight.kernels.maps import ModeCoder
-from sidelight.kernels.picture import Mode, Modes, Picture, compose, grid
-from sidelight.media import keys
+from sidelight.kernels.picture import Picture, grid
 from sidelight.media.frame import Frame, check_size
-from sidelight.protocol.messages import Format, Group
-from sidelight.wz import hierarchy
-from sidelight.wz.bands import CLASSES
+from sidelight.protocol.messages import MAX_GROUP_BLOCKS, Format
 from sidelight_client.encode import classic
 from sidelight_client.encode.activity import Activity
-from sidelight_client.encode.layer import ChooseQps, HeldLayer, code_layer, skip_blocks
+from sidelight_client.encode.group import CodedGroup, GroupCoder
+from sidelight_client.encode.link import LinkState
+from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl
 
-FRESH_OFFSET = -4
-WZ_OFFSETS = (7, 6, 5, 5, 5)
-GROUP = 8
-
-
-@dataclass(frozen=True, slots=True)
-class CodedGroup:
-    format: Format
-    message: Group
-    layers: tuple[HeldLayer | None, ...]
-
-    @property
-    def size(self) -> int:
-        """Roughly the bytes of memory that it holds."""
-        held = sum(layer.planes.nbytes for layer in self.layers if layer)
-        return held + len(self.message.key or b"") + len(self.message.modes)
+# A group's first frame waits for its last, so this is most of the delay. Rate control wants
+# shorter groups, to correct itself sooner.
+LONGEST_GROUP_S = 0.8
+LONGEST_CONTROLLED_GROUP_S = 0.5
+# A group also ends once the shares of blocks that moved in its frames add up to this, since the
+# server's guess gets worse with the distance between references.
+MOTION_IN_A_GROUP = 2.0
+SHORTEST_GROUP = 4  # for that reason; a key frame costs the camera as much as ten other frames
+HELD_BLOCKS = 270_000  # in the raw frames of a group: 26 MB, or eight frames of 1080p
 
 
 class Encoder:
-    def __init__(self, coding, rate, live):
-        self.coding, self.rate, self.live = coding, rate, live
-        self.format = None
-        self.time = 0
+    def __init__(self, coding: Coding, rate: Fraction, live: bool) -> None:
+        self._coding, self._rate, self._live = coding, rate, live
+        self._matrix, qp = None, coding.qp
+        if coding.profile is Profile.CLASSIC:
+            self._matrix = coding.matrix or classic.matrix_for(qp or DEFAULT_QP)
+            qp = qp or classic.KEY_QPS[self._matrix - 1]
+        self._control: QualityControl = (
+            RhoControl(coding.bitrate, qp) if coding.bitrate else ConstantQuality(qp or DEFAULT_QP)
+        )
+        self._coder: GroupCoder | None = None
+        self._activity = Activity()
+        self._pictures: list[Picture] = []
+        self._lateness: list[int] = []
+        self._time_us: int | None = None
+        self._since_key = self._key_time_us = 0
+        self._motion = 0.0
 
-    def push(self, frame, link):
-        if self.format is None:
-            self.format = Format(frame.width, frame.height, self.rate, self.coding.profile, self.coding.key_codec, self.live)
-            self.keys = keys.encoder(self.coding.key_codec, grid(frame.width, frame.height))
-            self.modes = ModeCoder()
-            self.pictures, self.late = [None], []
-            self.activity = Activity()
-        self.pictures.append(Picture.of(frame))
-        self.late.append(frame.time_us - self.time - self.format.interval_us)
-        self.time = frame.time_us
-        if self.pictures[0] is None or len(self.late) >= (self.coding.group or GROUP):
-            return self.flush(link)
-        return []
+    def push(self, frame: Frame, link: LinkState) -> list[CodedGroup]:
+        """Take the next frame, which must stay unchanged, and return the groups that it ends."""
+        if frame.time_us < (0 if self._time_us is None else self._time_us + 1):
+            raise SidelightError("each frame's time must be later than the last, from 0 on")
+        groups, coder = [], self._coder
+        if coder is None or (frame.width, frame.height) != (coder.format.width, coder.format.height):
+            groups = self.flush(link)
+            coder = self._coder = GroupCoder(self._format(frame), self._matrix)
+            self._activity = Activity()
+        picture = Picture.of(frame)
+        if self._matrix is None:
+            self._activity.observe(picture)
+        if fresh := coder.reference is None or self._activity.is_cut:
+            groups += self.flush(link)
 
-    def flush(self, link):
-        if not self.late:
+        self._pictures.append(picture)
+        self._lateness.append(frame.time_us - (self._time_us or 0) - coder.format.interval_us)
+        self._time_us = frame.time_us
+        self._since_key += 1
+        self._motion += self._activity.motion
+        keyed = fresh or self._key_is_due(coder.format)
+        if keyed or self._coding.profile is Profile.LOW_DELAY:
+            groups.append(self._close(coder, link, keyed, fresh))
+        return groups
+
+    def flush(self, link: LinkState) -> list[CodedGroup]:
+        """End the open group now."""
+        if self._coder is None or not self._pictures:
             return []
-        p, qp, n = self.pictures, self.coding.qp or DEFAULT_QP, len(self.late)
-        fresh = p[0] is None
-        key = self.keys.encode(p[-1], qp + FRESH_OFFSET * fresh, fresh)
-        held, maps = [], []
-        layers = hierarchy.layers(n, True)
-        for i, slots in enumerate(layers):
-            q = qp + WZ_OFFSETS[len(layers) - 1 - i]
-            own = [skip_blocks(p[s.frame], p[s.before], p[s.after], q, 0) for s in slots]
-            held.append(code_layer([p[s.frame] for s in slots], own, self.format.transform, lambda _: (q,) * CLASSES))
-            maps += own
-        modes = self.modes.encode(np.stack(maps), hierarchy.parents(n, True)) if maps else b""
-        g = Group(tuple(self.late), key, modes, tuple(h and h.header for h in held))
-        self.pictures, self.late = [p[-1]], []
-        return [CodedGroup(self.format, g, tuple(held))]
+        return [self._close(self._coder, link, keyed=True, fresh=False)]
+
+    def _format(self, frame: Frame) -> Format:
+        check_size(frame.width, frame.height)
+        profile, key_codec = self._coding.profile, self._coding.key_codec
+        return Format(frame.width, frame.height, self._rate, profile, key_codec, self._live)
+
+    def _key_is_due(self, format: Format) -> bool:
+        rows, columns = grid(format.width, format.height)
+        if len(self._pictures) * rows * columns > MAX_GROUP_BLOCKS:
+            return True
+        if length := self._coding.group or (self._matrix and 2):
+            return self._since_key >= length
+        longest = LONGEST_CONTROLLED_GROUP_S if self._coding.bitrate else LONGEST_GROUP_S
+        with_next_us = (self._time_us or 0) + format.interval_us - self._key_time_us
+        return (
+            self._since_key >= MAX_GROUP
+            or with_next_us > 1e6 * longest
+            or (len(self._pictures) + 1) * rows * columns > HELD_BLOCKS
+            or (self._motion >= MOTION_IN_A_GROUP and self._since_key >= SHORTEST_GROUP)
+        )
+
+    def _close(self, coder: GroupCoder, link: LinkState, keyed: bool, fresh: bool) -> CodedGroup:
+        pictures, lateness, noise = self._pictures, self._lateness, self._activity.noise
+        self._pictures, self._lateness = [], []
+        seconds = (sum(lateness) + len(lateness) * coder.format.interval_us) / 1e6
+        qp = self._control.plan(coder, pictures, seconds, keyed, fresh, link)
+        key = None
+        if keyed:
+            key = coder.key(pictures[-1], qp, fresh, noise)
+            qp = self._control.after_key(len(key))
+            self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0
+        group = coder.group(pictures, lateness, key, qp, noise)
+        self._control.after_group(group)
+        return group

@@ -18,6 +18,8 @@ from sidelight.wz.quantiser import Quantiser, step_of
 # are energies, in steps squared.
 SKIP_FLOOR = 0.25
 SKIP_LIMIT = 0.8
+# Neither is let fall below this many times the sensor's variance, which noise seldom reaches.
+NOISE_MARGIN = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,8 +36,8 @@ class ChooseQps(Protocol):
 
 
 def skip_blocks(picture: Picture, before: Picture, after: Picture, qp: int, noise: float) -> Modes:
-    """`noise` is the energy that the sensor alone puts in a band of the error."""
-    energy = step_of(qp) ** 2
+    """`noise` is the sensor's variance."""
+    energy, noise = step_of(qp) ** 2, NOISE_MARGIN * noise
     floor = max(SKIP_FLOOR * energy, noise)
     in_eighths = (min(round(64 * x), MAX_ENERGY) for x in (floor, SKIP_LIMIT * max(energy, noise)))
     return choose_modes(picture, before, after, basis(Transform.DCT8), *in_eighths)

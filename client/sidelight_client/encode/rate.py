@@ -1,17 +1,6 @@
-from dataclasses import dataclass, replace
-
-
-@dataclass(frozen=True, slots=True)
-class LinkState:
-    """What the encoder knows of the link, in totals since it connected."""
-
-    groups_done: int = 0
-    feedback: int = 0  # bytes that those groups took, both ways, apart from their Group messages
-    warnings: int = 0  # how often the server has reported congestion
-    capacity: int = 0  # bytes a second, at the last warning
-
-    def after_group(self, feedback: int) -> "LinkState":
-        return replace(self, groups_done=self.groups_done + 1, feedback=self.feedback + feedback)
-
-    def congested(self, capacity: int) -> "LinkState":
-        return replace(self, warnings=self.warnings + 1, capacity=capacity)
+class ConstantQuality:
+    def __init__(self, qp): self.qp = qp
+    def plan(self, *a): return self.qp
+    def after_key(self, n): return self.qp
+    def after_group(self, g): pass
+QualityControl = RhoControl = ConstantQuality

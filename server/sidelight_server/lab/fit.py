@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _load(name: str) -> list[Frame]:
     with open_source(name) as source:
         frames = []
-        for frame in islice(source.frames(), 600):
+        for frame in islice(source.frames, 600):
             shrink = min((MOST_PIXELS / frame.y.size) ** 0.5, 1)
             size = round(frame.width * shrink), round(frame.height * shrink)
             frames.append(resize(frame, *size) if shrink < 1 else frame)

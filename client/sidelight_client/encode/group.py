@@ -1,0 +1,110 @@
+"""Codes the groups of one format: a key frame, then the Wyner-Ziv frames, layer by layer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sidelight.coding import MAX_QP
+from sidelight.kernels.maps import ModeCoder
+from sidelight.kernels.picture import Mode, Modes, Picture, compose, grid
+from sidelight.media import keys
+from sidelight.protocol.messages import Format, Group
+from sidelight.wz import hierarchy
+from sidelight.wz.bands import CLASSES
+from sidelight_client.encode import classic
+from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
+
+# QPs relative to the stream's. A fresh key is finer, because its background will be shown in every
+# frame for a long time. Wyner-Ziv frames are coarser the fewer frames lean on them.
+FRESH_OFFSET = -4
+WZ_OFFSETS = (7, 6, 5, 5, 5)  # from the last layer to the first
+EXTRAPOLATED_OFFSET = 4
+REPEAT_OFFSET = -2
+
+
+@dataclass(frozen=True, slots=True)
+class CodedGroup:
+    format: Format
+    message: Group
+    layers: tuple[HeldLayer | None, ...]
+
+    @property
+    def size(self) -> int:
+        """Roughly the bytes of memory that it holds."""
+        held = sum(layer.planes.nbytes for layer in self.layers if layer)
+        return held + len(self.message.key or b"") + len(self.message.modes)
+
+
+class GroupCoder:
+    """Blocks are compared with the original frames, so the camera never decodes anything."""
+
+    def __init__(self, format: Format, matrix: int | None) -> None:
+        self.format, self._matrix = format, matrix
+        self.reference: Picture | None = None  # what the server shows for the last frame, at best
+        self.last_key: Picture | None = None
+        self._keys = keys.encoder(format.key_codec, grid(format.width, format.height))
+        self._key_qp = MAX_QP
+        self._modes = ModeCoder()
+
+    @property
+    def keys_predict(self) -> bool:
+        return self._keys.predicts and self._matrix is None
+
+    def key(self, picture: Picture, qp: int, fresh: bool, noise: float) -> bytes:
+        """Code the frame that ends a group. Empty if the last key will do again."""
+        if self._matrix is not None:
+            fresh = True
+        elif fresh and self._keys.predicts:
+            qp = max(qp + FRESH_OFFSET, 1)
+        elif not fresh and self.last_key and qp >= self._key_qp:
+            last = self.last_key
+            if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any():
+                return b""
+        self.last_key, self._key_qp = picture, qp
+        return self._keys.encode(picture, qp, fresh)
+
+    def group(
+        self,
+        pictures: Sequence[Picture],
+        lateness: Sequence[int],
+        key: bytes | None,
+        qp: int,
+        noise: float,
+    ) -> CodedGroup:
+        """Code the frames before `key`, or if there is none, one frame from the last."""
+        keyed = key is not None
+        end = self.last_key if keyed else pictures[-1]
+        assert end is not None
+        frames = [self.reference or end, *pictures[:-1], end]
+        layers = hierarchy.layers(len(pictures), keyed)
+        held, maps = [], []
+        for number, slots in enumerate(layers):
+            offset = WZ_OFFSETS[len(layers) - 1 - number] if keyed else EXTRAPOLATED_OFFSET
+            own = [self._skip(*(frames[i] for i in slot), qp + offset, noise) for slot in slots]
+            held.append(self._layer([frames[slot.frame] for slot in slots], own, qp + offset))
+            maps += own
+        if not keyed:
+            # A skipped block is compared with what was last sent for it, or slow change would
+            # pass unseen, a little with each frame.
+            sent = np.where(maps[0] == Mode.CODED, Mode.AFTER, Mode.BEFORE).astype(np.uint8)
+            end = compose(sent, frames[0], end)
+        self.reference = end
+        parents = hierarchy.parents(len(pictures), keyed)
+        modes = self._modes.encode(np.stack(maps), parents) if maps else b""
+        message = Group(tuple(lateness), key, modes, tuple(h and h.header for h in held))
+        return CodedGroup(self.format, message, tuple(held))
+
+    def _skip(
+        self, picture: Picture, before: Picture, after: Picture, qp: int, noise: float
+    ) -> Modes:
+        if self._matrix is not None:
+            return np.full(picture.grid, Mode.CODED, np.uint8)
+        return skip_blocks(picture, before, after, qp, noise)
+
+    def _layer(self, pictures: list[Picture], maps: list[Modes], qp: int) -> HeldLayer | None:
+        transform = self.format.transform
+        if self._matrix is not None:
+            return code_layer(pictures, maps, transform, partial(classic.qps_of, self._matrix))
+        return code_layer(pictures, maps, transform, lambda _: (qp,) * CLASSES)

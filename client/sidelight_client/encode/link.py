@@ -1,0 +1,20 @@
+"""What the encoder is told about the link."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+
+@dataclass(frozen=True, slots=True)
+class LinkState:
+    """Totals since the camera connected."""
+
+    groups_done: int = 0
+    feedback: int = 0  # bytes that those groups took, both ways, apart from their Group messages
+    warnings: int = 0  # how often the server has reported congestion
+    capacity: int = 0  # bytes a second, at the last warning
+
+    def after_group(self, feedback: int) -> Self:
+        return replace(self, groups_done=self.groups_done + 1, feedback=self.feedback + feedback)
+
+    def congested(self, capacity: int) -> Self:
+        return replace(self, warnings=self.warnings + 1, capacity=capacity)
