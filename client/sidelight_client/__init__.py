@@ -1,1 +1,6 @@
-"""The camera: capture, encode, answer requests."""
+"""The camera: capture, encode, answer requests. `Camera` is the way in from Python."""
+
+from sidelight.coding import Coding
+from sidelight_client.camera import Camera, FramesLostError
+
+__all__ = ["Camera", "Coding", "FramesLostError"]

@@ -4,16 +4,17 @@ It does no I/O and reads no clock. Payloads must arrive whole, in order and once
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from sidelight.coding import Coding
-from sidelight.errors import ProtocolError
+from sidelight.errors import LinkError, ProtocolError
 from sidelight.protocol import wire
 from sidelight.protocol.messages import (
     CLOCK_TICK_S,
     CLOCK_TICKS,
     WINDOW,
     Clock,
+    Close,
     Congestion,
     Done,
     End,
@@ -33,11 +34,11 @@ FRAMING_UP, FRAMING_DOWN = 23, 19
 MAX_HELD = 8 << 20
 # Room is left under the limit on a message for the one that takes a batch past this size.
 _FULL_BATCH = 2 << 20
-
-
-def window_for(coding: Coding, live: bool) -> int:
-    """Groups in flight. More make fuller batches; fewer let rate control hear their cost sooner."""
-    return WINDOW if live else 2 if coding.bitrate else 12
+# A live camera also stops when this much video is in flight, which bounds the delay.
+MAX_BACKLOG_US = 6_000_000
+# Groups in flight when there is no deadline. More make fuller batches; fewer let rate control hear
+# their cost sooner.
+_UNHURRIED_WINDOW, _CONTROLLED_WINDOW = 12, 2
 
 
 @dataclass(slots=True)
@@ -47,23 +48,32 @@ class _Flight:
     feedback: int = 0  # bytes spent on it, both ways, apart from its Group message
 
 
-@dataclass(slots=True, eq=False)
 class Sender:
-    window: int = WINDOW  # groups in flight at most
-    link: LinkState = field(default_factory=LinkState)
-    frames_done: int = 0
-    _waiting: deque[CodedGroup] = field(default_factory=deque)
-    _flights: deque[_Flight] = field(default_factory=deque)
-    _answers: deque[Syndrome] = field(default_factory=deque)
-    _format: Format | None = None
-    _held: int = 0
-    _servers_turn: bool = False
-    _finishing: bool = False
-    _ended: bool = False
+    def __init__(self, coding: Coding, live: bool) -> None:
+        self.link, self.frames_done = LinkState(), 0
+        self._live = live
+        unhurried = _CONTROLLED_WINDOW if coding.bitrate else _UNHURRIED_WINDOW
+        self._window = WINDOW if live else unhurried
+        self._waiting: deque[CodedGroup] = deque()
+        self._flights: deque[_Flight] = deque()
+        self._answers: deque[Syndrome] = deque()
+        self._format: Format | None = None
+        self._groups = self._held = self._backlog_us = 0  # of all that is not yet done
+        self._servers_turn = self._finishing = self._ended = False
 
     @property
     def has_room(self) -> bool:
-        return len(self._waiting) + len(self._flights) < self.window and self._held < MAX_HELD
+        behind = self._live and self._backlog_us > MAX_BACKLOG_US and self._groups > 2
+        return self._groups < self._window and self._held < MAX_HELD and not behind
+
+    @property
+    def may_send(self) -> bool:
+        """With no deadline to meet, new groups wait to share a batch with the next answers."""
+        return self._live or not self._servers_turn
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._groups
 
     @property
     def done(self) -> bool:
@@ -72,13 +82,15 @@ class Sender:
 
     def submit(self, group: CodedGroup) -> None:
         self._waiting.append(group)
+        self._groups += 1
         self._held += group.size
+        self._backlog_us += group.duration_us
 
     def finish(self) -> None:
         self._finishing = True
 
     def receive(self, payload: bytes) -> None:
-        self._servers_turn = False
+        self._servers_turn &= not payload
         self._charge(len(payload) + FRAMING_DOWN)
         for message in wire.read_down(payload):
             match message:
@@ -88,6 +100,8 @@ class Sender:
                     self._forget(groups)
                 case Congestion(bytes_per_second):
                     self.link = self.link.congested(bytes_per_second)
+                case Close(reason):
+                    raise LinkError(f"the server ended the connection: {reason}")
 
     def outgoing(self, now: float) -> bytes | None:
         """The next batch, if one is due. Call until there is none."""
@@ -96,9 +110,8 @@ class Sender:
         while self._answers and size < _FULL_BATCH:
             batch.append(self._answers.popleft())
             size += len(batch[-1].data)  # type: ignore[union-attr]
-        # With no deadline to meet, new groups wait to share a batch with the next answers.
-        live = bool(self._waiting) and self._waiting[0].format.live
-        if live or not self._servers_turn:
+        timed = self._live and bool(self._waiting)
+        if self.may_send:
             while self._waiting and len(self._flights) < WINDOW and size < _FULL_BATCH:
                 group = self._waiting.popleft()
                 if group.format is not self._format:
@@ -112,7 +125,7 @@ class Sender:
                 batch.append(End())
         if not batch:
             return None
-        if live:
+        if timed:
             batch.insert(0, Clock(int(now / CLOCK_TICK_S) % CLOCK_TICKS))
         self._servers_turn = bool(self._flights)
         self._charge(FRAMING_UP)
@@ -144,6 +157,8 @@ class Sender:
             raise ProtocolError("the server acknowledged groups that were not sent")
         for _ in range(groups):
             flight = self._flights.popleft()
+            self._groups -= 1
             self._held -= flight.group.size
+            self._backlog_us -= flight.group.duration_us
             self.frames_done += len(flight.group.message.lateness_us)
             self.link = self.link.after_group(flight.feedback)

@@ -7,3 +7,11 @@ class SidelightError(Exception):
 
 class ProtocolError(SidelightError):
     """The other end sent something that the protocol does not allow."""
+
+
+class LinkError(SidelightError):
+    """The other end cannot be reached, or is gone. Trying again may help."""
+
+
+class RefusedError(SidelightError):
+    """The server or the broker turned this camera away."""

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 
 from sidelight.errors import SidelightError
 from sidelight.media import y4m
 from sidelight.media.frame import Frame
 from sidelight.urls import redacted
 from sidelight_client.capture import libav
+from sidelight_client.capture.libav import SourceDownError as SourceDownError
 from sidelight_client.capture.timeline import Timeline
 
 
@@ -30,7 +30,7 @@ def open_source(name: str, options: dict[str, str] | None = None) -> Iterator[So
     Opening and reading raise SidelightError, which never shows a password.
     """
     shown = "standard input" if name == "-" else redacted(name)
-    if "://" in name or Path(name).is_char_device():
+    if "://" in name or libav.is_remote(name):
         with libav.Input(name, shown, options) as stream:
             yield Source(stream.rate, _at_least_one(stream.frames(), shown), stream.is_live)
         return

@@ -1,5 +1,6 @@
 """Anything that FFmpeg can read, through PyAV."""
 
+import errno
 import io
 import logging
 import time
@@ -23,6 +24,14 @@ log = logging.getLogger(__name__)
 SILENCE_S = 10.0  # a stream or device that sends nothing for this long has dropped
 _FALLBACK_RATE = Fraction(25)
 _FASTEST_RATE = 1000  # containers that do not know their rate state their clock's instead
+_PASSING = {
+    getattr(errno, name)
+    for name in ("ECONNREFUSED", "ECONNRESET", "EHOSTUNREACH", "ENETUNREACH", "ETIMEDOUT", "EIO", "EBUSY", "ENODEV")
+}
+
+
+class SourceDownError(SidelightError):
+    """A stream or a device is not there just now."""
 
 
 class Input:
@@ -30,8 +39,9 @@ class Input:
         self, target: str | io.RawIOBase, shown: str, options: dict[str, str] | None
     ) -> None:
         self._shown = shown
+        self._remote = isinstance(target, str) and is_remote(target)
         try:
-            self._container, remote = _open(target, options or {})
+            self._container = _open(target, options or {})
         except (av.FFmpegError, OSError) as error:
             raise self._failure(error) from None
         videos = self._container.streams.video
@@ -44,7 +54,7 @@ class Input:
         rates = self._video.guessed_rate, self._video.average_rate
         usable = (Fraction(r.numerator, r.denominator) for r in rates if r and r < _FASTEST_RATE)
         self.rate = next(usable, _FALLBACK_RATE)
-        self.is_live = remote and not self._container.duration
+        self.is_live = self._remote and not self._container.duration
 
     def __enter__(self) -> Self:
         return self
@@ -77,20 +87,29 @@ class Input:
     def _failure(self, error: av.FFmpegError | OSError) -> SidelightError:
         """FFmpeg's errors quote the URL, password and all, so only their cause is kept."""
         if isinstance(error, av.ExitError):
-            return SidelightError(f"{self._shown}: nothing came for {SILENCE_S:.0f} s")
+            return SourceDownError(f"{self._shown}: nothing came for {SILENCE_S:.0f} s")
         if isinstance(error, av.InvalidDataError):
             return SidelightError(f"{self._shown}: it is damaged, or not video in a known format")
-        return SidelightError(f"{self._shown}: {error.strerror}")
+        passing = self._remote and (
+            isinstance(error, av.HTTPServerError | av.EOFError) or error.errno in _PASSING
+        )
+        return (SourceDownError if passing else SidelightError)(f"{self._shown}: {error.strerror}")
 
 
-def _open(target: str | io.RawIOBase, options: dict[str, str]) -> tuple[InputContainer, bool]:
-    """Also says whether the input is a device or across a network."""
+def is_remote(name: str) -> bool:
+    """Whether this names a device or something across a network, not a file or a pipe."""
+    if "://" in name:
+        return not name.startswith("file:")
+    return name.startswith(("/dev/video", "/dev/v4l/")) or Path(name).is_char_device()
+
+
+def _open(target: str | io.RawIOBase, options: dict[str, str]) -> InputContainer:
     if not isinstance(target, str):
-        return av.open(target, "r", options=options), False
+        return av.open(target, "r", options=options)
     if "://" in target:
         # UDP loses packets on just the links that cameras have.
         defaults = {"rtsp_transport": "tcp"} if target.lower().startswith("rtsp") else {}
-        return av.open(normalised(target), "r", options=defaults | options, timeout=SILENCE_S), True
-    if Path(target).is_char_device():
-        return av.open(target, "r", "v4l2", options, timeout=SILENCE_S), True
-    return av.open(f"file:{target}", "r", options=options), False
+        return av.open(normalised(target), "r", options=defaults | options, timeout=SILENCE_S)
+    if is_remote(target):
+        return av.open(target, "r", "v4l2", options, timeout=SILENCE_S)
+    return av.open(f"file:{target}", "r", options=options)

@@ -22,11 +22,15 @@ class Activity:
         self._median = float("inf")
         self._last: Picture | None = None
 
+    def moving(self):
+        return self._errors > BANDS * (_MOVING_ENERGY + 3 * self.noise + 2 * self._median)
+
     def observe(self, picture: Picture) -> None:
         last, self._last = self._last, picture
         if last is None:
             return
-        errors = compare(picture, last, last).ravel()
+        self._errors = compare(picture, last, last)
+        errors = self._errors.ravel()
         sample = np.sort(errors[:: len(errors) // _SAMPLE | 1])
         quiet, median = (int(sample[len(sample) // part]) / BANDS for part in (6, 2))
         self.is_cut = median > max(_CUT_ENERGY, _CUT_JUMP * self._median)

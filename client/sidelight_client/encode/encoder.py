@@ -100,7 +100,7 @@ class Encoder:
         qp = self._control.plan(coder, pictures, seconds, keyed, fresh, link)
         key = None
         if keyed:
-            key = coder.key(pictures[-1], qp, fresh, noise)
+            key = coder.key(pictures[-1], qp, fresh, noise, None if fresh or self._matrix else self._activity.moving())
             qp = self._control.after_key(len(key))
             self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0
         group = coder.group(pictures, lateness, key, qp, noise)

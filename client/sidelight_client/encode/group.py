@@ -8,12 +8,14 @@ import numpy as np
 
 from sidelight.coding import MAX_QP
 from sidelight.kernels.maps import ModeCoder
+from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import Mode, Modes, Picture, compose, grid
 from sidelight.media import keys
 from sidelight.protocol.messages import Format, Group
 from sidelight.wz import hierarchy
 from sidelight.wz.bands import CLASSES
-from sidelight_client.encode import classic
+from sidelight.wz.lighting import UNCHANGED, Lighting
+from sidelight_client.encode import classic, lighting
 from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
 
 # QPs relative to the stream's. A fresh key is finer, because its background will be shown in every
@@ -29,6 +31,10 @@ class CodedGroup:
     format: Format
     message: Group
     layers: tuple[HeldLayer | None, ...]
+
+    @property
+    def duration_us(self) -> int:
+        return sum(self.format.interval_us + lateness for lateness in self.message.lateness_us)
 
     @property
     def size(self) -> int:
@@ -52,7 +58,7 @@ class GroupCoder:
     def keys_predict(self) -> bool:
         return self._keys.predicts and self._matrix is None
 
-    def key(self, picture: Picture, qp: int, fresh: bool, noise: float) -> bytes:
+    def key(self, picture: Picture, qp: int, fresh: bool, noise: float, moving) -> bytes:
         """Code the frame that ends a group. Empty if the last key will do again."""
         if self._matrix is not None:
             fresh = True
@@ -63,7 +69,7 @@ class GroupCoder:
             if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any():
                 return b""
         self.last_key, self._key_qp = picture, qp
-        return self._keys.encode(picture, qp, fresh)
+        return self._keys.encode(picture, qp, fresh, moving)
 
     def group(
         self,
@@ -79,22 +85,32 @@ class GroupCoder:
         assert end is not None
         frames = [self.reference or end, *pictures[:-1], end]
         layers = hierarchy.layers(len(pictures), keyed)
-        held, maps = [], []
+        levels = [lighting.levels_of(frame) for frame in frames] if layers else []
+        held, maps, lights = [], [], []
         for number, slots in enumerate(layers):
-            offset = WZ_OFFSETS[len(layers) - 1 - number] if keyed else EXTRAPOLATED_OFFSET
-            own = [self._skip(*(frames[i] for i in slot), qp + offset, noise) for slot in slots]
-            held.append(self._layer([frames[slot.frame] for slot in slots], own, qp + offset))
-            maps += own
+            own_qp = qp + (WZ_OFFSETS[len(layers) - 1 - number] if keyed else EXTRAPOLATED_OFFSET)
+            for frame, before, after in slots:
+                first = self._light(levels[frame], levels[before])
+                last = self._light(levels[frame], levels[after]) if keyed else first
+                lights.append((first, last))
+                start = first.applied_to(frames[before])
+                stop = last.applied_to(frames[after]) if keyed else start
+                maps.append(self._skip(frames[frame], start, stop, own_qp, noise))
+            held.append(self._layer([frames[s.frame] for s in slots], maps[-len(slots) :], own_qp))
         if not keyed:
             # A skipped block is compared with what was last sent for it, or slow change would
             # pass unseen, a little with each frame.
             sent = np.where(maps[0] == Mode.CODED, Mode.AFTER, Mode.BEFORE).astype(np.uint8)
-            end = compose(sent, frames[0], end)
+            end = compose(sent, start, end)
         self.reference = end
         parents = hierarchy.parents(len(pictures), keyed)
         modes = self._modes.encode(np.stack(maps), parents) if maps else b""
-        message = Group(tuple(lateness), key, modes, tuple(h and h.header for h in held))
+        headers = tuple(layer and layer.header for layer in held)
+        message = Group(tuple(lateness), key, modes, headers, tuple(lights))
         return CodedGroup(self.format, message, tuple(held))
+
+    def _light(self, levels: Floats, reference: Floats) -> Lighting:
+        return lighting.fit(levels, reference) if self._matrix is None else UNCHANGED
 
     def _skip(
         self, picture: Picture, before: Picture, after: Picture, qp: int, noise: float

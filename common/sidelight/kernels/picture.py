@@ -115,6 +115,15 @@ def compose(modes: Modes, before: Picture, after: Picture) -> Picture:
     return out
 
 
+def scale_luma(picture: Picture, scale: int, bias: int) -> Picture:
+    """A picture with luma (y * scale + bias) // 128, clipped, that shares the chroma planes."""
+    within("scale", scale, 0, 1 << 10)
+    within("bias", bias, -1 << 20, 1 << 20)
+    out = Picture(np.empty(picture.planes[0].shape, np.uint8), *picture.planes[1:])
+    lib.sl_scale_luma(picture.c, scale, bias, out.c)
+    return out
+
+
 def gather(picture: Picture, blocks: Ints, tiles: NDArray[np.int16]) -> None:
     """Copy the numbered blocks into `tiles`, (blocks, 96), centred on mid-grey."""
     lib.sl_gather(

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from sidelight.coding import KeyCodec, Profile
 from sidelight.wz.bands import Transform
+from sidelight.wz.lighting import Lighting
 
 WINDOW = 64  # groups that may be sent and not yet done; requests name them modulo this
 MAX_GROUP_BLOCKS = 1 << 20  # in all the Wyner-Ziv frames of a group
@@ -52,6 +53,8 @@ class Group:
     key: bytes | None  # empty: the last key frame again
     modes: bytes
     layers: tuple[Layer | None, ...]  # None where every block is skipped
+    # For each Wyner-Ziv frame in decoding order, how its two references are relit.
+    lighting: tuple[tuple[Lighting, Lighting], ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +109,18 @@ class Congestion:
     bytes_per_second: int
 
 
+@dataclass(frozen=True, slots=True)
+class Close:
+    """The server is ending the connection."""
+
+    reason: str
+
+
+def readable(text: bytes) -> str:
+    """Text from the other end, made fit for one line of a log."""
+    return "".join(c if c.isprintable() else "?" for c in text[:300].decode(errors="replace"))
+
+
 Request: TypeAlias = Open | More
 Up: TypeAlias = Format | Group | Syndrome | Clock | End
-Down: TypeAlias = Open | More | Done | Congestion
+Down: TypeAlias = Open | More | Done | Congestion | Close

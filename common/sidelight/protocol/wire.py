@@ -13,6 +13,7 @@ from sidelight.protocol import messages as m
 from sidelight.protocol.bits import BitReader, BitWriter
 from sidelight.wz import hierarchy
 from sidelight.wz.bands import CLASSES
+from sidelight.wz.lighting import MAX_GAIN, MAX_OFFSET, UNCHANGED, Lighting
 from sidelight.wz.quantiser import MAX_QP
 
 T = TypeVar("T")
@@ -21,9 +22,10 @@ MAX_BATCH = 1024  # messages
 MAX_PARTS = 1 << 15  # enough for the largest group at the greatest depth
 
 _UP: tuple[type[m.Up], ...] = (m.Format, m.Group, m.Syndrome, m.Clock, m.End)
-_DOWN: tuple[type[m.Down], ...] = (m.Open, m.More, m.Done, m.Congestion)
+_DOWN: tuple[type[m.Down], ...] = (m.Open, m.More, m.Done, m.Congestion, m.Close)
 _PROFILES = (Profile.EFFICIENT, Profile.LOW_DELAY, Profile.CLASSIC)
 _KEY_CODECS = (KeyCodec.H264, KeyCodec.JPEG)
+_SAME_LIGHT = UNCHANGED, UNCHANGED
 
 
 def write_up(batch: Iterable[m.Up]) -> bytes:
@@ -85,6 +87,8 @@ def write_down(batch: Iterable[m.Down]) -> bytes:
                 out.number(groups - 1)
             case m.Congestion(bytes_per_second):
                 out.number(bytes_per_second, 12)
+            case m.Close(reason):
+                out.blob(reason.encode(), 4)
     return out.finish()
 
 
@@ -103,6 +107,8 @@ def read_down(payload: bytes) -> Iterator[m.Down]:
                 yield m.Done(reader.number() + 1)
             case m.Congestion:
                 yield m.Congestion(reader.number(12))
+            case m.Close:
+                yield m.Close(m.readable(reader.blob(4)))
 
 
 def _kinds(reader: BitReader, kinds: Sequence[T]) -> Iterator[T]:
@@ -154,6 +160,11 @@ def _write_group(out: BitWriter, group: m.Group) -> None:
             _write_changes(out, layer.qps if varied else ())
             out.bits(layer.depths[0], 4)
             _write_changes(out, layer.depths)
+    out.bits(relit := any(pair != _SAME_LIGHT for pair in group.lighting), 1)
+    for pair in group.lighting if relit else ():
+        for lighting in pair:
+            out.signed(lighting.gain)
+            out.signed(lighting.offset)
     out.blob(group.modes, 4)
     if group.key is not None:
         out.blob(group.key, 8)
@@ -164,8 +175,18 @@ def _read_group(reader: BitReader) -> m.Group:
     length = _within("a group length", reader.number(2) + 1, 1, MAX_GROUP) if keyed else 1
     lateness = tuple(reader.signed() for _ in range(length))
     layers = tuple(_read_layer(reader) for _ in hierarchy.layers(length, keyed))
+    relit = reader.bits(1)
+    lighting = tuple(
+        (_read_lighting(reader), _read_lighting(reader)) if relit else _SAME_LIGHT
+        for _ in range(length - keyed)
+    )
     modes = reader.blob(4)
-    return m.Group(lateness, reader.blob(8) if keyed else None, modes, layers)
+    return m.Group(lateness, reader.blob(8) if keyed else None, modes, layers, lighting)
+
+
+def _read_lighting(reader: BitReader) -> Lighting:
+    gain = _within("a gain", reader.signed(), -128, MAX_GAIN)
+    return Lighting(gain, _within("an offset", reader.signed(), -MAX_OFFSET, MAX_OFFSET))
 
 
 def _read_layer(reader: BitReader) -> m.Layer | None:

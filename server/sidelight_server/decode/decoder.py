@@ -42,6 +42,7 @@ MAX_OPEN_BLOCKS = 1 << 20  # groups begin only while those begun have fewer than
 MAX_TIME_US = 1 << 62
 # A live camera hears that groups are done with the next request, or after this long.
 ACKNOWLEDGE_WITHIN_S = 1.0
+_BATCH_WITHIN_S = 2.0  # however busy the decoder is
 
 
 @dataclass(slots=True, eq=False)
@@ -82,9 +83,9 @@ class Decoder:
         self._warning: Congestion | None = None
         self._stats = DecoderStats()
         self._groups = self._time_us = self._unacknowledged = 0
-        self._now = 0.0
+        self._now = self._sent_at = 0.0
         self._acknowledge_at = float("inf")
-        self._ending = False
+        self._ending = self._abandoned = False
 
     @property
     def ended(self) -> bool:
@@ -111,7 +112,7 @@ class Decoder:
                         raise ProtocolError("a syndrome came that was not asked for")
                     job, asked_at = self._asked.popleft()
                     job.answer = data
-                    self._timing.answered(now - asked_at)
+                    self._timing.answered(max(now - asked_at, 0))
                 case Clock(ticks):
                     if (capacity := self._timing.capacity_if_congested(ticks, now)) is not None:
                         self._warning = Congestion(capacity)
@@ -150,7 +151,12 @@ class Decoder:
                 frame = picture.cropped(format.width, format.height, time_us)
                 yield DecodedFrame(frame, format.rate, decoded.sent, delay)
 
-    def outgoing(self, now: float) -> bytes | None:
+    def outgoing(self, now: float, *, busy: bool = False) -> bytes | None:
+        """The next batch. While there is more to `work` on, it waits if no deadline presses."""
+        urgent = any(job.stream.format.live for job, _ in self._requests)
+        if busy and not urgent and now < self._sent_at + _BATCH_WITHIN_S:
+            return None
+        self._sent_at = now
         batch: list[Down] = [self._warning] if self._warning else []
         for job, request in self._requests:
             if job.frames is None:
@@ -171,13 +177,13 @@ class Decoder:
         soonest = min([self._acknowledge_at, *waiting])
         return soonest if soonest < float("inf") else None
 
-    def abandon(self, now: float) -> None:
-        """The link is gone: let `work` finish the live groups that came, with what it has."""
-        self._ending = True
-        self._timing.round_trip = float("inf")
+    def salvage(self, now: float) -> bool:
+        """Like `work`, once the link is gone: live groups finish with what they have."""
+        self._ending = self._abandoned = True
         for job in self._jobs:
-            if job.task and job.stream.format.live:
+            if job.task:
                 job.deadline = min(job.deadline, now)
+        return bool(self._jobs) and self._jobs[0].stream.format.live and self.work(now)
 
     def _queue(self, group: Group, now: float) -> None:
         if self._stream is None:
@@ -214,9 +220,8 @@ class Decoder:
         format = job.stream.format
         estimate = Estimate(gaps, format.transform, header, self._methods)
         layers = sum(layer is not None for layer in job.group.layers)
-        effort = self._governor.effort(
-            format, estimate.count, layers, self._timing.round_trip, job.deadline - self._now
-        )
+        time_left = 0 if self._abandoned else job.deadline - self._now
+        effort = self._governor.effort(format, estimate.count, layers, self._timing.round_trip, time_left)
         address = job.number % WINDOW, number
         return decode_layer(estimate, address, effort, self._model, self._slepian_wolf)
 

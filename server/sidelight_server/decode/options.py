@@ -1,6 +1,7 @@
 """The choices that are the server's alone. None of them changes what a camera sends first."""
 
-from dataclasses import dataclass
+import argparse
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from sidelight.errors import SidelightError
@@ -36,3 +37,17 @@ class DecoderOptions:
 
     def load_model(self) -> model.NoiseModel:
         return model.NoiseModel.load(Path(self.noise_model)) if self.noise_model else model.shipped()
+
+
+def add_decoder_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("decoding").add_argument
+    methods = f'{", ".join(METHODS)}, or two joined by "+"; default {DEFAULT_SIDE_INFORMATION}'
+    add("--side-information", metavar="METHOD", help=methods)
+    add("--stages", type=int, metavar="N", help=f"1 to {MAX_STAGES}; default: by content and link")
+    add("--refine", action=argparse.BooleanOptionalAction, help="search again between stages")
+    add("--noise-model", metavar="FILE", help="from `sidelight fit`")
+
+
+def options_from_flags(arguments: argparse.Namespace, base: DecoderOptions) -> DecoderOptions:
+    flags = {field.name: getattr(arguments, field.name) for field in fields(base)}
+    return replace(base, **{name: value for name, value in flags.items() if value is not None})

@@ -15,6 +15,7 @@ from sidelight.media import keys
 from sidelight.protocol.messages import MAX_GROUP_BLOCKS, Format, Group, Layer
 from sidelight.wz import hierarchy
 from sidelight.wz.hierarchy import Slot
+from sidelight.wz.lighting import Lighting
 from sidelight_server.decode.side.gap import Gap
 from sidelight_server.decode.side.reference import Reference
 from sidelight_server.decode.slepian_wolf import Asking
@@ -59,9 +60,9 @@ class Stream:
         if fill is None:
             return list(done.values())
 
-        in_order = iter(maps)
+        in_order = zip(maps, group.lighting, strict=True)
         for number, slots in enumerate(hierarchy.layers(length, keyed)):
-            gaps = [_gap(slot, times[slot.frame - 1], next(in_order), known) for slot in slots]
+            gaps = [_gap(slot, times[slot.frame - 1], *next(in_order), known) for slot in slots]
             open_gaps, header = [gap for gap in gaps if len(gap.blocks)], group.layers[number]
             if bool(open_gaps) != (header is not None):
                 raise ProtocolError("a layer's header does not agree with its block modes")
@@ -80,18 +81,26 @@ class Stream:
         return self._modes.decode(group.modes, parents, self.grid)
 
 
-def _gap(slot: Slot, time_us: int, modes: Modes, known: dict[int, Reference]) -> Gap:
-    picture = compose(modes, known[slot.before].picture, known[slot.after].picture)
+def _gap(
+    slot: Slot,
+    time_us: int,
+    modes: Modes,
+    lighting: tuple[Lighting, Lighting],
+    known: dict[int, Reference],
+) -> Gap:
+    first, last = known[slot.before].relit(lighting[0]), known[slot.after].relit(lighting[1])
+    picture = compose(modes, first.picture, last.picture)
     before = slot.before
     if before == slot.after:  # motion is carried on from the two frames before, if there are two
         before = min(known)
+        first = known[before].relit(lighting[0])
     earlier = max((frame for frame in known if frame < before), default=None)
     later = min((frame for frame in known if frame > slot.after), default=None)
     coded = modes == Mode.CODED.value
     return Gap(
         time_us,
-        known[before],
-        known[slot.after],
+        first,
+        last,
         None if earlier is None else known[earlier],
         None if later is None else known[later],
         modes,

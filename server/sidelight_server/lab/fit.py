@@ -13,6 +13,7 @@ import numpy as np
 from sidelight.coding import Coding, Profile
 from sidelight.errors import SidelightError
 from sidelight.kernels.native import Floats, Ints
+from sidelight.kernels.network import DIRECTIONS
 from sidelight.kernels.picture import Picture
 from sidelight.media.convert import resize
 from sidelight.media.frame import Frame
@@ -56,10 +57,11 @@ class _Recorder(NoiseModel):
             low, high = (edge * steps for edge in bins(indices))
         # Most coefficients are in high bands and near zero, so a sample of them is plenty.
         band, block = np.nonzero(self.random.random(truth.shape) < 0.15)
-        inputs = shown.of_coefficient[:, band, block], shown.of_band[:, band], shown.of_block[:, block]
+        own = shown.of_coefficient[:, band, block]
+        inputs = evidence.on_log_scale(own), shown.of_band[:, band], shown.of_block[:, block]
         values = (array[band, block] for array in (shown.guess, truth, low, high))
         self.seen[final].append(
-            Samples(np.vstack(inputs).T, shown.directions[:, band, block].T, *values)
+            Samples(np.vstack(inputs).T, own[:DIRECTIONS].T, *values)
         )
         return (self.final if final else self.coding)(shown)
 

@@ -12,13 +12,16 @@ from fractions import Fraction
 
 from sidelight.coding import Coding
 from sidelight.media.frame import Frame
+from sidelight.protocol.framing import websocket_framing
+from sidelight.protocol.sealing import TAG_BYTES
 from sidelight_client.encode.encoder import Encoder
-from sidelight_client.sender import Sender, window_for
+from sidelight_client.sender import Sender
 from sidelight_server.decode.decoder import Decoder
 from sidelight_server.decode.output import DecodedFrame
 
 SEGMENT = 1400  # bytes in a packet that may be lost
-SEAL = 16
+# The HTTP upgrade, the handshake and the closing frames, with a short name and host.
+_OPENING_UP, _OPENING_DOWN = 270, 240
 _LEAST_TIMEOUT_S = 0.2  # before TCP sends a lost packet again
 
 
@@ -49,8 +52,8 @@ class _Pipe:
         return self._queue[0][0] if self._queue else math.inf
 
     def send(self, payload: bytes, now: float) -> None:
-        sealed = len(payload) + SEAL
-        size = sealed + (2 if sealed < 126 else 4 if sealed < 65536 else 10) + 4 * self._up
+        sealed = len(payload) + TAG_BYTES
+        size = sealed + websocket_framing(sealed, self._up)
         sent, rounds = size, 0
         for start in range(0, size, SEGMENT):
             repeats = 0
@@ -74,8 +77,10 @@ class Simulation:
     ) -> None:
         self.decoder, self.now, self.dropped = decoder, 0.0, 0
         self.up, self.down = _Pipe(network, up=True), _Pipe(network, up=False)
-        self._encoder, self._sender = Encoder(coding, rate, live), Sender(window_for(coding, live))
+        self._encoder, self._sender = Encoder(coding, rate, live), Sender(coding, live)
         self._live = live
+        for pipe, size in ((self.up, _OPENING_UP), (self.down, _OPENING_DOWN)):
+            pipe.log.append((0.0, size))
 
     def play(self, frames: Iterable[Frame]) -> Iterator[DecodedFrame]:
         """Live, frames come at their own times, and are dropped when the camera has no room."""

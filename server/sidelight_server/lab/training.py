@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.kernels.native import Floats
+from sidelight.kernels.network import DIRECTIONS, INPUTS
 from sidelight_server.decode.noise import evidence
-from sidelight_server.decode.noise.model import LOG_SCALES, Net, mixture_of
+from sidelight_server.decode.noise.model import Net
 
-_BATCH = 2048
+_BATCH = 1024
+_LOG_SCALES = -5.0, 6.0
 _NATS_FOR_ERROR = 6.0  # what a squared step of error costs
 Doubles = NDArray[np.float64]
 
@@ -65,22 +67,29 @@ def train(net: Net, samples: Samples, steps: int, rate: float, seed: int) -> flo
     return float(np.mean(losses[-steps // 5 :]))
 
 
+def forward(net: Net, batch: Samples) -> tuple[Floats, Floats, Floats, Floats]:
+    """What `kernels.network` computes: both hidden layers, the outputs and the mixtures."""
+    entry = np.hstack([net.of_coefficient, net.of_band, net.of_block])
+    first = np.maximum(entry @ batch.inputs.T + net.first_bias, 0)
+    second = np.maximum(net.second @ first + net.second_bias, 0)
+    outputs = net.last @ second + net.last_bias
+    weight = 0.5 + 0.4999 * np.tanh(outputs[0] / 2)
+    means = batch.guess + (outputs[3:].reshape(2, DIRECTIONS, -1) * batch.directions.T).sum(axis=1)
+    return first, second, outputs, np.vstack([weight, means, np.exp(outputs[1:3].clip(*_LOG_SCALES))])
+
+
 def gradients(net: Net, batch: Samples, rate: float) -> tuple[float, list[Floats]]:
     """The mean loss, and its slope along each of the net's arrays."""
     inputs, directions = batch.inputs.T, np.ascontiguousarray(batch.directions.T)
-    entry = np.hstack([net.of_coefficient, net.of_band, net.of_block])
-    first = np.maximum(entry @ inputs + net.first_bias, 0)
-    second = np.maximum(net.second @ first + net.second_bias, 0)
-    outputs = net.last @ second + net.last_bias
-    mixture = mixture_of(outputs, batch.guess, directions)
+    first, second, outputs, mixture = forward(net, batch)
     loss, by_logit, by_mean, by_log_scale = _loss(mixture.astype(np.float64), batch, rate)
 
-    inside = (LOG_SCALES[0] < outputs[1:3]) | (by_log_scale < 0)
+    inside = (_LOG_SCALES[0] < outputs[1:3]) | (by_log_scale < 0)
     by_move = (by_mean[:, None] * directions).reshape(-1, len(loss))
     by_output = np.vstack([by_logit, by_log_scale * inside, by_move], dtype=np.float32) / len(loss)
     by_second = (net.last.T @ by_output) * (second > 0)
     by_first = (net.second.T @ by_second) * (first > 0)
-    cuts = np.cumsum([evidence.OF_COEFFICIENT, evidence.OF_BAND])
+    cuts = np.cumsum([INPUTS, evidence.OF_BAND])
     return float(loss.mean()), [
         *np.hsplit(by_first @ inputs.T, cuts),
         by_first.sum(axis=1, keepdims=True),

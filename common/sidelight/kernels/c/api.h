@@ -9,6 +9,13 @@
 #define SL_PATHS 8
 #define SL_MODE_CONTEXTS 512
 
+/* The noise model's net. Its outputs are rounded up to a multiple of four. */
+#define SL_DIRECTIONS 5
+#define SL_INPUTS 9
+#define SL_FIRST 32
+#define SL_SECOND 24
+#define SL_OUTPUTS 16
+
 enum sl_mode { SL_MEAN, SL_BEFORE, SL_AFTER, SL_CODED };
 
 typedef struct {
@@ -36,6 +43,12 @@ typedef struct {
     int passes;
 } sl_search;
 
+typedef struct {
+    float first[SL_FIRST * SL_INPUTS];
+    float second[SL_SECOND * SL_FIRST], second_bias[SL_SECOND];
+    float last[SL_OUTPUTS * SL_SECOND], last_bias[SL_OUTPUTS];
+} sl_net;
+
 /* The kernels that have a version for each instruction set. */
 typedef struct {
     const char *name;
@@ -44,6 +57,8 @@ typedef struct {
     void (*quantise)(int16_t *, size_t, const uint16_t *, const uint16_t *, uint16_t *);
     void (*pack)(const uint16_t *, size_t, int, uint32_t *);
     void (*polar)(uint64_t *, int);
+    void (*network)(const sl_net *, const float *, const float *, const float *, const float *,
+                    size_t, size_t, float *);
     void (*likelihoods)(const float *, size_t, size_t, const int32_t *, const float *, float,
                         float *, float *, float *);
     void (*mean_within)(const float *, size_t, const float *, const float *, float *);
@@ -56,6 +71,7 @@ const sl_kernels *sl_kernel_set(int index);
 void sl_gather(const sl_picture *picture, const int32_t *blocks, size_t count, int16_t *tiles);
 void sl_compose(const uint8_t *modes, const sl_picture *before, const sl_picture *after,
                 const sl_picture *out);
+void sl_scale_luma(const sl_picture *picture, int scale, int bias, const sl_picture *out);
 void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
                      const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
                      int32_t floor, int32_t limit, uint8_t *modes);

@@ -37,6 +37,24 @@ void sl_compose(const uint8_t *modes, const sl_picture *before, const sl_picture
         }
 }
 
+/* Each luma sample y becomes (y * scale + bias) / 128, rounded down and kept within a byte. */
+void sl_scale_luma(const sl_picture *picture, int scale, int bias, const sl_picture *out) {
+    /* Split so that every sum fits 16 bits, and the compiler can use its widest vectors. */
+    const int16_t times = (int16_t)(scale >> 7), plus = (int16_t)(bias >> 7);
+    const uint16_t fraction = scale & 127, rest = bias & 127;
+    const int width = 8 * picture->columns;
+    for (int y = 0; y < 8 * picture->rows; y++) {
+        const uint8_t *restrict from = sl_samples(picture, 0, 0, 0, y);
+        uint8_t *restrict to = sl_samples(out, 0, 0, 0, y);
+        for (int x = 0; x < width; x++) {
+            const uint16_t part = (uint16_t)(from[x] * fraction + rest) >> 7;
+            int16_t value = (int16_t)(from[x] * times + plus + part);
+            value = value < 0 ? 0 : value;
+            to[x] = (uint8_t)(value > 255 ? 255 : value);
+        }
+    }
+}
+
 /* The energy that stands above `floor` in the transform of x - mean(a, b). Noise spreads over all
  * bands and stays under the floor; an object, even a faint one, gathers in a few and stands out. */
 static int32_t excess(const sl_kernels *kernels, const uint8_t *x, const uint8_t *a,

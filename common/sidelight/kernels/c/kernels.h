@@ -29,6 +29,8 @@
     void sl_pack_##set(const uint16_t *, size_t, int, uint32_t *);                                \
     void sl_polar_##set(uint64_t *, int)
 #define SL_DECLARE_SERVER(set)                                                                    \
+    void sl_network_##set(const sl_net *, const float *, const float *, const float *,            \
+                          const float *, size_t, size_t, float *);                                \
     void sl_likelihoods_##set(const float *, size_t, size_t, const int32_t *, const float *,      \
                               float, float *, float *, float *);                                  \
     void sl_mean_within_##set(const float *, size_t, const float *, const float *, float *);      \

@@ -49,15 +49,17 @@ static inline f8 greatest(f8 x) {
 
 /* Up to eight floats; lanes past the end repeat the first. */
 static inline f8 load(const float *from, size_t left) {
-    f8 x = all(*from);
-    if (left >= 8) memcpy(&x, from, sizeof x);
-    else memcpy(&x, from, left * sizeof *from);
-    return x;
+    f8 x;
+    if (left >= 8) return memcpy(&x, from, sizeof x), x;
+    float some[8];
+    for (size_t i = 0; i < 8; i++) some[i] = from[i < left ? i : 0];
+    return memcpy(&x, some, sizeof x), x;
 }
 
 static inline void store(float *to, size_t left, f8 x) {
     if (left >= 8) memcpy(to, &x, sizeof x);
-    else memcpy(to, &x, left * sizeof *to);
+    else
+        for (size_t i = 0; i < left; i++) to[i] = x[i];
 }
 
 /* e^x for x <= 0, to about six digits, and never below e^-40: denormals are slow. */

@@ -13,6 +13,7 @@
 
 #include "list_decode.c"
 #include "mixture.c"
+#include "network.c"
 
 #ifdef __clang__
 #pragma clang attribute pop

@@ -3,8 +3,14 @@
 
 #include "window.h"
 
-/* Full search on pictures a quarter the size, which have SL_MARGIN samples all round. Each 2x2
- * blocks share a vector that leads from `target` to `source`, found with an 8x8 window. */
+/* Short vectors are preferred, the more so the worse the fit. */
+static inline int coarse_cost(int error, int dx, int dy) {
+    return (error + 32) * (64 + abs(dx) + abs(dy));
+}
+
+/* Search on pictures a quarter the size, which have SL_MARGIN samples all round. Each 2x2 blocks
+ * share a vector that leads from `target` to `source`, found with an 8x8 window: first at every
+ * other place each way, then around the best. */
 void sl_search_coarse(const uint8_t *target, const uint8_t *source, const uint8_t *active, int rows,
                       int columns, int reach, int16_t *vectors) {
     const int width = 2 * columns + 2 * SL_MARGIN;
@@ -19,16 +25,26 @@ void sl_search_coarse(const uint8_t *target, const uint8_t *source, const uint8_
             for (int y = 0; y < 8; y++) memcpy(wanted + 8 * y, target + at + y * width, 8);
             int lowest = INT_MAX;
             vector best = {0, 0};
-            for (int dx = -reach; dx <= reach; dx++) {
+            for (int dx = -(reach & ~1); dx <= reach; dx += 2) {
                 for (int y = 0; y < 2 * reach + 8; y++)
                     memcpy(strip + 8 * y, source + at + (y - reach) * width + dx, 8);
-                for (int dy = -reach; dy <= reach; dy++) {
-                    const int error = difference(wanted, strip + 8 * (dy + reach), 64);
-                    const int cost = (error + 32) * (64 + abs(dx) + abs(dy));
-                    if (cost < lowest) lowest = cost, best = (vector){16 * dx, 16 * dy};
+                for (int dy = -(reach & ~1); dy <= reach; dy += 2) {
+                    const int cost = coarse_cost(difference(wanted, strip + 8 * (dy + reach), 64), dx, dy);
+                    if (cost < lowest) lowest = cost, best = (vector){dx, dy};
                 }
             }
-            for (int i = 0; i < 4; i++) set_vector(vectors, cell[i], best);
+            const vector centres[2] = {best, {0, 0}};
+            for (int c = 0; c < 2; c++)
+                for (int dx = centres[c].x - 1; dx <= centres[c].x + 1; dx++) {
+                    for (int y = 0; y < 10; y++)
+                        memcpy(strip + 8 * y, source + at + (centres[c].y + y - 1) * width + dx, 8);
+                    for (int y = 0; y < 3; y++) {
+                        const int dy = centres[c].y + y - 1;
+                        const int cost = coarse_cost(difference(wanted, strip + 8 * y, 64), dx, dy);
+                        if (cost < lowest) lowest = cost, best = (vector){dx, dy};
+                    }
+                }
+            for (int i = 0; i < 4; i++) set_vector(vectors, cell[i], (vector){16 * best.x, 16 * best.y});
         }
 }
 

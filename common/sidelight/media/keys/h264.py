@@ -28,8 +28,8 @@ class Encoder:
         self._markers: dict[int, Graph] = {}
         self._count = 0
 
-    def encode(self, picture: Picture, qp: int, fresh: bool) -> bytes:
-        frame = self._marked(to_av(picture.planes), qp)
+    def encode(self, picture: Picture, qp: int, fresh: bool, moving) -> bytes:
+        frame = self._marked(to_av(picture.planes), qp, moving)
         frame.pts, frame.time_base = self._count, TIME_BASE
         frame.pict_type = PictureType.I if fresh else PictureType.NONE
         (packet,) = self._context.encode(frame)
@@ -39,19 +39,27 @@ class Encoder:
         units = (unit.rstrip(b"\0") for unit in bytes(packet).split(_START)[1:])
         return _START.join(unit for unit in units if unit[0] & 31 not in unwanted)
 
-    def _marked(self, frame: av.VideoFrame, qp: int) -> av.VideoFrame:
-        if qp not in self._markers:
-            graph = self._markers[qp] = Graph()
-            graph.threads = 1
-            graph.link_nodes(
-                graph.add_buffer(
-                    width=frame.width, height=frame.height, format=frame.format, time_base=TIME_BASE
-                ),
-                graph.add("addroi", f"w=iw:h=ih:qoffset={qp - _BASE_QP}/51"),
-                graph.add("buffersink"),
-            ).configure()
-        self._markers[qp].vpush(frame)
-        return self._markers[qp].vpull()
+    def _marked(self, frame, qp, moving):
+        import numpy as np
+        rects=[]
+        if moving is not None and MOVING_OFFSET:
+            m=np.pad(moving,[(0,-s%2) for s in moving.shape]); m=m.reshape(len(m)//2,2,-1,2).sum((1,3))>=MOVING_COUNT
+            for y,row in enumerate(m):
+                e=np.flatnonzero(np.diff(row,prepend=False,append=False))
+                rects+=[f"x={16*a}:y={16*y}:w={16*(b-a)}:h=16:qoffset={min(qp+MOVING_OFFSET,51) - _BASE_QP}/51" for a,b in zip(e[::2],e[1::2])]
+        graph = Graph()
+        graph.threads = 1
+        graph.link_nodes(
+            graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=TIME_BASE),
+            *[graph.add("addroi", r) for r in rects],
+            graph.add("addroi", f"w=iw:h=ih:qoffset={qp - _BASE_QP}/51"),
+            graph.add("buffersink"),
+        ).configure()
+        graph.vpush(frame)
+        return graph.vpull()
+
+MOVING_OFFSET=0
+MOVING_COUNT=2
 
 
 class Decoder(PictureDecoder):

@@ -8,12 +8,11 @@ from functools import cache
 import numpy as np
 
 from sidelight.kernels.native import BANDS, Floats, Ints
+from sidelight.kernels.network import DIRECTIONS, INPUTS
 from sidelight.wz.bands import IS_CHROMA, Transform, frequencies
 from sidelight_server.decode import tiles
 from sidelight_server.decode.estimate import Estimate
 
-DIRECTIONS = 5
-OF_COEFFICIENT = DIRECTIONS + 4
 OF_BAND = 9
 OF_BLOCK = 22
 
@@ -21,9 +20,9 @@ OF_BLOCK = 22
 @dataclass(frozen=True, slots=True, eq=False)
 class Evidence:
     guess: Floats  # (bands, blocks)
-    # (DIRECTIONS, bands, blocks): the ways in which the model may move its mean from the guess.
-    directions: Floats
-    of_coefficient: Floats  # (OF_COEFFICIENT, bands, blocks)
+    # (INPUTS, bands, blocks). The first DIRECTIONS are the ways in which the model may move its
+    # mean from the guess. The net sees them all through `on_log_scale`.
+    of_coefficient: Floats
     of_band: Floats  # (OF_BAND, bands)
     of_block: Floats  # (OF_BLOCK, blocks)
 
@@ -34,20 +33,17 @@ def gather(estimate: Estimate, bands: Ints) -> Evidence:
     detail = e.guess * _is_detail(transform)[:, None]
     to_still, to_other = e.still - e.guess, e.other - e.guess
     error = e.values[known] - e.guess[known]
-    outside = e.guess - np.clip(e.guess, e.low, e.high)
+    outside = e.guess - np.minimum(np.maximum(e.guess, e.low), e.high)
 
-    directions = np.empty((DIRECTIONS, len(bands), e.count), np.float32)
-    for out, source in zip(directions, (detail, e.split, to_still, to_other), strict=False):
+    sizes = np.empty((INPUTS, len(bands), e.count), np.float32)
+    for out, source in zip(sizes, (detail, e.split, to_still, to_other), strict=False):
         source.take(bands, 0, out, "clip")
-    directions[-1] = _spread(error, known, bands, e)
-
-    sizes = np.empty((OF_COEFFICIENT, len(bands), e.count), np.float32)
-    np.abs(directions, out=sizes[:DIRECTIONS])
+    sizes[DIRECTIONS - 1] = _spread(error, known, bands, e)
     near = _nearness(transform)[bands]
     np.matmul(_averaging(near), np.abs(detail), out=sizes[-4])
     np.matmul(_averaging(near), np.abs(e.split), out=sizes[-3])
     np.matmul(_averaging(near[:, known]), np.abs(error), out=sizes[-2])
-    np.abs(outside[bands], out=sizes[-1])
+    outside.take(bands, 0, sizes[-1], "clip")
 
     def around(values: Floats) -> Floats:
         return np.asarray(np.append(values, np.float32(0))[e.neighbours].mean(axis=0))
@@ -70,8 +66,8 @@ def gather(estimate: Estimate, bands: Ints) -> Evidence:
     plain += [e.lean, np.abs(e.lean), e.asked, (e.neighbours < e.count).mean(axis=0)]
     plain += [e.by_block([gap.is_extrapolated for gap in e.gaps])]
     plain += [e.by_block([np.sqrt(gap.coded.mean()) for gap in e.gaps])]
-    of_block = np.vstack([_scale(np.stack(block_sizes)), *plain], dtype=np.float32)
-    return Evidence(e.guess[bands], directions, _scale(sizes), _of_band(e)[:, bands], of_block)
+    of_block = np.vstack([on_log_scale(np.stack(block_sizes)), *plain], dtype=np.float32)
+    return Evidence(e.guess[bands], sizes, _of_band(e)[:, bands], of_block)
 
 
 def _of_band(e: Estimate) -> Floats:
@@ -83,12 +79,9 @@ def _of_band(e: Estimate) -> Floats:
     return np.array(np.broadcast_arrays(*features), np.float32)
 
 
-def _scale(sizes: Floats) -> Floats:
-    """Logarithms of about unit spread, in place. Under a thirtieth of a step, all is alike."""
-    sizes += 0.03
-    np.log(sizes, out=sizes)
-    sizes += 2
-    return sizes
+def on_log_scale(sizes: Floats) -> Floats:
+    """Of about unit spread. Under a thirtieth of a step, all is alike."""
+    return np.log(np.abs(sizes) + np.float32(0.03)) + np.float32(2)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -13,16 +13,12 @@ import numpy as np
 
 from sidelight.errors import SidelightError
 from sidelight.kernels.native import Floats, Ints
+from sidelight.kernels.network import FIRST, INPUTS, OUTPUTS, SECOND, Layers
 from sidelight_server.decode.estimate import Estimate
 from sidelight_server.decode.noise import evidence
-from sidelight_server.decode.noise.evidence import DIRECTIONS, Evidence
+from sidelight_server.decode.noise.evidence import Evidence
 
 SHIPPED = Path(__file__).with_name("weights.npz")
-
-FIRST, SECOND = 32, 24  # hidden units
-OUTPUTS = 3 + 2 * DIRECTIONS  # the weight's logit, two log scales, and each part's moves
-LOG_SCALES = -5.0, 6.0
-_CHUNK = 4096  # coefficients at a time, so that the hidden units stay in the cache
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,7 +33,7 @@ class Net:
     last_bias: Floats
 
     SHAPES = (
-        (FIRST, evidence.OF_COEFFICIENT),
+        (FIRST, INPUTS),
         (FIRST, evidence.OF_BAND),
         (FIRST, evidence.OF_BLOCK),
         (FIRST, 1),
@@ -53,37 +49,9 @@ class Net:
 
     def __call__(self, seen: Evidence) -> Floats:
         """Mixtures as `kernels.mixture` holds them, in the estimate's units."""
-        bands, blocks = seen.guess.shape
-        by_band = self.of_band @ seen.of_band + self.first_bias
-        by_block = self.of_block @ seen.of_block
-        mixtures = np.empty((5, bands, blocks), np.float32)
-        height = max(_CHUNK // blocks, 1)
-        for left in range(0, blocks, _CHUNK):
-            for top in range(0, bands, height):
-                rows, columns = slice(top, top + height), slice(left, left + _CHUNK)
-                inputs = seen.of_coefficient[:, rows, columns]
-                shape = -1, *inputs.shape[1:]
-                first = self.of_coefficient @ inputs.reshape(len(inputs), -1)
-                by_place = first.reshape(shape)
-                by_place += by_band[:, rows, None]
-                by_place += by_block[:, None, columns]
-                second = self.second @ np.maximum(first, 0, out=first)
-                second += self.second_bias
-                outputs = self.last @ np.maximum(second, 0, out=second)
-                outputs += self.last_bias
-                mixtures[:, rows, columns] = mixture_of(
-                    outputs.reshape(shape), seen.guess[rows, columns], seen.directions[:, rows, columns]
-                )
-        return mixtures
-
-
-def mixture_of(outputs: Floats, guess: Floats, directions: Floats) -> Floats:
-    mixture = np.empty((5, *guess.shape), np.float32)
-    mixture[0] = 0.5 + 0.4999 * np.tanh(outputs[0] / 2)
-    moves = outputs[3:].reshape(2, DIRECTIONS, *guess.shape)
-    mixture[1:3] = guess + np.einsum("kd...,d...->k...", moves, directions)
-    mixture[3:] = np.exp(outputs[1:3].clip(*LOG_SCALES))
-    return mixture
+        layers = Layers(self.of_coefficient, self.second, self.second_bias, self.last, self.last_bias)
+        by_band = seen.of_band.T @ self.of_band.T + self.first_bias.T
+        return layers(seen.guess, seen.of_coefficient, by_band, self.of_block @ seen.of_block)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from sidelight.kernels.motion import MARGIN, Moved
 from sidelight.kernels.picture import Picture
 from sidelight.media.frame import Plane
+from sidelight.wz.lighting import Lighting
 
 _HALF_SAMPLE = np.array([[1, -5, 20, 20, -5, 1]], np.float32) / 32  # H.264's filter
 
@@ -37,6 +38,10 @@ class Reference:
                 plane = np.asarray(cv2.resize(plane, half, interpolation=cv2.INTER_AREA), np.uint8)
             self._small = _with_margin(plane)
         return self._small
+
+    def relit(self, lighting: Lighting) -> "Reference":
+        picture = lighting.applied_to(self.picture)
+        return self if picture is self.picture else Reference(picture, self.time_us)
 
     def moved(self, share: float = 1) -> Moved:
         """Luma, to be read `share` of the way along each vector."""

@@ -1,0 +1,121 @@
+"""Feeds a source to a camera: at the right pace, and again when either end drops."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from itertools import islice
+from typing import TypeAlias
+
+from sidelight.errors import SidelightError
+from sidelight.links.backoff import Backoff
+from sidelight.media.frame import Frame
+from sidelight_client.camera import Camera, FramesLostError
+from sidelight_client.capture import Source, SourceDownError
+
+log = logging.getLogger(__name__)
+
+Opener: TypeAlias = Callable[[], AbstractContextManager[Source]]
+
+_MOST_BEHIND_S = 1.0  # a file that is later than this is not hurried to catch up
+
+
+@dataclass(frozen=True, kw_only=True)
+class Streaming:
+    open_source: Opener
+    open_camera: Callable[[Fraction], Camera]  # given the source's rate
+    loop: bool = False  # play a file again and again
+    rewinds: bool = True  # the source can be read a second time
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def run(self) -> None:
+        """Until the source ends or `stop` is set, and the server has put out what it was sent."""
+        with ExitStack() as opened:
+            if (source := self._open_patiently(opened, Backoff())) is None:
+                return
+            with self.open_camera(source.rate) as camera:
+                try:
+                    self._play(source, opened, camera)
+                except KeyboardInterrupt:
+                    if camera.live:
+                        camera.close()
+                    raise
+            log.info("%d frames were put out, and %d dropped", camera.frames_done, camera.dropped)
+
+    def _play(self, source: Source, opened: ExitStack, camera: Camera) -> None:
+        while True:
+            try:
+                frames = self._again_and_again(source, opened, camera)
+                wanted = islice(frames, camera.frames_done, None)
+                with closing(frames):
+                    for frame in wanted if source.is_live else self._paced(wanted, camera):
+                        camera.send_frame(frame)
+                        if self.stop.is_set():
+                            break
+                if not camera.live:
+                    camera.drain()
+                return
+            except FramesLostError as error:
+                if source.is_live or not self.rewinds:
+                    raise SidelightError(f"{error}, and the source cannot be read again") from error
+                log.warning("%s; going on from there", error)
+                opened.close()
+                source = opened.enter_context(self.open_source())
+
+    def _again_and_again(
+        self, source: Source | None, opened: ExitStack, camera: Camera
+    ) -> Generator[Frame, None, None]:
+        """The source's frames, and those of each reopening, on one timeline."""
+        backoff, start_us, end_us = Backoff(), 0, 0
+        while source is not None:
+            cause = "the source has ended"
+            try:
+                for frame in source.frames:
+                    yield replace(frame, time_us=start_us + frame.time_us) if start_us else frame
+                    end_us = start_us + frame.time_us
+            except SidelightError as error:
+                if not source.is_live:
+                    raise
+                cause = str(error)
+            opened.close()
+            start_us = end_us + int(1_000_000 / source.rate)
+            if source.is_live:
+                camera.flush()
+                lost_at = time.monotonic()
+                self._wait(cause, backoff)
+                source = self._open_patiently(opened, backoff, SidelightError)
+                start_us += round(1e6 * (time.monotonic() - lost_at))
+            else:
+                source = opened.enter_context(self.open_source()) if self.loop else None
+
+    def _paced(self, frames: Iterator[Frame], camera: Camera) -> Iterator[Frame]:
+        """A file has no clock of its own, so it waits for the server and loses nothing by that."""
+        zero = -float("inf")
+        for frame in frames:
+            while not camera.wait_connected(0.2):
+                if self.stop.is_set():
+                    return
+            if camera.live:
+                if (early := zero + frame.time_us / 1e6 - time.monotonic()) < -_MOST_BEHIND_S:
+                    zero = time.monotonic() - frame.time_us / 1e6
+                elif early > 0:
+                    time.sleep(early)
+            yield frame
+
+    def _open_patiently(
+        self, opened: ExitStack, backoff: Backoff, passing: type[SidelightError] = SourceDownError
+    ) -> Source | None:
+        while not self.stop.is_set():
+            try:
+                return opened.enter_context(self.open_source())
+            except passing as error:
+                self._wait(str(error), backoff)
+        return None
+
+    def _wait(self, cause: str, backoff: Backoff) -> None:
+        wait = backoff.next_wait()
+        log.warning("%s; trying again in %.1f s", cause, wait)
+        self.stop.wait(wait)

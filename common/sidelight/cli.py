@@ -1,0 +1,61 @@
+"""The `sidelight` command. Each side adds its subcommands through entry points, and only the one
+that is asked for gets imported.
+"""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+
+from sidelight.errors import SidelightError
+
+SUMMARIES = {
+    "demo": "start a server and a camera, and print a link to live video",
+    "serve": "run the server",
+    "token": "add, list and revoke the tokens of cameras and people",
+    "camera": "encode a source and stream it to a server",
+    "simulate": "run the encoder and the decoder over a simulated link",
+    "fit": "fit the decoder's noise model to footage",
+}
+INTERRUPTED = 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    # The matrices here are small: BLAS threads would only spin, and cameras have threads already.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    words = sys.argv[1:] if words is None else words
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        arguments = _parser(words[0] if words else "").parse_args(words)
+        return int(arguments.run(arguments))
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except SidelightError as error:
+        cause = str(error)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    print(f"sidelight: {cause}", file=sys.stderr)
+    return 1
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    package = metadata.distribution("sidelight")
+    parser = argparse.ArgumentParser(prog="sidelight", description=package.metadata["Summary"])
+    parser.add_argument("--version", action="version", version=package.version)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in SUMMARIES.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        if name == chosen:
+            try:
+                module = package.entry_points.select(group="sidelight.commands")[name].load()
+            except ModuleNotFoundError as error:
+                raise SidelightError(
+                    f'"{name}" needs {error.name}: install Sidelight with its [server] extra'
+                ) from error
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser

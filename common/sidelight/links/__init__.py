@@ -1,0 +1,20 @@
+"""The asyncio layer that both ends share. A link carries messages whole, in order and once."""
+
+from typing import Protocol
+
+HEARTBEAT_S = 5.0  # an end that has sent nothing for this long sends an empty batch
+SILENCE_S = 20.0  # and one that has heard nothing for this long gives up
+
+
+class Link(Protocol):
+    """Both methods raise LinkError once the other end is gone."""
+
+    @property
+    def kind(self) -> str: ...
+
+    def framing(self, size: int, up: bool) -> int:
+        """The bytes that the link adds to a message of this size, above TCP."""
+
+    async def send(self, message: bytes) -> None: ...
+
+    async def receive(self) -> bytes: ...

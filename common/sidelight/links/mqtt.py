@@ -1,0 +1,111 @@
+"""A link through an MQTT broker.
+
+A camera makes up a stream ID and publishes it, with its greeting, on PREFIX/hello. After that the
+two ends use PREFIX/ID/up and PREFIX/ID/down, and an empty message means that the sender has left.
+QoS is 0: the seal's counter shows any loss, and the protocol has its own acknowledgements.
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import aiomqtt
+
+from sidelight.errors import LinkError, ProtocolError, RefusedError, SidelightError
+from sidelight.limits import MAX_MESSAGE
+from sidelight.links.address import Address
+
+SCHEMES = ("mqtt", "mqtts")
+STREAM_ID_LENGTH = 12  # hexadecimal digits
+_MOST_WAITING = 1024  # messages
+_NOT_AUTHORISED = (4, 5, 134, 135)  # in MQTT 3.1.1 and 5
+
+_library_log = logging.getLogger(__name__)
+_library_log.setLevel(logging.CRITICAL)  # it repeats what the errors raised here say
+
+
+class Topics:
+    def __init__(self, broker: Address) -> None:
+        self._prefix = broker.path.strip("/") or "sidelight"
+        if set(self._prefix) & set("+#"):
+            raise SidelightError(f"{broker}: a topic prefix cannot hold + or #")
+        self.hello = f"{self._prefix}/hello"
+
+    def up(self, stream: str) -> str:
+        return f"{self._prefix}/{stream}/up"
+
+    def down(self, stream: str) -> str:
+        return f"{self._prefix}/{stream}/down"
+
+
+@asynccontextmanager
+async def connected(broker: Address, will: str | None = None) -> AsyncIterator[aiomqtt.Client]:
+    """If this end vanishes, the broker publishes an empty message on `will`."""
+    client = aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.user,
+        password=broker.password,
+        tls_context=broker.tls,
+        will=aiomqtt.Will(will) if will else None,
+        logger=_library_log,
+        max_queued_incoming_messages=_MOST_WAITING,
+        # Without this, Nagle's algorithm adds 40 ms or more to every round trip.
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    try:
+        async with client:
+            yield client
+    except aiomqtt.MqttError as error:
+        code = getattr(error, "rc", None)
+        if type(error).__name__ == "MqttConnectError" and getattr(code, "value", code) in _NOT_AUTHORISED:
+            raise RefusedError(f"the broker at {broker} refused the user or password") from None
+        raise LinkError(f"the broker cannot be reached: {error}") from None
+
+
+class MqttLink:
+    """Whoever reads the client's messages passes this link its own."""
+
+    kind = "mqtt"
+
+    def __init__(self, client: aiomqtt.Client, topic: str) -> None:
+        self._client, self._topic = client, topic
+        self._inbox: asyncio.Queue[bytes | SidelightError] = asyncio.Queue()
+        self._waiting_bytes = 0
+        self._failed = False
+
+    def framing(self, size: int, up: bool) -> int:
+        rest = size + 2 + len(self._topic) - 2 * up
+        return rest - size + 1 + -(-rest.bit_length() // 7)
+
+    async def send(self, message: bytes) -> None:
+        try:
+            await self._client.publish(self._topic, message)
+        except aiomqtt.MqttError:
+            raise LinkError("the connection to the broker was lost") from None
+
+    async def receive(self) -> bytes:
+        message = await self._inbox.get()
+        if isinstance(message, SidelightError):
+            self._inbox.put_nowait(message)
+            raise message
+        self._waiting_bytes -= len(message)
+        return message
+
+    def deliver(self, message: bytes) -> None:
+        if not message:
+            self.fail(LinkError("the other end has left"))
+        elif len(message) > MAX_MESSAGE:
+            self.fail(ProtocolError(f"a message is over the limit of {MAX_MESSAGE >> 20} MiB"))
+        elif self._waiting_bytes > MAX_MESSAGE or self._inbox.qsize() > _MOST_WAITING:
+            self.fail(ProtocolError("messages come faster than the protocol allows"))
+        elif not self._failed:
+            self._waiting_bytes += len(message)
+            self._inbox.put_nowait(message)
+
+    def fail(self, error: SidelightError) -> None:
+        if not self._failed:
+            self._failed = True
+            self._inbox.put_nowait(error)

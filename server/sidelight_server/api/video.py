@@ -1,0 +1,106 @@
+"""A camera's pictures: the latest, an MJPEG stream, and the viewer's WebSocket."""
+
+import asyncio
+import base64
+import contextlib
+import json
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import numpy as np
+from aiohttp import web
+
+from sidelight.kernels.picture import grid
+from sidelight.limits import MAX_VIDEO_SIDE
+from sidelight.links.sealed import first_of
+from sidelight_server.api.context import CONTEXT, named_feed, person
+from sidelight_server.decode.output import DecodedFrame
+
+routes = web.RouteTableDef()
+
+FRAMES_AHEAD = 4  # that a viewer's WebSocket is sent before it has to ask for more
+_CHECK_EVERY_S = 1.0
+
+
+@routes.get("/api/v1/cameras/{name}/snapshot.jpg")
+async def snapshot(request: web.Request) -> web.Response:
+    feed = named_feed(request)
+    if feed.latest is None:
+        raise web.HTTPNotFound(text=f"{feed.name} has not sent a frame yet")
+    return web.Response(body=await feed.latest.jpeg(_width(request)), content_type="image/jpeg")
+
+
+@routes.get("/api/v1/cameras/{name}/stream.mjpg", allow_head=False)
+async def mjpeg(request: web.Request) -> web.StreamResponse:
+    feed, width = named_feed(request), _width(request)
+    response = web.StreamResponse(headers={"Content-Type": "multipart/x-mixed-replace; boundary=frame"})
+
+    async def show() -> None:
+        # Browsers draw a part only when the next boundary comes, so each part brings its own.
+        await response.write(b"--frame\r\n")
+        shot = None
+        while shot := await feed.next_after(shot):
+            jpeg = await shot.jpeg(width)
+            head = f"Content-Type: image/jpeg\r\nContent-Length: {len(jpeg)}\r\n\r\n"
+            await response.write(head.encode() + jpeg + b"\r\n--frame\r\n")
+
+    return await _stream(request, response, show)
+
+
+@routes.get("/api/v1/cameras/{name}/live", allow_head=False)
+async def live(request: web.Request) -> web.StreamResponse:
+    feed, width = named_feed(request), _width(request)
+    socket = web.WebSocketResponse(compress=False, heartbeat=30, max_msg_size=1024, timeout=1)
+    credit = asyncio.BoundedSemaphore(FRAMES_AHEAD)
+
+    async def show() -> None:
+        shot = None
+        while await credit.acquire():
+            shot = await feed.next_after(shot)
+            await socket.send_bytes(_preface(shot.decoded) + await shot.jpeg(width))
+
+    async def listen() -> None:
+        async for _ in socket:
+            with contextlib.suppress(ValueError):
+                credit.release()
+
+    return await _stream(request, socket, show, listen)
+
+
+async def _stream(
+    request: web.Request, response: web.StreamResponse, *jobs: Callable[[], Coroutine[Any, Any, None]]
+) -> web.StreamResponse:
+    """Run the jobs for as long as the viewer is there and has a token."""
+    context, grant = request.app[CONTEXT], person(request)
+    if context.viewers >= context.limits.viewers:
+        raise web.HTTPServiceUnavailable(text=f"the server is at its limit of {context.viewers} viewers")
+
+    async def watch() -> None:
+        while request.transport and context.tokens.holds(grant):  # noqa: ASYNC110
+            await asyncio.sleep(_CHECK_EVERY_S)
+
+    context.viewers += 1
+    try:
+        with contextlib.suppress(ConnectionError):
+            await response.prepare(request)
+            await first_of(watch(), *(job() for job in jobs))
+    finally:
+        context.viewers -= 1
+    return response
+
+
+def _preface(decoded: DecodedFrame) -> bytes:
+    frame, sent = decoded.frame, decoded.sent
+    rows, columns = grid(frame.width, frame.height)
+    flags = None if sent is None else base64.b64encode(np.packbits(sent).tobytes()).decode()
+    about = {"width": frame.width, "height": frame.height, "rows": rows, "columns": columns}
+    text = json.dumps(about | {"time_us": frame.time_us, "sent": flags}).encode()
+    return len(text).to_bytes(4) + text
+
+
+def _width(request: web.Request) -> int | None:
+    if (text := request.query.get("width")) is None:
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) < 6 and 0 < int(text) <= MAX_VIDEO_SIDE):
+        raise web.HTTPBadRequest(text=f"width must be a whole number from 1 to {MAX_VIDEO_SIDE}")
+    return int(text)

@@ -1,0 +1,1 @@
+"""From a link to decoded frames: the handshake, then a thread for each camera."""

@@ -1,0 +1,110 @@
+"""One admitted camera: carries batches between its link and its decoding thread."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+from sidelight.errors import LinkError, SidelightError
+from sidelight.links import Link
+from sidelight.links.sealed import SealedLink, first_of
+from sidelight.protocol import wire
+from sidelight.protocol.messages import Close
+from sidelight.protocol.sealing import TAG_BYTES
+from sidelight_server.decode.decoder import Decoder
+from sidelight_server.ingest.worker import Worker
+from sidelight_server.live.feed import Feed
+
+log = logging.getLogger(__name__)
+
+_CHECK_TOKEN_EVERY_S = 1.0
+_MOST_UNSENT = 1024  # batches
+
+
+class Session:
+    def __init__(
+        self, sealed: SealedLink, link: Link, decoder: Decoder, feed: Feed, dump: Path | None
+    ) -> None:
+        self._sealed, self._link, self._feed = sealed, link, feed
+        self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self._worker = Worker(decoder, dump, self._send, feed.publish)
+        self._verdict: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self._over = asyncio.Event()
+
+    async def run(self, first: bytes, allowed: Callable[[], bool]) -> None:
+        reason, feed = "the server is stopping", self._feed
+        feed.connected(self._link.kind)
+        try:
+            await first_of(
+                self._decode(),
+                self._listen(first),
+                self._speak(),
+                self._watch(allowed),
+                self._sealed.keep_alive(lambda: self._send(b"")),
+            )
+            reason = "the stream has ended"
+            log.info("%s: %s", feed.name, reason)
+        except SidelightError as error:
+            reason = str(error)
+            log.warning("%s: %s", feed.name, reason)
+            await say_why(self._sealed, reason)
+        except Exception:
+            reason = "the server failed while decoding; its log has the details"
+            log.exception("%s: the decoder failed", feed.name)
+            await say_why(self._sealed, reason)
+        finally:
+            try:
+                await self._worker.stop()
+            finally:
+                feed.disconnected(reason)
+                self._over.set()
+
+    async def end(self, reason: str) -> None:
+        self._condemn(reason)
+        await self._over.wait()
+
+    def _condemn(self, reason: str) -> None:
+        if not self._verdict.done():
+            self._verdict.set_result(reason)
+
+    def _send(self, payload: bytes) -> None:
+        if self._outbox.qsize() < _MOST_UNSENT:
+            self._outbox.put_nowait(payload)
+        else:
+            self._condemn("the camera does not read what it is sent")
+
+    async def _decode(self) -> None:
+        await self._worker.run()
+        await self._outbox.join()
+
+    async def _listen(self, payload: bytes) -> None:
+        while True:
+            self._count(payload, up=True)
+            if payload:
+                self._worker.put(payload)
+            payload = await self._sealed.receive()
+
+    async def _speak(self) -> None:
+        while True:
+            payload = await self._outbox.get()
+            self._count(payload, up=False)
+            await self._sealed.send(payload)
+            self._outbox.task_done()
+
+    async def _watch(self, allowed: Callable[[], bool]) -> None:
+        while not self._verdict.done():
+            if not allowed():
+                raise SidelightError("the token was revoked")
+            await asyncio.wait([self._verdict], timeout=_CHECK_TOKEN_EVERY_S)
+        raise SidelightError(self._verdict.result())
+
+    def _count(self, payload: bytes, up: bool) -> None:
+        size = len(payload) + TAG_BYTES
+        self._feed.meter.count_bytes(size + self._link.framing(size, up), up)
+
+
+async def say_why(link: SealedLink, reason: str) -> None:
+    """Tell the camera why its connection ends, if it can still be told."""
+    with contextlib.suppress(LinkError, TimeoutError):
+        await asyncio.wait_for(link.send(wire.write_down([Close(reason)])), 1)

@@ -1,0 +1,64 @@
+"""A generated scene, for a demo without footage: a street corner seen from above."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from itertools import count
+
+import cv2
+import numpy as np
+
+from sidelight.media.convert import from_array
+from sidelight.media.frame import Frame, Plane
+from sidelight_client.capture import Source
+
+RATE = 15
+WIDTH, HEIGHT = 640, 360
+# Each car's lane, speed in samples a frame, head start and colour (blue, green, red).
+_CARS = ((152, 4.0, 200, (52, 66, 200)), (208, -3.1, 300, (190, 130, 50)), (152, 4.0, 700, (225, 228, 230)))
+_WALKERS = ((104, 0.9, 100, (60, 190, 240)), (256, -0.7, 400, (170, 90, 150)))
+_LAP = 1100  # samples before a car or a walker comes round again
+_FINE = 4  # bits of fraction in OpenCV's coordinates
+
+
+@contextmanager
+def open_scene() -> Iterator[Source]:
+    yield Source(Fraction(RATE), _frames(), is_live=False)
+
+
+def _frames() -> Iterator[Frame]:
+    street = _street()
+    for index in count():
+        picture = street.copy()
+        for lane, speed, start, colour in _CARS:
+            x, ahead = (start + speed * index) % _LAP - 100, np.sign(speed)
+            _box(picture, x + 3, lane + 4, 38, 17, (48, 46, 45))
+            _box(picture, x, lane, 38, 17, colour)
+            _box(picture, x - 4 * ahead, lane, 21, 14, (60, 48, 40))
+            _box(picture, x - 6 * ahead, lane, 12, 14, colour)
+        for lane, speed, start, colour in _WALKERS:
+            x = (start + speed * index) % (WIDTH + 40) - 20
+            _box(picture, x, lane, 4, 9, colour)
+            _box(picture, x + np.sin(index / 2), lane, 3, 3, (40, 50, 70))
+        yield from_array(picture, "bgr", index * (1_000_000 // RATE))
+
+
+def _street() -> Plane:
+    random = np.random.default_rng(0)
+    picture = np.full((HEIGHT, WIDTH, 3), (84, 140, 96), np.uint8)
+    picture[88:272] = 176, 180, 184
+    picture[122:238] = 84, 80, 78
+    picture[178:182, np.arange(WIDTH) % 64 < 34] = 220
+    for x, y in zip(range(40, WIDTH, 80), (36, 322) * 4, strict=True):
+        for radius, colour in ((34, (56, 100, 52)), (24, (64, 118, 62))):
+            cv2.circle(picture, (x, y + int(random.integers(-3, 4))), radius, colour, -1, cv2.LINE_AA)
+    grain = cv2.GaussianBlur(random.normal(0, 14, (HEIGHT, WIDTH)), (0, 0), 1.2)
+    return np.asarray((picture + grain[..., None]).clip(0, 255), np.uint8)
+
+
+def _box(picture: Plane, x: float, y: float, long: int, wide: int, colour: tuple[int, ...]) -> None:
+    """A rectangle with rounded corners, placed to a fraction of a sample."""
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    ring = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    outline = np.sign(ring) * np.abs(ring) ** 0.35 * (long, wide) + (x, y)
+    cv2.fillConvexPoly(picture, np.rint(outline * 2**_FINE).astype(np.int32), colour, cv2.LINE_AA, _FINE)

@@ -1,0 +1,1 @@
+"""What the server holds of each camera just now, for whoever is watching."""

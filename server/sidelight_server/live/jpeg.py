@@ -1,0 +1,37 @@
+"""Decoded frames as JPEG, made off the event loop and at most once for each size."""
+
+import asyncio
+
+import cv2
+from av.video.reformatter import ColorRange, Interpolation
+
+from sidelight.media.convert import to_av
+from sidelight.media.frame import Frame
+from sidelight_server.decode.output import DecodedFrame
+
+QUALITY = 88
+_EXACT = Interpolation.AREA | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+
+
+class Shot:
+    """A frame that viewers share."""
+
+    def __init__(self, decoded: DecodedFrame) -> None:
+        self.decoded = decoded
+        self._made: dict[int, asyncio.Future[bytes]] = {}
+
+    async def jpeg(self, width: int | None = None) -> bytes:
+        """Halved as often as leaves it at least `width` wide."""
+        frame = self.decoded.frame
+        halvings = max((frame.width // width).bit_length() - 1, 0) if width else 0
+        if halvings not in self._made:
+            self._made[halvings] = asyncio.ensure_future(asyncio.to_thread(encode, frame, halvings))
+        return await asyncio.shield(self._made[halvings])
+
+
+def encode(frame: Frame, halvings: int = 0) -> bytes:
+    width, height = (max(side >> halvings, 1) for side in (frame.width, frame.height))
+    colours = to_av(frame.planes).reformat(
+        width, height, "bgr24", src_color_range=ColorRange.MPEG, interpolation=_EXACT, threads=1
+    )
+    return cv2.imencode(".jpg", colours.to_ndarray(), [cv2.IMWRITE_JPEG_QUALITY, QUALITY])[1].tobytes()
