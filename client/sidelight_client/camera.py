@@ -34,7 +34,9 @@ class FramesLostError(LinkError):
     """A camera that is not live lost its connection. Send again from frame `frames_done` on."""
 
     def __init__(self, frames_done: int) -> None:
-        super().__init__(f"the connection was lost after the server had put out {frames_done} frames")
+        super().__init__(
+            f"the connection was lost after the server had put out {frames_done} frames"
+        )
         self.frames_done = frames_done
 
 

@@ -68,7 +68,13 @@ def run(arguments: argparse.Namespace) -> int:
     def open_camera(rate: Fraction) -> Camera:
         live = a.pace == "live"
         return Camera(
-            a.server, name=a.name, token=a.token, rate=rate, coding=coding, live=live, ca_file=a.ca_file
+            a.server,
+            name=a.name,
+            token=a.token,
+            rate=rate,
+            coding=coding,
+            live=live,
+            ca_file=a.ca_file,
         )
 
     opener = partial(open_source, a.source, dict(a.source_option))

@@ -68,7 +68,9 @@ def parse_bitrate(text: str) -> int:
 
 def add_coding_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("coding").add_argument
-    add("--qp", type=int, metavar="N", help=f"quality, 1 (finest) to {MAX_QP}; default {DEFAULT_QP}")
+    add(
+        "--qp", type=int, metavar="N", help=f"quality, 1 (finest) to {MAX_QP}; default {DEFAULT_QP}"
+    )
     add("--bitrate", type=parse_bitrate, metavar="RATE", help="hold this rate, such as 200k")
     add("--profile", choices=[p.value for p in Profile], default=Profile.EFFICIENT.value)
     add("--key-codec", choices=[c.value for c in KeyCodec], default=KeyCodec.H264.value)

@@ -51,7 +51,7 @@ async def serving(config: Config) -> AsyncIterator[Server]:
         try:
             await web.TCPSite(runner, host, port, ssl_context=tls).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise SidelightError(f"cannot listen on {config.listen}: {cause}") from error
         shown = "localhost" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         url = f"{'https' if tls else 'http'}://{shown}:{runner.addresses[0][1]}"

@@ -35,7 +35,9 @@ def open_source(name: str, options: dict[str, str] | None = None) -> Iterator[So
             yield Source(stream.rate, _at_least_one(stream.frames(), shown), stream.is_live)
         return
     try:
-        file = io.BufferedReader(io.FileIO(sys.stdin.fileno() if name == "-" else name, closefd=name != "-"))
+        file = io.BufferedReader(
+            io.FileIO(sys.stdin.fileno() if name == "-" else name, closefd=name != "-")
+        )
     except OSError as error:
         raise SidelightError(f"{shown}: {error.strerror}") from error
     with file:
@@ -52,7 +54,9 @@ def open_source(name: str, options: dict[str, str] | None = None) -> Iterator[So
 def _raw(file: io.BufferedIOBase, header: y4m.Header, shown: str) -> Iterator[Frame]:
     timeline = Timeline(header.rate)
     for index, planes in enumerate(y4m.read_planes(file, header, shown)):
-        yield Frame(*planes, timeline.place(index * header.rate.denominator / header.rate.numerator))
+        yield Frame(
+            *planes, timeline.place(index * header.rate.denominator / header.rate.numerator)
+        )
 
 
 def _at_least_one(frames: Iterator[Frame], shown: str) -> Iterator[Frame]:

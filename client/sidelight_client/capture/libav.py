@@ -26,7 +26,16 @@ _FALLBACK_RATE = Fraction(25)
 _FASTEST_RATE = 1000  # containers that do not know their rate state their clock's instead
 _PASSING = {
     getattr(errno, name)
-    for name in ("ECONNREFUSED", "ECONNRESET", "EHOSTUNREACH", "ENETUNREACH", "ETIMEDOUT", "EIO", "EBUSY", "ENODEV")
+    for name in (
+        "ECONNREFUSED",
+        "ECONNRESET",
+        "EHOSTUNREACH",
+        "ENETUNREACH",
+        "ETIMEDOUT",
+        "EIO",
+        "EBUSY",
+        "ENODEV",
+    )
 }
 
 

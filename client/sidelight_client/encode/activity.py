@@ -9,7 +9,7 @@ from sidelight.kernels.picture import Picture, compare
 # A cut changes most blocks by over 20 levels, and by far more than the frame before did.
 _CUT_ENERGY = 20.0**2
 _CUT_JUMP = 8
-_MOVING_ENERGY = 4.0**2  # above the noise
+_MOVING_ENERGY = 7.0**2  # above the noise
 _MOST_NOISE = 8.0**2  # more than this is taken for motion
 _SAMPLE = 512  # blocks that stand for the frame in its order statistics
 
@@ -22,15 +22,11 @@ class Activity:
         self._median = float("inf")
         self._last: Picture | None = None
 
-    def moving(self):
-        return self._errors > BANDS * (_MOVING_ENERGY + 3 * self.noise + 2 * self._median)
-
     def observe(self, picture: Picture) -> None:
         last, self._last = self._last, picture
         if last is None:
             return
-        self._errors = compare(picture, last, last)
-        errors = self._errors.ravel()
+        errors = compare(picture, last, last).ravel()
         sample = np.sort(errors[:: len(errors) // _SAMPLE | 1])
         quiet, median = (int(sample[len(sample) // part]) / BANDS for part in (6, 2))
         self.is_cut = median > max(_CUT_ENERGY, _CUT_JUMP * self._median)

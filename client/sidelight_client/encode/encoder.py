@@ -11,11 +11,12 @@ from sidelight_client.encode import classic
 from sidelight_client.encode.activity import Activity
 from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
-from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl
+from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl, Work
 
+PREVIOUS = 1
 # A group's first frame waits for its last, so this is most of the delay. Rate control wants
 # shorter groups, to correct itself sooner.
-LONGEST_GROUP_S = 0.8
+LONGEST_GROUP_S = 1.0
 LONGEST_CONTROLLED_GROUP_S = 0.5
 # A group also ends once the shares of blocks that moved in its frames add up to this, since the
 # server's guess gets worse with the distance between references.
@@ -47,7 +48,10 @@ class Encoder:
         if frame.time_us < (0 if self._time_us is None else self._time_us + 1):
             raise SidelightError("each frame's time must be later than the last, from 0 on")
         groups, coder = [], self._coder
-        if coder is None or (frame.width, frame.height) != (coder.format.width, coder.format.height):
+        if coder is None or (frame.width, frame.height) != (
+            coder.format.width,
+            coder.format.height,
+        ):
             groups = self.flush(link)
             coder = self._coder = GroupCoder(self._format(frame), self._matrix)
             self._activity = Activity()
@@ -88,7 +92,7 @@ class Encoder:
         with_next_us = (self._time_us or 0) + format.interval_us - self._key_time_us
         return (
             self._since_key >= MAX_GROUP
-            or with_next_us > 1e6 * longest
+            or with_next_us > 1e6 * longest + format.interval_us // 8
             or (len(self._pictures) + 1) * rows * columns > HELD_BLOCKS
             or (self._motion >= MOTION_IN_A_GROUP and self._since_key >= SHORTEST_GROUP)
         )
@@ -97,12 +101,13 @@ class Encoder:
         pictures, lateness, noise = self._pictures, self._lateness, self._activity.noise
         self._pictures, self._lateness = [], []
         seconds = (sum(lateness) + len(lateness) * coder.format.interval_us) / 1e6
-        qp = self._control.plan(coder, pictures, seconds, keyed, fresh, link)
+        qp = self._control.plan(Work(coder, pictures, seconds, keyed, fresh), link)
         key = None
         if keyed:
-            key = coder.key(pictures[-1], qp, fresh, noise, None if fresh or self._matrix else self._activity.moving())
+            previous = None if fresh else [coder.reference, *pictures][-PREVIOUS - 1 :][0]
+            key = coder.keys.code(pictures[-1], previous, qp, noise)
             qp = self._control.after_key(len(key))
             self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0
-        group = coder.group(pictures, lateness, key, qp, noise)
+        group = coder.code(pictures, lateness, key, qp, noise)
         self._control.after_group(group)
         return group

@@ -6,24 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from sidelight.coding import MAX_QP
 from sidelight.kernels.maps import ModeCoder
 from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import Mode, Modes, Picture, compose, grid
-from sidelight.media import keys
 from sidelight.protocol.messages import Format, Group
 from sidelight.wz import hierarchy
 from sidelight.wz.bands import CLASSES
 from sidelight.wz.lighting import UNCHANGED, Lighting
 from sidelight_client.encode import classic, lighting
+from sidelight_client.encode.key import KeyCoder
 from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
 
-# QPs relative to the stream's. A fresh key is finer, because its background will be shown in every
-# frame for a long time. Wyner-Ziv frames are coarser the fewer frames lean on them.
-FRESH_OFFSET = -4
-WZ_OFFSETS = (7, 6, 5, 5, 5)  # from the last layer to the first
-EXTRAPOLATED_OFFSET = 4
-REPEAT_OFFSET = -2
+# QPs relative to the stream's. A frame is coarser the fewer frames lean on it.
+WZ_OFFSETS = (9, 8, 7, 7, 7)  # from the last layer to the first
+EXTRAPOLATED_OFFSET = 7
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,34 +40,20 @@ class CodedGroup:
 
 
 class GroupCoder:
-    """Blocks are compared with the original frames, so the camera never decodes anything."""
+    """Blocks are compared with the original frames, so the camera never decodes anything.
+
+    With a `matrix`, it codes as the papers do: nothing is skipped or relit.
+    """
 
     def __init__(self, format: Format, matrix: int | None) -> None:
         self.format, self._matrix = format, matrix
+        self.keys = KeyCoder(
+            format.key_codec, grid(format.width, format.height), matrix is not None
+        )
         self.reference: Picture | None = None  # what the server shows for the last frame, at best
-        self.last_key: Picture | None = None
-        self._keys = keys.encoder(format.key_codec, grid(format.width, format.height))
-        self._key_qp = MAX_QP
         self._modes = ModeCoder()
 
-    @property
-    def keys_predict(self) -> bool:
-        return self._keys.predicts and self._matrix is None
-
-    def key(self, picture: Picture, qp: int, fresh: bool, noise: float, moving) -> bytes:
-        """Code the frame that ends a group. Empty if the last key will do again."""
-        if self._matrix is not None:
-            fresh = True
-        elif fresh and self._keys.predicts:
-            qp = max(qp + FRESH_OFFSET, 1)
-        elif not fresh and self.last_key and qp >= self._key_qp:
-            last = self.last_key
-            if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any():
-                return b""
-        self.last_key, self._key_qp = picture, qp
-        return self._keys.encode(picture, qp, fresh, moving)
-
-    def group(
+    def code(
         self,
         pictures: Sequence[Picture],
         lateness: Sequence[int],
@@ -81,7 +63,7 @@ class GroupCoder:
     ) -> CodedGroup:
         """Code the frames before `key`, or if there is none, one frame from the last."""
         keyed = key is not None
-        end = self.last_key if keyed else pictures[-1]
+        end = self.keys.last if keyed else pictures[-1]
         assert end is not None
         frames = [self.reference or end, *pictures[:-1], end]
         layers = hierarchy.layers(len(pictures), keyed)
@@ -105,7 +87,7 @@ class GroupCoder:
         self.reference = end
         parents = hierarchy.parents(len(pictures), keyed)
         modes = self._modes.encode(np.stack(maps), parents) if maps else b""
-        headers = tuple(layer and layer.header for layer in held)
+        headers = tuple(layer.header if layer else None for layer in held)
         message = Group(tuple(lateness), key, modes, headers, tuple(lights))
         return CodedGroup(self.format, message, tuple(held))
 

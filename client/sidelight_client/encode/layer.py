@@ -16,8 +16,8 @@ from sidelight.wz.quantiser import Quantiser, step_of
 
 # A block is skipped if its error, less SKIP_FLOOR in each band, sums to under SKIP_LIMIT. Both
 # are energies, in steps squared.
-SKIP_FLOOR = 0.25
-SKIP_LIMIT = 0.8
+SKIP_FLOOR = 0.15
+SKIP_LIMIT = 0.7
 # Neither is let fall below this many times the sensor's variance, which noise seldom reaches.
 NOISE_MARGIN = 10.0
 

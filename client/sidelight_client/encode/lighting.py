@@ -14,14 +14,14 @@ _WORTHWHILE = 0.7  # relighting has to leave less than this share of the typical
 
 
 @lru_cache(maxsize=4)
-def _sampled(blocks: int) -> Ints:
-    """Steps of the golden ratio fall evenly, whatever the picture's width."""
-    return np.unique((np.arange(_SAMPLE) * 0.6180339887 % 1 * blocks).astype(np.int32))
+def spread_evenly(blocks: int, count: int) -> Ints:
+    """Up to `count` of the blocks. Steps of the golden ratio fall evenly, at any width."""
+    return np.unique((np.arange(count) * 0.6180339887 % 1 * blocks).astype(np.int32))
 
 
 def levels_of(picture: Picture) -> Floats:
     """Mean luma of the sampled blocks, centred on mid-grey."""
-    blocks = _sampled(picture.rows * picture.columns)
+    blocks = spread_evenly(picture.rows * picture.columns, _SAMPLE)
     tiles = np.empty((len(blocks), BANDS), np.int16)
     gather(picture, blocks, tiles)
     return np.asarray(tiles[:, :64].sum(axis=1, dtype=np.int16) / np.float32(64))

@@ -27,13 +27,19 @@ class ModeCoder:
         room = np.empty(_WORST_BYTES * (maps.size + len(maps) + 1), np.uint8)
         return room[: self._code(False, maps, parents, room)].tobytes().rstrip(b"\0")
 
-    def decode(self, data: bytes, parents: Sequence[int], grid: tuple[int, int]) -> NDArray[np.uint8]:
+    def decode(
+        self, data: bytes, parents: Sequence[int], grid: tuple[int, int]
+    ) -> NDArray[np.uint8]:
         maps = np.zeros((len(parents), *grid), np.uint8)
         self._code(True, maps, parents, np.frombuffer(data, np.uint8))
         return maps
 
     def _code(
-        self, decoding: bool, maps: NDArray[np.uint8], parents: Sequence[int], data: NDArray[np.uint8]
+        self,
+        decoding: bool,
+        maps: NDArray[np.uint8],
+        parents: Sequence[int],
+        data: NDArray[np.uint8],
     ) -> int:
         for index, parent in enumerate(parents):
             within("a parent", parent, -1, index - 1)

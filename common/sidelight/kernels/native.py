@@ -24,10 +24,11 @@ _TABLES = {
 SETS = tuple(_TABLES)  # the instruction sets that this processor runs, fastest last
 _in_use = [_TABLES[SETS[-1]]]
 
-_C_ARRAYS = {
+_C_ARRAYS: dict[type[np.generic], Any] = {
     kind: ffi.typeof("float[]" if kind is np.float32 else f"{np.dtype(kind).name}_t[]")
     for kind in (np.uint8, np.int16, np.uint16, np.int32, np.uint32, np.uint64, np.float32)
-} | {np.bool_: ffi.typeof("uint8_t[]")}
+}
+_C_ARRAYS[np.bool_] = _C_ARRAYS[np.uint8]
 
 
 def table() -> Any:

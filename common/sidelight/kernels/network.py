@@ -27,7 +27,9 @@ class Layers:
         ):
             ffi.memmove(target, pointer(array, np.float32, *shape), array.nbytes)
 
-    def __call__(self, guess: Floats, evidence: Floats, by_band: Floats, by_block: Floats) -> Floats:
+    def __call__(
+        self, guess: Floats, evidence: Floats, by_band: Floats, by_block: Floats
+    ) -> Floats:
         """`by_band` and `by_block` are added to the first layer's sums."""
         bands, blocks = guess.shape
         mixtures = np.empty((5, bands, blocks), np.float32)

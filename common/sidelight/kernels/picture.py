@@ -52,7 +52,7 @@ class Picture:
 
     @classmethod
     def of(cls, frame: Frame) -> Self:
-        """The frame's own samples if they fill whole blocks, else a copy with the edges repeated."""
+        """The frame's own samples if they fill whole blocks, else a copy, edges repeated."""
         if frame.width % 8 == frame.height % 8 == 0:
             return cls(*frame.planes)
         return cls(

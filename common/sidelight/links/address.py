@@ -39,7 +39,9 @@ class Address:
         except OSError as error:
             raise SidelightError(f"{ca_file}: no certificate to trust: {error.strerror}") from error
         user, password = (part and unquote(part) for part in (parts.username, parts.password))
-        return cls(parts.scheme, host, port or _PORTS[parts.scheme], parts.path, user, password, tls)
+        return cls(
+            parts.scheme, host, port or _PORTS[parts.scheme], parts.path, user, password, tls
+        )
 
     def __str__(self) -> str:
         """Without the credentials."""

@@ -60,7 +60,10 @@ async def connected(broker: Address, will: str | None = None) -> AsyncIterator[a
             yield client
     except aiomqtt.MqttError as error:
         code = getattr(error, "rc", None)
-        if type(error).__name__ == "MqttConnectError" and getattr(code, "value", code) in _NOT_AUTHORISED:
+        if (
+            type(error).__name__ == "MqttConnectError"
+            and getattr(code, "value", code) in _NOT_AUTHORISED
+        ):
             raise RefusedError(f"the broker at {broker} refused the user or password") from None
         raise LinkError(f"the broker cannot be reached: {error}") from None
 

@@ -19,7 +19,6 @@ _PACKED = {"rgb": ("rgb24", 3), "bgr": ("bgr24", 3), "rgbx": ("rgb0", 4), "bgrx"
 LAYOUTS = (*_PACKED, "gray", "i420", "nv12")
 
 
-
 def _view(plane: VideoPlane) -> Plane:
     rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)  # type: ignore[call-overload]
     view: Plane = rows[:, : plane.width]
@@ -100,7 +99,7 @@ def from_array(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
 def _from_planar(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
     if array.ndim != 2 or array.shape[0] % 3 or array.shape[1] % 2:
         raise SidelightError(
-            f"a frame in {layout} has the shape (height * 3 / 2, width), both even, not {array.shape}"
+            f"a frame in {layout} is (height * 3 / 2, width), both even, not {array.shape}"
         )
     height, width = array.shape[0] * 2 // 3, array.shape[1]
     check_size(width, height)

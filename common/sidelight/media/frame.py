@@ -41,5 +41,5 @@ class Frame:
 def check_size(width: int, height: int) -> None:
     if not (0 < width <= MAX_VIDEO_SIDE and 0 < height <= MAX_VIDEO_SIDE):
         raise SidelightError(
-            f"a frame of {width}x{height} is outside the limit of 1 to {MAX_VIDEO_SIDE} pixels a side"
+            f"a frame of {width}x{height} is outside the limit of {MAX_VIDEO_SIDE} pixels a side"
         )

@@ -32,7 +32,9 @@ class Header:
         fields = {word[0]: word[1:] for word in line.decode("latin-1").split()[1:]}
         plain = fields.get("C", "420") in _PLAIN_420 and b"XCOLORRANGE=FULL" not in line
         try:
-            header = cls(int(fields["W"]), int(fields["H"]), Fraction(fields["F"].replace(":", "/")))
+            header = cls(
+                int(fields["W"]), int(fields["H"]), Fraction(fields["F"].replace(":", "/"))
+            )
         except (KeyError, ValueError, ZeroDivisionError):
             return None
         if not line.startswith(MAGIC) or header.rate <= 0:

@@ -41,7 +41,7 @@ def basis(transform: Transform) -> Basis:
     """No entry lies near a half, so every processor rounds to the same integers."""
     two_fours = np.kron(np.eye(2), _dct(4))
     luma = _dct(8) if transform is Transform.DCT8 else two_fours
-    return np.rint(8192 * np.stack([luma, two_fours])).astype(np.int16)
+    return np.asarray(np.rint(8192 * np.stack([luma, two_fours])), np.int16)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The scalar quantiser of Wyner-Ziv frames. QPs are on H.264's scale: six of them double the step."""
+"""The scalar quantiser of Wyner-Ziv frames. As in H.264, six QPs double the step."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -38,7 +38,9 @@ class Quantiser:
         scale = _SCALES[fraction] >> octave
         rounding = int(65536 * ROUNDING) // scale
         steps = 8192 / scale
-        return Quantiser(scale.astype(np.uint16), rounding.astype(np.uint16), steps.astype(np.float32))
+        return Quantiser(
+            scale.astype(np.uint16), rounding.astype(np.uint16), steps.astype(np.float32)
+        )
 
 
 def indices_of(codes: Ints) -> Ints:

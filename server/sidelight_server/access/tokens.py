@@ -1,6 +1,6 @@
 """The server's key and the tokens that it honours, as files in the data folder.
 
-No token can be rebuilt from them: they hold a camera's public key, and the hash of a person's token.
+No token can be rebuilt from them: they hold cameras' public keys, and hashes of people's tokens.
 """
 
 import enum

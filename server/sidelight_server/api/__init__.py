@@ -61,7 +61,9 @@ async def _errors_as_json(
         return web.json_response({"error": error.text}, status=error.status, headers=kept)
     except SidelightError as error:
         log.error("%s", error)
-        return web.json_response({"error": "the server's files are at fault; see its log"}, status=500)
+        return web.json_response(
+            {"error": "the server's files are at fault; see its log"}, status=500
+        )
 
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -47,7 +47,11 @@ def refuse_other_sites(request: web.Request) -> None:
     """A page on another port or subdomain would have the cookie sent for it."""
     site, origin = request.headers.get("Sec-Fetch-Site"), request.headers.get("Origin")
     hosts = request.host, request.headers.get("X-Forwarded-Host")
-    own = site in ("same-origin", "none") if site else not origin or origin.partition("://")[2] in hosts
+    own = (
+        site in ("same-origin", "none")
+        if site
+        else not origin or origin.partition("://")[2] in hosts
+    )
     if not own:
         raise web.HTTPForbidden(text="a page on another site may not use this sign-in")
 

@@ -33,7 +33,9 @@ async def snapshot(request: web.Request) -> web.Response:
 @routes.get("/api/v1/cameras/{name}/stream.mjpg", allow_head=False)
 async def mjpeg(request: web.Request) -> web.StreamResponse:
     feed, width = named_feed(request), _width(request)
-    response = web.StreamResponse(headers={"Content-Type": "multipart/x-mixed-replace; boundary=frame"})
+    response = web.StreamResponse(
+        headers={"Content-Type": "multipart/x-mixed-replace; boundary=frame"}
+    )
 
     async def show() -> None:
         # Browsers draw a part only when the next boundary comes, so each part brings its own.
@@ -68,12 +70,16 @@ async def live(request: web.Request) -> web.StreamResponse:
 
 
 async def _stream(
-    request: web.Request, response: web.StreamResponse, *jobs: Callable[[], Coroutine[Any, Any, None]]
+    request: web.Request,
+    response: web.StreamResponse,
+    *jobs: Callable[[], Coroutine[Any, Any, None]],
 ) -> web.StreamResponse:
     """Run the jobs for as long as the viewer is there and has a token."""
     context, grant = request.app[CONTEXT], person(request)
     if context.viewers >= context.limits.viewers:
-        raise web.HTTPServiceUnavailable(text=f"the server is at its limit of {context.viewers} viewers")
+        raise web.HTTPServiceUnavailable(
+            text=f"the server is at its limit of {context.viewers} viewers"
+        )
 
     async def watch() -> None:
         while request.transport and context.tokens.holds(grant):  # noqa: ASYNC110
@@ -101,6 +107,8 @@ def _preface(decoded: DecodedFrame) -> bytes:
 def _width(request: web.Request) -> int | None:
     if (text := request.query.get("width")) is None:
         return None
-    if not (text.isascii() and text.isdigit() and len(text) < 6 and 0 < int(text) <= MAX_VIDEO_SIDE):
+    if not (
+        text.isascii() and text.isdigit() and len(text) < 6 and 0 < int(text) <= MAX_VIDEO_SIDE
+    ):
         raise web.HTTPBadRequest(text=f"width must be a whole number from 1 to {MAX_VIDEO_SIDE}")
     return int(text)

@@ -32,8 +32,9 @@ from sidelight_server.decode.layer import decode_layer
 from sidelight_server.decode.noise.model import NoiseModel
 from sidelight_server.decode.options import DecoderOptions
 from sidelight_server.decode.output import DecodedFrame, DecoderStats
+from sidelight_server.decode.rationing import Calibration
 from sidelight_server.decode.side.gap import Gap
-from sidelight_server.decode.slepian_wolf import Asking, SlepianWolf
+from sidelight_server.decode.slepian_wolf import Asking, Tally
 from sidelight_server.decode.stream import Decoded, Stream
 from sidelight_server.decode.timing import Timing
 
@@ -75,7 +76,7 @@ class Decoder:
     def __init__(self, options: DecoderOptions, model: NoiseModel | None = None) -> None:
         self._methods, self._model = options.methods, model or options.load_model()
         self._governor, self._timing = Governor(options), Timing()
-        self._slepian_wolf = SlepianWolf()
+        self._calibration, self._tally = Calibration(), Tally()
         self._stream: Stream | None = None
         self._jobs: deque[_Job] = deque()
         self._requests: list[tuple[_Job, Request]] = []
@@ -94,7 +95,7 @@ class Decoder:
 
     @property
     def stats(self) -> DecoderStats:
-        tally = asdict(self._slepian_wolf.tally)
+        tally = asdict(self._tally)
         return replace(self._stats, round_trip_s=self._timing.round_trip, **tally)
 
     def receive(self, payload: bytes, now: float) -> None:
@@ -195,7 +196,10 @@ class Decoder:
         format = self._stream.format
         steps = [format.interval_us + lateness for lateness in group.lateness_us]
         times = list(accumulate(steps, initial=self._time_us))[1:]
-        if min(steps[not self._groups :], default=1) <= 0 or not 0 <= times[0] <= times[-1] < MAX_TIME_US:
+        if (
+            min(steps[not self._groups :], default=1) <= 0
+            or not 0 <= times[0] <= times[-1] < MAX_TIME_US
+        ):
             raise ProtocolError("the frames' times do not move forward")
         self._timing.captured(times[-1], now)
         deadline = now + self._governor.patience(format, self._timing.round_trip)
@@ -221,9 +225,11 @@ class Decoder:
         estimate = Estimate(gaps, format.transform, header, self._methods)
         layers = sum(layer is not None for layer in job.group.layers)
         time_left = 0 if self._abandoned else job.deadline - self._now
-        effort = self._governor.effort(format, estimate.count, layers, self._timing.round_trip, time_left)
+        effort = self._governor.effort(
+            format, estimate.count, layers, self._timing.round_trip, time_left
+        )
         address = job.number % WINDOW, number
-        return decode_layer(estimate, address, effort, self._model, self._slepian_wolf)
+        return decode_layer(estimate, address, effort, self._model, self._calibration, self._tally)
 
     def _count(self, job: _Job, frames: list[Decoded]) -> None:
         old, keys = self._stats, job.group.key is not None

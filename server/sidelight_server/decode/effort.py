@@ -7,8 +7,8 @@ from sidelight_server.decode.options import DecoderOptions
 
 # A stage costs a round trip or two and their framing. Layers with this many coded blocks pay for
 # a second, a third and a fourth.
-BLOCKS_FOR_STAGES = (40, 400, 1200)
-_TRIPS_A_STAGE = 1.5
+BLOCKS_FOR_STAGES = (30, 150, 500)
+_HASTY_TRIPS, _THRIFTY_TRIPS = 1.2, 3.0  # that a stage takes, with the most haste and with none
 _STAGE_BUDGET_S = 0.45  # of round trips, for all the layers of a live group
 _MOST_PATIENCE_S = 4.0
 _STRAINED = 0.6  # the share of their patience that groups take when refinement is dropped
@@ -36,13 +36,16 @@ class Governor:
         """For a layer of this many coded blocks, in a group that has `layers` to decode."""
         prune = format.profile is not Profile.CLASSIC
         if time_left <= round_trip:
-            return Effort(0, False, prune)
+            return Effort(0, False, prune, haste=1)
         if self._strain > _STRAINED:
-            return Effort(1, False, prune)
-        stages = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES)
+            return Effort(1, False, prune, haste=1)
+        stages, haste = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES), 0.0
         if format.live:
             # A frame that leans on the last has to be done before the next one comes.
             low_delay = format.profile is Profile.LOW_DELAY
-            budget = 0.6 / float(format.rate) if low_delay else _STAGE_BUDGET_S / layers
-            stages = max(min(stages, int(budget / (_TRIPS_A_STAGE * round_trip + 1e-3))), 1)
-        return Effort(self._options.stages or stages, self._options.refine, prune)
+            budget = 0.7 / float(format.rate) if low_delay else _STAGE_BUDGET_S / layers
+            trips = budget / (round_trip + 1e-3)
+            stages = max(min(stages, int(trips / _HASTY_TRIPS)), 1)
+            spare = (trips / stages - _HASTY_TRIPS) / (_THRIFTY_TRIPS - _HASTY_TRIPS)
+            haste = min(max(1 - spare, 0), 1)
+        return Effort(self._options.stages or stages, self._options.refine, prune, haste)

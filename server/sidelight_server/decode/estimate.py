@@ -52,7 +52,7 @@ class Estimate:
 
     def settle(self, bands: Ints, asked: Flags, indices: Ints) -> None:
         """Narrow these bands of the asked blocks to the bins that were decoded."""
-        where = (bands, slice(None)) if asked.all() else np.ix_(bands, asked)
+        where = (bands, slice(None)) if asked.all() else (bands[:, None], np.flatnonzero(asked))
         low, high = bins(indices)
         self.low[where] = low * self.steps[bands, None]
         self.high[where] = high * self.steps[bands, None]

@@ -7,14 +7,15 @@ import numpy as np
 
 from sidelight.kernels.maps import encode_flags
 from sidelight.kernels.mixture import likelihoods, mean_within
-from sidelight.kernels.native import BANDS, Flags, Floats
+from sidelight.kernels.native import BANDS, Flags, Floats, Ints
 from sidelight.protocol.messages import Open
 from sidelight.wz.bands import CLASSES, Transform
 from sidelight.wz.quantiser import ROUNDING, indices_of
 from sidelight.wz.syndrome import Stage
 from sidelight_server.decode.estimate import Estimate
 from sidelight_server.decode.noise.model import NoiseModel
-from sidelight_server.decode.slepian_wolf import Asking, SlepianWolf
+from sidelight_server.decode.rationing import Calibration, first_size
+from sidelight_server.decode.slepian_wolf import Asking, Tally, decode_stage
 
 # Where the classes are cut into one to four stages.
 CUTS = {
@@ -24,7 +25,7 @@ CUTS = {
 MAX_STAGES = 4
 # The squared error, in steps, that a bit has to remove to be worth asking for.
 PRICE = 0.08
-PRUNE_FIRST = False
+_STAGE_BITS = 150  # a request, a checksum and their framing
 _ALL_BANDS = np.arange(BANDS, dtype=np.int32)
 
 
@@ -33,6 +34,7 @@ class Effort:
     stages: int  # with none, the frames are the side information alone
     refine: bool  # search for motion again after each stage
     prune: bool  # ask only about the blocks that are worth their bits
+    haste: float  # see `rationing`
 
 
 def decode_layer(
@@ -40,7 +42,8 @@ def decode_layer(
     address: tuple[int, int],
     effort: Effort,
     model: NoiseModel,
-    slepian_wolf: SlepianWolf,
+    calibration: Calibration,
+    tally: Tally,
 ) -> Asking[bool]:
     """Paint the layer's frames. Returns whether every stage was decoded in time."""
     transform, depths = estimate.transform, estimate.header.depths
@@ -57,16 +60,19 @@ def decode_layer(
 
         # The first stage asks about every block, so that nothing the camera saw goes unseen.
         asked, choice = np.ones(estimate.count, np.bool_), None
-        if effort.prune and (span.start or PRUNE_FIRST):
+        if effort.prune and span.start:
             asked, choice = _worth_asking(entropy, gain)
         if asked.any():
             stage = Stage(transform, depths, span, int(asked.sum()))
-            size = slepian_wolf.first_size(stage, float(entropy[asked].sum()))
-            request = Open(*address, span, choice, size)
-            codes = yield from slepian_wolf.decode(stage, ratios.compress(asked, 1), request)
-            if in_time := codes is not None:
+            forecast = float(entropy[asked].sum())
+            size = first_size(stage, calibration.expected(span.start, forecast), effort.haste)
+            request, ratios = Open(*address, span, choice, size), ratios.compress(asked, 1)
+            codes = yield from decode_stage(stage, ratios, request, effort.haste, tally)
+            in_time = codes is not None
+            if codes is not None:
                 estimate.settle(bands, asked, indices_of(codes))
-                slepian_wolf.tally.ideal_bits += _ideal_bits(belief, estimate, bands, asked)
+                tally.ideal_bits += (ideal := _ideal_bits(belief, estimate, bands, asked))
+                calibration.learn(span.start, forecast, ideal)
         estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
         if not in_time:
             break
@@ -91,17 +97,14 @@ def _worth_asking(entropy: Floats, gain: Floats) -> tuple[Flags, bytes | None]:
     some = np.convolve(profit, [0.15, 0.7, 0.15])[1:-1] > 0  # runs are cheaper to name
     choice = encode_flags(some)
     options = [
-        (profit.sum() - STAGE_BITS, np.ones_like(some), None),
-        (profit[some].sum() - STAGE_BITS - 8 * len(choice), some, choice),
+        (profit.sum() - _STAGE_BITS, np.ones_like(some), None),
+        (profit[some].sum() - _STAGE_BITS - 8 * len(choice), some, choice),
         (0, np.zeros_like(some), None),
     ]
     return max(options, key=lambda option: option[0])[1:]
 
 
-STAGE_BITS = 150
-
-
-def _ideal_bits(belief: Floats, estimate: Estimate, bands: np.ndarray, asked: Flags) -> float:
+def _ideal_bits(belief: Floats, estimate: Estimate, bands: Ints, asked: Flags) -> float:
     """The length of an arithmetic code for the decoded bins, under the same model."""
     weight, means, scales = belief[0], belief[1:3], belief[3:]
     low, high = (np.tanh((e[bands] - means) / (2 * scales)) for e in (estimate.low, estimate.high))

@@ -17,7 +17,9 @@ DEFAULT_SIDE_INFORMATION = "discover"
 class DecoderOptions:
     # A method's name, or two joined by "+": the noise model then weighs one against the other.
     side_information: str = DEFAULT_SIDE_INFORMATION
-    stages: int | None = None  # None: as many as the layer's size and the round trip make worthwhile
+    stages: int | None = (
+        None  # None: as many as the layer's size and the round trip make worthwhile
+    )
     refine: bool = True
     noise_model: str | None = None  # a file from `sidelight fit`; None: the one shipped
 
@@ -36,7 +38,9 @@ class DecoderOptions:
         return [METHODS[name] for name in self.side_information.split("+")]
 
     def load_model(self) -> model.NoiseModel:
-        return model.NoiseModel.load(Path(self.noise_model)) if self.noise_model else model.shipped()
+        return (
+            model.NoiseModel.load(Path(self.noise_model)) if self.noise_model else model.shipped()
+        )
 
 
 def add_decoder_flags(parser: argparse.ArgumentParser) -> None:

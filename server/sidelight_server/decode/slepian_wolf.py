@@ -1,26 +1,25 @@
 """Recovers a stage's codes from their likelihoods and as few syndrome bits as will do."""
 
-import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cache
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidelight.errors import ProtocolError
 from sidelight.kernels import polar
 from sidelight.kernels.native import Flags, Floats, Ints
 from sidelight.protocol.messages import More, Open, Request
 from sidelight.wz.syndrome import CHECKSUM_BYTES, Stage, checksum, sending_order
+from sidelight_server.decode.rationing import top_up
 
 T = TypeVar("T")
 # Yields each request, and is sent the camera's answer, or None if there is no time left to wait.
 Asking: TypeAlias = Generator[Request, bytes | None, T]
 
 _CERTAIN = 40.0  # the log-likelihood ratio of the zeros that pad a word
-FIRST = (1.12, 2.0)
-STEP = (0.04, 3.0)
 
 
 @dataclass(slots=True)
@@ -33,52 +32,47 @@ class Tally:
     attempts: int = 0
 
 
-class SlepianWolf:
-    def __init__(self) -> None:
-        self.tally = Tally()
-
-    def first_size(self, stage: Stage, entropy: float) -> int:
-        bits = entropy / stage.parts
-        return min(math.ceil((FIRST[0] * bits + FIRST[1] * math.sqrt(bits)) / 8), stage.word_bytes)
-
-    def decode(self, stage: Stage, ratios: Floats, request: Open) -> Asking[Ints | None]:
-        """Codes as (bands, blocks), from `ratios` as (rows, blocks); None if time ran out."""
-        parts, bits = stage.parts, np.empty(ratios.shape, np.bool_)
-        if (answer := (yield request)) is None:
-            return None
-        pieces = self._split(answer, [CHECKSUM_BYTES] * parts + [request.size] * parts)
-        checksums, syndromes = pieces[:parts], pieces[parts:]
-        self.tally.codewords += parts
-        failing, tries = list(range(parts)), 0
-        while True:
-            sizes = [0] * parts
-            for part in failing:
-                self.tally.attempts += 1
-                own = ratios[:, part::parts]
+def decode_stage(
+    stage: Stage, ratios: Floats, request: Open, haste: float, tally: Tally
+) -> Asking[Ints | None]:
+    """Codes as (bands, blocks), from `ratios` as (rows, blocks); None if time ran out."""
+    parts, bits = stage.parts, np.empty(ratios.shape, np.bool_)
+    if (answer := (yield request)) is None:
+        return None
+    pieces = _split(answer, [CHECKSUM_BYTES] * parts + [request.size] * parts, tally)
+    checksums, syndromes = pieces[:parts], pieces[parts:]
+    tally.codewords += parts
+    failing, tries = list(range(parts)), 0
+    while True:
+        sizes, failures, any_passed = [0] * parts, 0, False
+        for part in failing:
+            own, word = ratios[:, part::parts], None
+            room = stage.word_bytes - len(syndromes[part])
+            # The parts are alike, so once the first two have failed, the rest are not tried.
+            if not room or failures < 2 or any_passed:
+                tally.attempts += 1
                 word = recover(own.ravel(), stage.order, syndromes[part], checksums[part])
-                if word is not None:
-                    bits[:, part::parts] = word.reshape(own.shape)
-                elif not (room := stage.word_bytes - len(syndromes[part])):
-                    raise ProtocolError("a whole syndrome does not match its checksum")
-                else:
-                    sizes[part] = min(_top_up(len(syndromes[part]), tries), room)
-            if not (failing := [part for part in failing if sizes[part]]):
-                return _codes(bits, stage.depths)
-            if (answer := (yield More(request.group, tuple(sizes)))) is None:
-                return None
-            syndromes = [a + b for a, b in zip(syndromes, self._split(answer, sizes), strict=True)]
-            tries += 1
-
-    def _split(self, answer: bytes, sizes: list[int]) -> list[bytes]:
-        if len(answer) != sum(sizes):
-            raise ProtocolError(f"a syndrome has {len(answer)} bytes, not the {sum(sizes)} asked for")
-        self.tally.syndrome_bits += 8 * len(answer)
-        return [answer[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+            if word is not None:
+                bits[:, part::parts] = word.reshape(own.shape)
+                any_passed = True
+            elif not room:
+                raise ProtocolError("a whole syndrome does not match its checksum")
+            else:
+                sizes[part] = min(top_up(len(syndromes[part]), tries, haste), room)
+                failures += 1
+        if not (failing := [part for part in failing if sizes[part]]):
+            return _codes(bits, stage.depths)
+        if (answer := (yield More(request.group, tuple(sizes)))) is None:
+            return None
+        syndromes = [a + b for a, b in zip(syndromes, _split(answer, sizes, tally), strict=True)]
+        tries += 1
 
 
-def _top_up(size: int, tries: int) -> int:
-    """Bytes more for a word that failed with `size`. Steps grow, to bound the round trips."""
-    return math.ceil((STEP[0] * size + STEP[1] * math.sqrt(size / 8) + 2) * 1.5**tries)
+def _split(answer: bytes, sizes: list[int], tally: Tally) -> list[bytes]:
+    if len(answer) != sum(sizes):
+        raise ProtocolError(f"a syndrome has {len(answer)} bytes, not the {sum(sizes)} asked for")
+    tally.syndrome_bits += 8 * len(answer)
+    return [answer[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
 def recover(ratios: Floats, order: int, syndrome: bytes, check: bytes) -> Flags | None:
@@ -104,7 +98,7 @@ def recover(ratios: Floats, order: int, syndrome: bytes, check: bytes) -> Flags 
 
 
 @cache
-def _places(order: int) -> np.ndarray:
+def _places(order: int) -> NDArray[np.intp]:
     return polar.places(order).astype(np.intp)
 
 

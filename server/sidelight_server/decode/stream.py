@@ -53,7 +53,9 @@ class Stream:
         known = {index - len(self._recent) + 1: r for index, r in enumerate(self._recent)}
         done: dict[int, Decoded] = {}
         if group.key is not None:
-            picture = self._key.picture if self._key and not group.key else self._keys.decode(group.key)
+            picture = (
+                self._key.picture if self._key and not group.key else self._keys.decode(group.key)
+            )
             known[length] = self._key = Reference(picture, times[-1])
             done[length] = Decoded(self._key)
             self._recent = [*self._recent[-1:], self._key]

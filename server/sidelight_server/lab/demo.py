@@ -24,7 +24,9 @@ from sidelight_server.server import Server, serving
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", nargs="?", metavar="SOURCE", help="default: sample footage")
-    parser.add_argument("--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="default: any free port")
+    parser.add_argument(
+        "--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="default: any free port"
+    )
     add_coding_flags(parser)
 
 
@@ -59,7 +61,9 @@ async def _demonstrate(config: Config, sources: dict[str, Opener], coding: Codin
         await asyncio.gather(*cameras)
 
 
-def _stream(server: Server, name: str, opener: Opener, coding: Coding, stop: threading.Event) -> None:
+def _stream(
+    server: Server, name: str, opener: Opener, coding: Coding, stop: threading.Event
+) -> None:
     def open_camera(rate: Fraction) -> Camera:
         url, token = server.url.replace("http", "ws", 1), server.tokens.add(name, Role.CAMERA)
         return Camera(url, name=name, token=token, rate=rate, coding=coding)

@@ -15,7 +15,11 @@ from sidelight_client.capture import Source
 RATE = 15
 WIDTH, HEIGHT = 640, 360
 # Each car's lane, speed in samples a frame, head start and colour (blue, green, red).
-_CARS = ((152, 4.0, 200, (52, 66, 200)), (208, -3.1, 300, (190, 130, 50)), (152, 4.0, 700, (225, 228, 230)))
+_CARS = (
+    (152, 4.0, 200, (52, 66, 200)),
+    (208, -3.1, 300, (190, 130, 50)),
+    (152, 4.0, 700, (225, 228, 230)),
+)
 _WALKERS = ((104, 0.9, 100, (60, 190, 240)), (256, -0.7, 400, (170, 90, 150)))
 _LAP = 1100  # samples before a car or a walker comes round again
 _FINE = 4  # bits of fraction in OpenCV's coordinates
@@ -51,7 +55,9 @@ def _street() -> Plane:
     picture[178:182, np.arange(WIDTH) % 64 < 34] = 220
     for x, y in zip(range(40, WIDTH, 80), (36, 322) * 4, strict=True):
         for radius, colour in ((34, (56, 100, 52)), (24, (64, 118, 62))):
-            cv2.circle(picture, (x, y + int(random.integers(-3, 4))), radius, colour, -1, cv2.LINE_AA)
+            cv2.circle(
+                picture, (x, y + int(random.integers(-3, 4))), radius, colour, -1, cv2.LINE_AA
+            )
     grain = cv2.GaussianBlur(random.normal(0, 14, (HEIGHT, WIDTH)), (0, 0), 1.2)
     return np.asarray((picture + grain[..., None]).clip(0, 255), np.uint8)
 
@@ -61,4 +67,6 @@ def _box(picture: Plane, x: float, y: float, long: int, wide: int, colour: tuple
     angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
     ring = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     outline = np.sign(ring) * np.abs(ring) ** 0.35 * (long, wide) + (x, y)
-    cv2.fillConvexPoly(picture, np.rint(outline * 2**_FINE).astype(np.int32), colour, cv2.LINE_AA, _FINE)
+    cv2.fillConvexPoly(
+        picture, np.rint(outline * 2**_FINE).astype(np.int32), colour, cv2.LINE_AA, _FINE
+    )

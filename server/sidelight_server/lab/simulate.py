@@ -45,7 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     originals: deque[Frame] = deque()
     quality, delays, seconds = Quality(), [], 0.0
     with open_source(a.source) as source, ExitStack() as files:
-        simulation, writer = Simulation(coding, source.rate, decoder, network, a.pace == "live"), None
+        simulation, writer = (
+            Simulation(coding, source.rate, decoder, network, a.pace == "live"),
+            None,
+        )
         for decoded in simulation.play(_noting(source.frames, originals)):
             writer = writer or files.enter_context(closing(y4m.Writer(a.output)))
             writer.write(decoded.frame, decoded.rate)
@@ -68,8 +71,11 @@ def run(arguments: argparse.Namespace) -> int:
         "delay_p95_s": float(np.percentile(delays, 95)) if a.pace == "live" else 0.0,
     } | asdict(decoder.stats)
     if a.report:
-        a.report.write_text(json.dumps({k: round(v, 4) for k, v in report.items()}, indent=2) + "\n")
-    print(f"{len(delays)} frames, {report['bits_per_second'] / 1000:.1f} kbit/s, {quality.psnr:.2f} dB")
+        a.report.write_text(
+            json.dumps({k: round(v, 4) for k, v in report.items()}, indent=2) + "\n"
+        )
+    kbps = report["bits_per_second"] / 1000
+    print(f"frames: {len(delays)}, {kbps:.1f} kbit/s, {quality.psnr:.2f} dB")
     return 0
 
 

@@ -111,7 +111,9 @@ class Simulation:
         while (payload := self._sender.outgoing(self.now)) is not None:
             self.up.send(payload, self.now)
         deadline = self.decoder.deadline()
-        return min(self.up.next_arrival, self.down.next_arrival, math.inf if deadline is None else deadline)
+        return min(
+            self.up.next_arrival, self.down.next_arrival, math.inf if deadline is None else deadline
+        )
 
     def _step(self) -> Iterator[DecodedFrame]:
         event = self._next_event()

@@ -75,7 +75,12 @@ def forward(net: Net, batch: Samples) -> tuple[Floats, Floats, Floats, Floats]:
     outputs = net.last @ second + net.last_bias
     weight = 0.5 + 0.4999 * np.tanh(outputs[0] / 2)
     means = batch.guess + (outputs[3:].reshape(2, DIRECTIONS, -1) * batch.directions.T).sum(axis=1)
-    return first, second, outputs, np.vstack([weight, means, np.exp(outputs[1:3].clip(*_LOG_SCALES))])
+    return (
+        first,
+        second,
+        outputs,
+        np.vstack([weight, means, np.exp(outputs[1:3].clip(*_LOG_SCALES))]),
+    )
 
 
 def gradients(net: Net, batch: Samples, rate: float) -> tuple[float, list[Floats]]:
@@ -90,7 +95,7 @@ def gradients(net: Net, batch: Samples, rate: float) -> tuple[float, list[Floats
     by_second = (net.last.T @ by_output) * (second > 0)
     by_first = (net.second.T @ by_second) * (first > 0)
     cuts = np.cumsum([INPUTS, evidence.OF_BAND])
-    return float(loss.mean()), [
+    slopes = [
         *np.hsplit(by_first @ inputs.T, cuts),
         by_first.sum(axis=1, keepdims=True),
         by_second @ first.T,
@@ -98,6 +103,7 @@ def gradients(net: Net, batch: Samples, rate: float) -> tuple[float, list[Floats
         by_output @ second.T,
         by_output.sum(axis=1, keepdims=True),
     ]
+    return float(loss.mean()), [np.asarray(slope, np.float32) for slope in slopes]
 
 
 def _loss(mixture: Doubles, batch: Samples, rate: float) -> tuple[Doubles, ...]:

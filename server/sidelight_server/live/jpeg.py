@@ -34,4 +34,6 @@ def encode(frame: Frame, halvings: int = 0) -> bytes:
     colours = to_av(frame.planes).reformat(
         width, height, "bgr24", src_color_range=ColorRange.MPEG, interpolation=_EXACT, threads=1
     )
-    return cv2.imencode(".jpg", colours.to_ndarray(), [cv2.IMWRITE_JPEG_QUALITY, QUALITY])[1].tobytes()
+    return cv2.imencode(".jpg", colours.to_ndarray(), [cv2.IMWRITE_JPEG_QUALITY, QUALITY])[
+        1
+    ].tobytes()

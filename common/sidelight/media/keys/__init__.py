@@ -2,6 +2,9 @@
 
 from typing import Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sidelight.coding import KeyCodec
 from sidelight.kernels.picture import Picture
 from sidelight.media.keys import h264, jpeg
@@ -12,8 +15,8 @@ class KeyEncoder(Protocol):
     def predicts(self) -> bool:
         """Whether a key frame that is not `fresh` leans on the one before."""
 
-    def encode(self, picture: Picture, qp: int, fresh: bool) -> bytes:
-        """Code one picture at once, at a quality on H.264's scale."""
+    def encode(self, picture: Picture, qps: NDArray[np.uint8], fresh: bool) -> bytes:
+        """Code one picture at once, as near to each block's QP as the codec can."""
 
 
 class KeyDecoder(Protocol):

@@ -1,15 +1,15 @@
 """Key frames as an H.264 stream: x264's `veryfast`, a chain of P frames with no delay."""
 
-import av
-from av.filter import Graph
+import numpy as np
 from av.video.frame import PictureType
+from numpy.typing import NDArray
 
 from sidelight.kernels.picture import Picture
-from sidelight.media.convert import to_av
 from sidelight.media.keys.libav import TIME_BASE, PictureDecoder, open_encoder
+from sidelight.media.keys.regions import MarkedFrame
 
 # An open x264 ignores a new QP. So it runs at a constant rate factor that comes to exactly this
-# QP (qcomp=1), and each frame carries the difference as a region of interest, which x264 heeds
+# QP (qcomp=1), and each frame carries the differences as regions of interest, which x264 heeds
 # only with adaptive quantisation on, however faint.
 _BASE_QP = 26
 _PARAMETERS = (
@@ -25,11 +25,11 @@ class Encoder:
     def __init__(self, grid: tuple[int, int]) -> None:
         options = {"preset": "veryfast", "tune": "psnr,zerolatency", "forced-idr": "1"}
         self._context = open_encoder("libx264", grid, options | {"x264-params": _PARAMETERS})
-        self._markers: dict[int, Graph] = {}
+        self._marked = MarkedFrame(8 * grid[1], 8 * grid[0])
         self._count = 0
 
-    def encode(self, picture: Picture, qp: int, fresh: bool, moving) -> bytes:
-        frame = self._marked(to_av(picture.planes), qp, moving)
+    def encode(self, picture: Picture, qps: NDArray[np.uint8], fresh: bool) -> bytes:
+        frame = self._marked.filled(picture, _by_macroblock(qps).astype(np.int32) - _BASE_QP)
         frame.pts, frame.time_base = self._count, TIME_BASE
         frame.pict_type = PictureType.I if fresh else PictureType.NONE
         (packet,) = self._context.encode(frame)
@@ -39,28 +39,6 @@ class Encoder:
         units = (unit.rstrip(b"\0") for unit in bytes(packet).split(_START)[1:])
         return _START.join(unit for unit in units if unit[0] & 31 not in unwanted)
 
-    def _marked(self, frame, qp, moving):
-        import numpy as np
-        rects=[]
-        if moving is not None and MOVING_OFFSET:
-            m=np.pad(moving,[(0,-s%2) for s in moving.shape]); m=m.reshape(len(m)//2,2,-1,2).sum((1,3))>=MOVING_COUNT
-            for y,row in enumerate(m):
-                e=np.flatnonzero(np.diff(row,prepend=False,append=False))
-                rects+=[f"x={16*a}:y={16*y}:w={16*(b-a)}:h=16:qoffset={min(qp+MOVING_OFFSET,51) - _BASE_QP}/51" for a,b in zip(e[::2],e[1::2])]
-        graph = Graph()
-        graph.threads = 1
-        graph.link_nodes(
-            graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=TIME_BASE),
-            *[graph.add("addroi", r) for r in rects],
-            graph.add("addroi", f"w=iw:h=ih:qoffset={qp - _BASE_QP}/51"),
-            graph.add("buffersink"),
-        ).configure()
-        graph.vpush(frame)
-        return graph.vpull()
-
-MOVING_OFFSET=0
-MOVING_COUNT=2
-
 
 class Decoder(PictureDecoder):
     def __init__(self, grid: tuple[int, int]) -> None:
@@ -68,3 +46,12 @@ class Decoder(PictureDecoder):
 
     def decode(self, data: bytes) -> Picture:
         return super().decode(_START + data)
+
+
+def _by_macroblock(qps: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """The second coarsest of each four blocks."""
+    if qps.shape[0] % 2 or qps.shape[1] % 2:
+        qps = np.pad(qps, [(0, side % 2) for side in qps.shape], "edge")
+    high, low = np.maximum(qps[::2], qps[1::2]), np.minimum(qps[::2], qps[1::2])
+    rivals = np.minimum(high[:, ::2], high[:, 1::2]), np.maximum(low[:, ::2], low[:, 1::2])
+    return np.maximum(*rivals)

@@ -54,7 +54,9 @@ def gather(estimate: Estimate, bands: Ints) -> Evidence:
 
     split, missed, surprise = _rms(e.split), _rms(error), _rms(outside[known])
     to_before, to_after = (
-        np.concatenate([f.reshape(-1, 2)[gap.blocks] for f, gap in zip(fields, e.gaps, strict=True)])
+        np.concatenate(
+            [f.reshape(-1, 2)[gap.blocks] for f, gap in zip(fields, e.gaps, strict=True)]
+        )
         for fields in ([p.to_before for p in e.predictions], [p.to_after for p in e.predictions])
     )
     speed = np.abs(to_before - to_after).sum(axis=1, dtype=np.float32)

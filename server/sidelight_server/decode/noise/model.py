@@ -49,7 +49,9 @@ class Net:
 
     def __call__(self, seen: Evidence) -> Floats:
         """Mixtures as `kernels.mixture` holds them, in the estimate's units."""
-        layers = Layers(self.of_coefficient, self.second, self.second_bias, self.last, self.last_bias)
+        layers = Layers(
+            self.of_coefficient, self.second, self.second_bias, self.last, self.last_bias
+        )
         by_band = seen.of_band.T @ self.of_band.T + self.first_bias.T
         return layers(seen.guess, seen.of_coefficient, by_band, self.of_block @ seen.of_block)
 
@@ -74,7 +76,9 @@ class NoiseModel:
             raise SidelightError(f"{path} is not a noise model: {error}") from error
         for net in nets:
             arrays = net.arrays.values()
-            if tuple(a.shape for a in arrays) != Net.SHAPES or not all(np.isfinite(a).all() for a in arrays):
+            if tuple(a.shape for a in arrays) != Net.SHAPES or not all(
+                np.isfinite(a).all() for a in arrays
+            ):
                 raise SidelightError(f"{path} does not fit this version: run `sidelight fit` again")
         return cls(*nets)
 

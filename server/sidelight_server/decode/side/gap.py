@@ -66,4 +66,4 @@ class Method(Protocol):
 
 
 def scaled(field: Field, factor: float) -> Field:
-    return np.rint(field * np.float32(factor)).astype(np.int16)
+    return np.asarray(np.rint(field * np.float32(factor)), np.int16)

@@ -21,7 +21,7 @@ def positions(gap: Gap) -> Floats:
 def look_up(image: cv2.typing.MatLike, at: Floats, method: int = cv2.INTER_LINEAR) -> Floats:
     """The image's values at (blocks, samples, 2) positions."""
     pieces = [
-        cv2.remap(image, at[first : first + _REMAP_ROWS], None, method, None, cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+        cv2.remap(image, at[first : first + _REMAP_ROWS], None, method, None, cv2.BORDER_REPLICATE)
         for first in range(0, len(at), _REMAP_ROWS)
     ]
     return np.concatenate(pieces, dtype=np.float32)
@@ -32,7 +32,10 @@ def along_flow(gap: Gap, flow: Floats) -> Prediction:
     at = positions(gap)
     back, on = flow * gap.position, flow * (gap.position - 1)
     return Prediction(
-        _field(gap, back), _field(gap, on), _tiles(gap.before, at + back), _tiles(gap.after, at + on)
+        _field(gap, back),
+        _field(gap, on),
+        _tiles(gap.before, at + back),
+        _tiles(gap.after, at + on),
     )
 
 
@@ -45,6 +48,6 @@ def _field(gap: Gap, flow: Floats) -> Field:
 def _tiles(reference: Reference, at: Floats) -> Floats:
     y, u, v = reference.picture.planes
     corners = at.reshape(-1, 8, 8, 2)
-    halved = ((corners[:, ::2, ::2] + corners[:, 1::2, 1::2] - 1) / 4).reshape(-1, 16, 2)
+    halved = (corners[:, ::2, ::2] + corners[:, 1::2, 1::2] - 1).reshape(-1, 16, 2) / np.float32(4)
     chroma = np.concatenate([look_up(plane, halved).reshape(-1, 4, 4) for plane in (u, v)], 2)
     return np.hstack([look_up(y, at, cv2.INTER_CUBIC), chroma.reshape(-1, 32)]) - np.float32(128)

@@ -1,0 +1,100 @@
+// The page: signing in, and keeping the grid in step with the server's list of cameras.
+
+import * as api from "./api.js";
+import { Tile } from "./tile.js";
+
+const POLL_MS = 1000;
+
+const find = (id) => document.getElementById(id);
+const fragment = () => new URLSearchParams(location.hash.slice(1));
+const tiles = new Map();
+let person; // undefined until the server has said; null when signed out
+
+function setPerson(next) {
+  person = next;
+  find("sign-in").hidden = Boolean(person);
+  find("controls").hidden = find("cameras").hidden = !person;
+  find("who").textContent = person?.name ?? "";
+  if (person) return;
+  showCameras([]);
+  find("token").focus();
+}
+
+function showCameras(cameras) {
+  for (const [name, tile] of tiles) {
+    if (cameras.some((camera) => camera.name === name)) continue;
+    tile.remove();
+    tiles.delete(name);
+  }
+  cameras.forEach((camera, place) => {
+    if (!tiles.has(camera.name)) {
+      tiles.set(camera.name, new Tile(camera.name));
+      find("grid").insertBefore(tiles.get(camera.name).element, find("grid").children[place] ?? null);
+    }
+    tiles.get(camera.name).update(camera);
+  });
+  find("empty").hidden = cameras.length > 0 || !person;
+  arrange();
+}
+
+function arrange() {
+  const chosen = tiles.get(fragment().get("camera"));
+  find("back").hidden = !chosen;
+  find("grid").classList.toggle("single", Boolean(chosen) || tiles.size === 1);
+  for (const tile of tiles.values()) {
+    tile.element.hidden = Boolean(chosen) && tile !== chosen;
+    tile.player.overlay = find("overlay").checked;
+    tile.fit();
+  }
+}
+
+async function refresh() {
+  try {
+    if (person === undefined) setPerson(await api.whoAmI());
+    const cameras = person && (await api.listCameras());
+    if (person) showCameras(cameras);
+    find("trouble").hidden = true;
+  } catch (error) {
+    if (error instanceof api.Unauthorised) setPerson(null);
+    find("trouble").hidden = error instanceof api.Unauthorised;
+  }
+}
+
+async function signIn(token) {
+  try {
+    setPerson(await api.signIn(token));
+    find("token").value = find("refusal").textContent = "";
+    await refresh();
+  } catch (error) {
+    find("refusal").textContent =
+      error instanceof api.Unauthorised
+        ? "That token is not valid here. A camera's token cannot sign in."
+        : "The server cannot be reached.";
+  }
+}
+
+/** A sign-in link holds its token after the #, which browsers never send or pass on. */
+async function followLink() {
+  const token = fragment().get("token");
+  if (token) {
+    history.replaceState(null, "", location.pathname);
+    await signIn(token);
+  }
+  arrange();
+}
+
+find("sign-in").onsubmit = (event) => {
+  event.preventDefault();
+  signIn(find("token").value);
+};
+find("sign-out").onclick = () => api.signOut().then(() => setPerson(null), refresh);
+find("overlay").onchange = document.onvisibilitychange = arrange;
+window.onhashchange = followLink;
+find("camera-command").textContent =
+  `sidelight camera /dev/video0 --name porch --server ${api.socketUrl(".")} --token TOKEN`;
+
+await followLink();
+for (;;) {
+  if (!document.hidden || person === undefined) await refresh();
+  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+}

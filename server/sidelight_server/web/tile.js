@@ -1,0 +1,79 @@
+// One camera in the grid: its picture, its state and its figures.
+
+import { snapshotUrl } from "./api.js";
+import { Player } from "./player.js";
+
+const WIDTH_STEP = 160; // device pixels; a smaller change of size does not restart the stream
+const WIDEST = 8192;
+
+const bitrate = (bits) =>
+  bits < 1e6 ? `${Math.round(bits / 1e3)} kbit/s` : `${(bits / 1e6).toFixed(2)} Mbit/s`;
+const seconds = (s) => (s < 1 ? `${Math.round(s * 1e3)} ms` : `${s.toFixed(1)} s`);
+
+function figures({ stats, width, height, link }) {
+  return {
+    bitrate: bitrate(stats.bits_per_second),
+    fps: `${stats.frames_per_second.toFixed(1)} fps`,
+    delay: seconds(stats.delay_s),
+    blocks: `${(100 * stats.blocks_sent).toFixed(1)}%`,
+    size: `${width} × ${height}`,
+    link: { websocket: "WebSocket", mqtt: "MQTT" }[link] ?? link,
+    trip: seconds(stats.round_trip_s),
+    late: String(stats.degraded_frames + stats.shed_frames),
+  };
+}
+
+function notice({ online, since, reason, width }) {
+  if (online) return width ? "" : "Waiting for the first frame";
+  if (!since) return "Waiting for this camera to connect";
+  return `Offline since ${new Date(since).toLocaleString()}: ${reason}`;
+}
+
+export class Tile {
+  #inView = false;
+  #watcher;
+
+  constructor(name) {
+    this.element = document.querySelector("#tile").content.firstElementChild.cloneNode(true);
+    this.element.dataset.name = name;
+    this.#part("h2").textContent = name;
+    this.#part("canvas").setAttribute("aria-label", `Live video from ${name}`);
+    this.#part(".screen").href = `#camera=${name}`;
+    this.#part(".save").href = snapshotUrl(name);
+    this.player = new Player(this.#part("canvas"), name);
+    this.#watcher = new IntersectionObserver((changes) => {
+      this.#inView = changes.at(-1).isIntersecting;
+      this.fit();
+    });
+    this.#watcher.observe(this.element);
+  }
+
+  /** Stream only what can be seen, at no more than the size that it is seen. */
+  fit() {
+    const pixels = this.#inView && !document.hidden ? this.element.clientWidth * devicePixelRatio : 0;
+    this.player.play(Math.min(Math.ceil(pixels / WIDTH_STEP) * WIDTH_STEP, WIDEST));
+  }
+
+  update(camera) {
+    const flowing = camera.online && camera.stats.frames_per_second > 0;
+    const state = flowing ? "Live" : camera.online ? "Waiting" : "Offline";
+    this.element.dataset.state = state.toLowerCase();
+    this.#part(".state").textContent = state;
+    this.#part(".notice").textContent = notice(camera);
+    this.#part(".save").hidden = !camera.width;
+    for (const [name, text] of Object.entries(figures(camera))) {
+      this.#part(`[data-figure=${name}]`).textContent = flowing ? text : "–";
+    }
+    this.fit();
+  }
+
+  remove() {
+    this.#watcher.disconnect();
+    this.player.play(0);
+    this.element.remove();
+  }
+
+  #part(selector) {
+    return this.element.querySelector(selector);
+  }
+}
