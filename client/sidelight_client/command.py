@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import partial
 from pathlib import Path
 
+from sidelight.allocator import refuse_huge_pages
 from sidelight.coding import add_coding_flags, coding_from_flags
 from sidelight.errors import SidelightError
 from sidelight.links.address import Address
@@ -56,6 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    refuse_huge_pages()
     a, coding = arguments, coding_from_flags(arguments)
     # A source may be slow to open, so mistakes in the rest are reported first.
     Address.parse(a.server, SCHEMES, a.ca_file)

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
+from sidelight.allocator import keep_freed_memory
 from sidelight.errors import SidelightError
 
 SUMMARIES = {
@@ -26,6 +27,7 @@ INTERRUPTED = 130
 def main(words: Sequence[str] | None = None) -> int:
     # The matrices here are small: BLAS threads would only spin, and cameras have threads already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    keep_freed_memory()
     words = sys.argv[1:] if words is None else words
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -8,12 +8,11 @@ from sidelight.kernels.picture import Picture, grid
 from sidelight.media.frame import Frame, check_size
 from sidelight.protocol.messages import MAX_GROUP_BLOCKS, Format
 from sidelight_client.encode import classic
-from sidelight_client.encode.activity import Activity
+from sidelight_client.encode.activity import Activity, Seen
 from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
 from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl, Work
 
-PREVIOUS = 1
 # A group's first frame waits for its last, so this is most of the delay. Rate control wants
 # shorter groups, to correct itself sooner.
 LONGEST_GROUP_S = 1.0
@@ -36,8 +35,8 @@ class Encoder:
             RhoControl(coding.bitrate, qp) if coding.bitrate else ConstantQuality(qp or DEFAULT_QP)
         )
         self._coder: GroupCoder | None = None
-        self._activity = Activity()
-        self._pictures: list[Picture] = []
+        self._activity = Activity((1, 1))  # until the frames' size is known
+        self._pictures: list[Seen] = []
         self._lateness: list[int] = []
         self._time_us: int | None = None
         self._since_key = self._key_time_us = 0
@@ -54,11 +53,9 @@ class Encoder:
         ):
             groups = self.flush(link)
             coder = self._coder = GroupCoder(self._format(frame), self._matrix)
-            self._activity = Activity()
-        picture = Picture.of(frame)
-        if self._matrix is None:
-            self._activity.observe(picture)
-        if fresh := coder.reference is None or self._activity.is_cut:
+            self._activity = Activity(grid(frame.width, frame.height))
+        picture = self._activity.observe(Picture.of(frame))
+        if fresh := coder.reference is None or (self._activity.is_cut and self._matrix is None):
             groups += self.flush(link)
 
         self._pictures.append(picture)
@@ -104,7 +101,7 @@ class Encoder:
         qp = self._control.plan(Work(coder, pictures, seconds, keyed, fresh), link)
         key = None
         if keyed:
-            previous = None if fresh else [coder.reference, *pictures][-PREVIOUS - 1 :][0]
+            previous = None if fresh else [coder.reference, *pictures][-2]
             key = coder.keys.code(pictures[-1], previous, qp, noise)
             qp = self._control.after_key(len(key))
             self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0

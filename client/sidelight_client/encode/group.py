@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from sidelight.kernels.maps import ModeCoder
-from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import Mode, Modes, Picture, compose, grid
+from sidelight.kernels.survey import Surveyor
 from sidelight.protocol.messages import Format, Group
 from sidelight.wz import hierarchy
 from sidelight.wz.bands import CLASSES
 from sidelight.wz.lighting import UNCHANGED, Lighting
-from sidelight_client.encode import classic, lighting
+from sidelight_client.encode import classic
+from sidelight_client.encode.activity import Seen
 from sidelight_client.encode.key import KeyCoder
 from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
 
@@ -50,12 +51,12 @@ class GroupCoder:
         self.keys = KeyCoder(
             format.key_codec, grid(format.width, format.height), matrix is not None
         )
-        self.reference: Picture | None = None  # what the server shows for the last frame, at best
+        self.reference: Seen | None = None  # what the server shows for the last frame, at best
         self._modes = ModeCoder()
 
     def code(
         self,
-        pictures: Sequence[Picture],
+        pictures: Sequence[Seen],
         lateness: Sequence[int],
         key: bytes | None,
         qp: int,
@@ -67,23 +68,24 @@ class GroupCoder:
         assert end is not None
         frames = [self.reference or end, *pictures[:-1], end]
         layers = hierarchy.layers(len(pictures), keyed)
-        levels = [lighting.levels_of(frame) for frame in frames] if layers else []
         held, maps, lights = [], [], []
         for number, slots in enumerate(layers):
             own_qp = qp + (WZ_OFFSETS[len(layers) - 1 - number] if keyed else EXTRAPOLATED_OFFSET)
             for frame, before, after in slots:
-                first = self._light(levels[frame], levels[before])
-                last = self._light(levels[frame], levels[after]) if keyed else first
+                first = self._light(frames[frame], frames[before])
+                last = self._light(frames[frame], frames[after]) if keyed else first
                 lights.append((first, last))
-                start = first.applied_to(frames[before])
-                stop = last.applied_to(frames[after]) if keyed else start
-                maps.append(self._skip(frames[frame], start, stop, own_qp, noise))
-            held.append(self._layer([frames[s.frame] for s in slots], maps[-len(slots) :], own_qp))
+                start = first.applied_to(frames[before].picture)
+                stop = last.applied_to(frames[after].picture) if keyed else start
+                maps.append(self._skip(frames[frame].picture, start, stop, own_qp, noise))
+            own = [frames[slot.frame].picture for slot in slots]
+            held.append(self._layer(own, maps[-len(slots) :], own_qp))
         if not keyed:
             # A skipped block is compared with what was last sent for it, or slow change would
             # pass unseen, a little with each frame.
             sent = np.where(maps[0] == Mode.CODED, Mode.AFTER, Mode.BEFORE).astype(np.uint8)
-            end = compose(sent, start, end)
+            shown = compose(sent, start, end.picture)
+            end = Seen(shown, Surveyor(shown.grid)(shown)[0])
         self.reference = end
         parents = hierarchy.parents(len(pictures), keyed)
         modes = self._modes.encode(np.stack(maps), parents) if maps else b""
@@ -91,8 +93,8 @@ class GroupCoder:
         message = Group(tuple(lateness), key, modes, headers, tuple(lights))
         return CodedGroup(self.format, message, tuple(held))
 
-    def _light(self, levels: Floats, reference: Floats) -> Lighting:
-        return lighting.fit(levels, reference) if self._matrix is None else UNCHANGED
+    def _light(self, frame: Seen, reference: Seen) -> Lighting:
+        return frame.lighting_for(reference) if self._matrix is None else UNCHANGED
 
     def _skip(
         self, picture: Picture, before: Picture, after: Picture, qp: int, noise: float

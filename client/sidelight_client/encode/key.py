@@ -3,9 +3,8 @@
 import numpy as np
 
 from sidelight.coding import MAX_QP, KeyCodec
-from sidelight.kernels.picture import Picture
 from sidelight.media import keys
-from sidelight_client.encode import lighting
+from sidelight_client.encode.activity import Seen
 from sidelight_client.encode.layer import skip_blocks
 
 # QPs relative to the stream's. A still block is shown in every frame of its group and beyond, so
@@ -20,7 +19,7 @@ REPEAT_OFFSET = -4  # the last key will do again if every block could be skipped
 
 class KeyCoder:
     def __init__(self, codec: KeyCodec, grid: tuple[int, int], all_intra: bool) -> None:
-        self.last: Picture | None = None
+        self.last: Seen | None = None
         self._codec, self._all_intra = keys.encoder(codec, grid), all_intra
         self._last_qp = MAX_QP
 
@@ -28,25 +27,21 @@ class KeyCoder:
     def predicts(self) -> bool:
         return self._codec.predicts and not self._all_intra
 
-    def code(self, picture: Picture, previous: Picture | None, qp: int, noise: float) -> bytes:
+    def code(self, frame: Seen, previous: Seen | None, qp: int, noise: float) -> bytes:
         """`previous` is a frame shortly before, or None to start afresh. Empty means: repeat."""
-        may_repeat = previous and qp >= self._last_qp and not self._all_intra
-        last = self.last
-        if (
-            may_repeat
-            and last
-            and not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any()
-        ):
-            return b""
+        picture = frame.picture
+        if previous and self.last and qp >= self._last_qp and not self._all_intra:
+            last = self.last.picture
+            if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any():
+                return b""
         if not self.predicts:
             offsets = np.full(picture.grid, 0 if self._all_intra else INDEPENDENT_OFFSET)
         elif previous is None:
             offsets = np.full(picture.grid, FRESH_OFFSET)
         else:
-            light = lighting.fit(lighting.levels_of(picture), lighting.levels_of(previous))
-            relit = light.applied_to(previous)
+            relit = frame.lighting_for(previous).applied_to(previous.picture)
             moving = skip_blocks(picture, relit, relit, qp + MOTION_OFFSET, noise)
             offsets = np.where(moving, MOVING_OFFSET, STILL_OFFSET)
-        self.last, self._last_qp = picture, qp
+        self.last, self._last_qp = frame, qp
         qps = (qp + offsets).clip(1, MAX_QP).astype(np.uint8)
         return self._codec.encode(picture, qps, fresh=previous is None or self._all_intra)

@@ -13,9 +13,9 @@ from typing import Protocol
 import numpy as np
 
 from sidelight.coding import MAX_QP
-from sidelight.kernels.picture import Picture
 from sidelight.wz import hierarchy
 from sidelight_client.encode import group, key
+from sidelight_client.encode.activity import Seen
 from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
 from sidelight_client.encode.rho import Curve, survivors
@@ -36,7 +36,7 @@ class Work:
     """A group that is about to be coded."""
 
     coder: GroupCoder
-    pictures: Sequence[Picture]
+    pictures: Sequence[Seen]
     seconds: float
     keyed: bool
     fresh: bool
@@ -148,14 +148,14 @@ class RhoControl:
     def _key_curve(self, work: Work) -> Curve:
         if not work.keyed:
             return np.zeros(MAX_QP + 1)
-        keys, picture = work.coder.keys, work.pictures[-1]
+        keys, picture = work.coder.keys, work.pictures[-1].picture
         if not keys.predicts:
             return survivors(picture, (), key.INDEPENDENT_OFFSET)
         if work.fresh or keys.last is None:
             return survivors(picture, (), key.FRESH_OFFSET)
         whole = survivors(picture, (), key.STILL_OFFSET)
         refinement = np.maximum(whole - whole[round(self._held_qp)], 0)
-        return np.asarray(survivors(picture, [keys.last], 0) + refinement)
+        return np.asarray(survivors(picture, [keys.last.picture], 0) + refinement)
 
     def _wz_curve(self, work: Work) -> Curve:
         """One frame of each layer stands for the others."""
@@ -165,6 +165,6 @@ class RhoControl:
         )
         for slots in hierarchy.layers(len(work.pictures), work.keyed):
             frame, before, after = slots[len(slots) // 2]
-            references = frames[before], frames[after]
-            curve += len(slots) * survivors(frames[frame], references, group.WZ_OFFSETS[1])
+            references = frames[before].picture, frames[after].picture
+            curve += len(slots) * survivors(frames[frame].picture, references, group.WZ_OFFSETS[1])
         return curve

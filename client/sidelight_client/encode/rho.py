@@ -12,9 +12,9 @@ from sidelight.coding import MAX_QP
 from sidelight.kernels import tiles
 from sidelight.kernels.native import BANDS
 from sidelight.kernels.picture import Picture, gather
+from sidelight.kernels.survey import spread_evenly
 from sidelight.wz.bands import Transform, basis
 from sidelight.wz.quantiser import ROUNDING, step_of
-from sidelight_client.encode.lighting import spread_evenly
 
 Curve: TypeAlias = NDArray[np.float64]  # a count for each QP from 0 to MAX_QP
 

@@ -1,42 +1,60 @@
-"""To the server's own port, or to a reverse proxy in front of it."""
+"""To the server's own port, or to a reverse proxy in front of it.
 
-import base64
+This uses `websockets`, not aiohttp's client, which would add 9 MB and eight packages to a camera.
+"""
+
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-import aiohttp
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.headers import build_authorization_basic
 
-from sidelight.errors import LinkError
+from sidelight.errors import LinkError, ProtocolError
 from sidelight.limits import MAX_MESSAGE
 from sidelight.links import SILENCE_S, Link
 from sidelight.links.address import Address
-from sidelight.links.websocket import WebSocketLink
+
+
+class WebSocketLink:
+    def __init__(self, socket: ClientConnection) -> None:
+        self._socket = socket
+
+    async def send(self, message: bytes) -> None:
+        try:
+            await self._socket.send(message)
+        except ConnectionClosed:
+            raise LinkError("the connection was closed") from None
+
+    async def receive(self) -> bytes:
+        try:
+            message = await self._socket.recv()
+        except ConnectionClosed:
+            raise LinkError("the connection was closed") from None
+        if isinstance(message, str):
+            raise ProtocolError("the other end does not speak Sidelight's protocol")
+        return message
 
 
 @asynccontextmanager
 async def greet(server: Address, greeting: bytes) -> AsyncIterator[Link]:
-    headers = {}
-    if server.user:
-        credentials = f"{server.user}:{server.password or ''}".encode()
-        headers["Authorization"] = f"Basic {base64.b64encode(credentials).decode()}"
-    async with aiohttp.ClientSession(
-        skip_auto_headers=("User-Agent", "Accept", "Accept-Encoding"),
-        timeout=aiohttp.ClientTimeout(total=SILENCE_S / 2),
-    ) as session:
-        try:
-            socket = await session.ws_connect(
-                str(server),
-                headers=headers,
-                ssl=server.tls or True,
-                max_msg_size=MAX_MESSAGE,
-                timeout=aiohttp.ClientWSTimeout(ws_close=1),
-            )
-        except aiohttp.WSServerHandshakeError as error:
-            raise LinkError(f"the answer was HTTP {error.status}, not a WebSocket") from None
-        except (aiohttp.ClientError, OSError) as error:
-            cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", error)
-            raise LinkError(f"it cannot be reached: {str(cause) or 'no answer'}") from None
-        async with socket:
-            link = WebSocketLink(socket)
-            await link.send(greeting)
-            yield link
+    login = server.user and build_authorization_basic(server.user, server.password or "")
+    try:
+        socket = await connect(
+            str(server),
+            ssl=server.tls,
+            additional_headers={"Authorization": login} if login else None,
+            user_agent_header=None,
+            compression=None,
+            proxy=None,
+            max_size=MAX_MESSAGE,
+            open_timeout=SILENCE_S / 2,
+            ping_interval=None,
+            close_timeout=1,
+        )
+    except (WebSocketException, OSError, EOFError) as error:
+        raise LinkError(f"it cannot be reached: {error}") from None
+    async with socket:
+        link = WebSocketLink(socket)
+        await link.send(greeting)
+        yield link

@@ -9,12 +9,6 @@ SILENCE_S = 20.0  # and one that has heard nothing for this long gives up
 class Link(Protocol):
     """Both methods raise LinkError once the other end is gone."""
 
-    @property
-    def kind(self) -> str: ...
-
-    def framing(self, size: int, up: bool) -> int:
-        """The bytes that the link adds to a message of this size, above TCP."""
-
     async def send(self, message: bytes) -> None: ...
 
     async def receive(self) -> bytes: ...

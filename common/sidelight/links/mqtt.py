@@ -71,17 +71,11 @@ async def connected(broker: Address, will: str | None = None) -> AsyncIterator[a
 class MqttLink:
     """Whoever reads the client's messages passes this link its own."""
 
-    kind = "mqtt"
-
     def __init__(self, client: aiomqtt.Client, topic: str) -> None:
         self._client, self._topic = client, topic
         self._inbox: asyncio.Queue[bytes | SidelightError] = asyncio.Queue()
         self._waiting_bytes = 0
         self._failed = False
-
-    def framing(self, size: int, up: bool) -> int:
-        rest = size + 2 + len(self._topic) - 2 * up
-        return rest - size + 1 + -(-rest.bit_length() // 7)
 
     async def send(self, message: bytes) -> None:
         try:

@@ -12,7 +12,9 @@ from sidelight.errors import LinkError, RefusedError
 from sidelight.links.address import Address
 from sidelight.links.backoff import Backoff
 from sidelight.links.mqtt import STREAM_ID_LENGTH, MqttLink, Topics, connected
+from sidelight.protocol.framing import mqtt_framing
 from sidelight_server.ingest.reception import Reception
+from sidelight_server.ingest.session import Route
 
 log = logging.getLogger(__name__)
 
@@ -77,14 +79,18 @@ class Broker:
         elif (topic := self._topics.up(stream)) not in self._links:
             link = self._links[topic] = MqttLink(client, self._topics.down(stream))
             link.deliver(greeting)
-            self._tasks.add(task := asyncio.create_task(self._attend(client, topic, link)))
+            self._tasks.add(task := asyncio.create_task(self._attend(client, stream, link)))
             task.add_done_callback(self._tasks.discard)
 
-    async def _attend(self, client: aiomqtt.Client, topic: str, link: MqttLink) -> None:
+    async def _attend(self, client: aiomqtt.Client, stream: str, link: MqttLink) -> None:
+        topic, back = self._topics.up(stream), self._topics.down(stream)
+        route = Route(
+            "mqtt", "the broker", lambda size, up: mqtt_framing(size, topic if up else back)
+        )
         try:
             with contextlib.suppress(aiomqtt.MqttError, LinkError):
                 await client.subscribe(topic)
-                await self._reception.attend(link, "the broker")
+                await self._reception.attend(link, route)
                 await link.send(b"")
                 await client.unsubscribe(topic)
         finally:

@@ -12,7 +12,7 @@ from sidelight.protocol.handshake import ServerHandshake, unreadable
 from sidelight_server.access.tokens import Grant, Tokens
 from sidelight_server.config import Config
 from sidelight_server.decode.decoder import Decoder
-from sidelight_server.ingest.session import Session, say_why
+from sidelight_server.ingest.session import Route, Session, say_why
 from sidelight_server.live.feed import Feeds
 
 log = logging.getLogger(__name__)
@@ -30,17 +30,19 @@ class Reception:
         if config.dump:
             Path(config.dump).mkdir(parents=True, exist_ok=True)
 
-    async def attend(self, link: Link, origin: str) -> None:
+    async def attend(self, link: Link, route: Route) -> None:
         """Serve one link, from its greeting to its end."""
         if self._strangers >= MOST_STRANGERS:
-            log.warning("turned away %s: %d others are still greeting", origin, MOST_STRANGERS)
+            log.warning(
+                "turned away %s: %d others are still greeting", route.origin, MOST_STRANGERS
+            )
             return
         self._strangers += 1
         try:
             grant, sealed = await self._admit(link)
             first = await asyncio.wait_for(sealed.receive(), self._config.limits.silence_s)
         except (SidelightError, TimeoutError) as error:
-            log.warning("turned away %s: %s", origin, str(error) or "it went silent")
+            log.warning("turned away %s: %s", route.origin, str(error) or "it went silent")
             return
         finally:
             self._strangers -= 1
@@ -53,12 +55,12 @@ class Reception:
             return
         session = self._sessions[name] = Session(
             sealed,
-            link,
+            route,
             Decoder(self._config.decoder, self._model),
             self._feeds.of(name),
             Path(dump, f"{name}.y4m") if dump else None,
         )
-        log.info("%s connected from %s", name, origin)
+        log.info("%s connected from %s", name, route.origin)
         try:
             await session.run(first, lambda: self._tokens.holds(grant))
         finally:

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from sidelight.errors import LinkError, SidelightError
-from sidelight.links import Link
 from sidelight.links.sealed import SealedLink, first_of
 from sidelight.protocol import wire
 from sidelight.protocol.messages import Close
@@ -22,11 +22,20 @@ _CHECK_TOKEN_EVERY_S = 1.0
 _MOST_UNSENT = 1024  # batches
 
 
+@dataclass(frozen=True, slots=True)
+class Route:
+    """How a camera reaches the server."""
+
+    kind: str
+    origin: str
+    framing: Callable[[int, bool], int]  # bytes added to a message of this size, up or down
+
+
 class Session:
     def __init__(
-        self, sealed: SealedLink, link: Link, decoder: Decoder, feed: Feed, dump: Path | None
+        self, sealed: SealedLink, route: Route, decoder: Decoder, feed: Feed, dump: Path | None
     ) -> None:
-        self._sealed, self._link, self._feed = sealed, link, feed
+        self._sealed, self._route, self._feed = sealed, route, feed
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._worker = Worker(decoder, dump, self._send, feed.publish)
         self._verdict: asyncio.Future[str] = asyncio.get_running_loop().create_future()
@@ -34,7 +43,7 @@ class Session:
 
     async def run(self, first: bytes, allowed: Callable[[], bool]) -> None:
         reason, feed = "the server is stopping", self._feed
-        feed.connected(self._link.kind)
+        feed.connected(self._route.kind)
         try:
             await first_of(
                 self._decode(),
@@ -101,7 +110,7 @@ class Session:
 
     def _count(self, payload: bytes, up: bool) -> None:
         size = len(payload) + TAG_BYTES
-        self._feed.meter.count_bytes(size + self._link.framing(size, up), up)
+        self._feed.meter.count_bytes(size + self._route.framing(size, up), up)
 
 
 async def say_why(link: SealedLink, reason: str) -> None:

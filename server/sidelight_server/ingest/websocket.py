@@ -1,10 +1,35 @@
 """Cameras that connect to the server's own port."""
 
-from aiohttp import web
+from aiohttp import WebSocketError, WSCloseCode, WSMsgType, web
 
+from sidelight.errors import LinkError, ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.links.websocket import WebSocketLink
+from sidelight.protocol.framing import websocket_framing
 from sidelight_server.ingest.reception import Reception
+from sidelight_server.ingest.session import Route
+
+
+class WebSocketLink:
+    def __init__(self, socket: web.WebSocketResponse) -> None:
+        self._socket = socket
+
+    async def send(self, message: bytes) -> None:
+        try:
+            await self._socket.send_bytes(message)
+        except ConnectionError:
+            raise LinkError("the connection was lost") from None
+
+    async def receive(self) -> bytes:
+        message = await self._socket.receive()
+        if message.type is WSMsgType.BINARY:
+            return bytes(message.data)
+        if message.type is WSMsgType.TEXT:
+            raise ProtocolError("a message is text, not binary")
+        if isinstance(fault := message.data, WebSocketError):
+            too_big = fault.code == WSCloseCode.MESSAGE_TOO_BIG
+            limit = f"a message is over the limit of {MAX_MESSAGE >> 20} MiB"
+            raise ProtocolError(limit if too_big else f"a WebSocket frame is malformed: {fault}")
+        raise LinkError("the connection was closed")
 
 
 async def accept(request: web.Request, reception: Reception) -> web.StreamResponse:
@@ -12,6 +37,7 @@ async def accept(request: web.Request, reception: Reception) -> web.StreamRespon
     socket = web.WebSocketResponse(max_msg_size=MAX_MESSAGE + 1, compress=False, timeout=1)
     socket.headers["Server"] = "Sidelight"
     await socket.prepare(request)
-    await reception.attend(WebSocketLink(socket), request.remote or "an unknown address")
+    route = Route("websocket", request.remote or "an unknown address", websocket_framing)
+    await reception.attend(WebSocketLink(socket), route)
     await socket.close()
     return socket

@@ -7,6 +7,7 @@
 #define SL_BANDS 96
 #define SL_MARGIN 24
 #define SL_PATHS 8
+#define SL_SURVEY 160
 #define SL_MODE_CONTEXTS 512
 
 /* The noise model's net. Its outputs are rounded up to a multiple of four. */
@@ -75,6 +76,10 @@ void sl_scale_luma(const sl_picture *picture, int scale, int bias, const sl_pict
 void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
                      const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
                      int32_t floor, int32_t limit, uint8_t *modes);
+
+void sl_survey(const sl_picture *picture, const int32_t *blocks, size_t count, uint8_t *kept,
+               float *levels, float *changes);
+void sl_fit_light(const float *levels, const float *reference, size_t count, float *fit);
 
 void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, size_t count,
                    const int32_t *first_row, int order, uint64_t *word);

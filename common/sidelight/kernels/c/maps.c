@@ -51,7 +51,14 @@ static inline int code(coder *c, uint32_t *context, int bit) {
     return bit;
 }
 
-enum { BUSY = 0, CODED = 256, SIDE = 384 }; /* where each question's contexts begin */
+enum { BUSY = 0, CODED = 256, SIDE = 384, SPAN = 510, FRAME = 511 }; /* each question's contexts */
+enum { SPAN_BLOCKS = 16 };
+
+static inline int any_busy(const uint8_t *modes, size_t count) {
+    uint8_t any = 0;
+    for (size_t i = 0; i < count; i++) any |= modes[i];
+    return any != 0;
+}
 
 /* `modes` is (frames, rows, columns). parents[f] is the earlier map most like map f, or -1. */
 size_t sl_code_modes(int decoding, uint32_t *contexts, uint8_t *modes, const int32_t *parents,
@@ -62,11 +69,19 @@ size_t sl_code_modes(int decoding, uint32_t *contexts, uint8_t *modes, const int
         uint8_t *m = modes + f * area;
         const uint8_t *parent = parents[f] < 0 ? NULL : modes + parents[f] * area;
         const uint8_t *last = f ? m - area : NULL;
-        int any = 0;
-        for (size_t i = 0; !decoding && i < area; i++) any |= m[i];
-        if (!code(&c, contexts + SL_MODE_CONTEXTS - 1, any != 0)) continue;
+        if (!code(&c, contexts + FRAME, !decoding && any_busy(m, area))) continue;
         for (int y = 0, i = 0; y < rows; y++)
             for (int x = 0; x < columns; x++, i++) {
+                /* Where all around is quiet, one decision may settle a whole span. */
+                if (x % SPAN_BLOCKS == 0) {
+                    const int span = sl_min(SPAN_BLOCKS, columns - x);
+                    const int quiet = !(x && m[i - 1]) && !(y && any_busy(m + i - columns, span)) &&
+                                      !(last && any_busy(last + i, span));
+                    if (quiet && !code(&c, contexts + SPAN, any_busy(m + i, span))) {
+                        x += span - 1, i += span - 1;
+                        continue;
+                    }
+                }
                 const int left = x ? m[i - 1] : 0, up = y ? m[i - columns] : 0;
                 const int around = (x && y && m[i - columns - 1]) + (x > 1 && m[i - 2]) +
                                    (y && x + 1 < columns && m[i - columns + 1]) +

@@ -48,6 +48,7 @@ def _field(gap: Gap, flow: Floats) -> Field:
 def _tiles(reference: Reference, at: Floats) -> Floats:
     y, u, v = reference.picture.planes
     corners = at.reshape(-1, 8, 8, 2)
-    halved = (corners[:, ::2, ::2] + corners[:, 1::2, 1::2] - 1).reshape(-1, 16, 2) / np.float32(4)
+    halved = corners[:, ::2, ::2] + corners[:, 1::2, 1::2] - 1
+    halved = np.asarray(halved.reshape(-1, 16, 2) / 4, np.float32)
     chroma = np.concatenate([look_up(plane, halved).reshape(-1, 4, 4) for plane in (u, v)], 2)
     return np.hstack([look_up(y, at, cv2.INTER_CUBIC), chroma.reshape(-1, 32)]) - np.float32(128)
