@@ -74,5 +74,8 @@ class _Rewound(io.RawIOBase):
     def __init__(self, taken: bytes, rest: io.BufferedIOBase) -> None:
         self._taken, self._rest = io.BytesIO(taken), rest
 
+    def readable(self) -> bool:
+        return True
+
     def read(self, size: int = -1) -> bytes:
         return self._taken.read(size) or self._rest.read1(size)

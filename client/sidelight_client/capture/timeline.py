@@ -14,7 +14,7 @@ class Timeline:
     def __init__(self, rate: Fraction) -> None:
         self._interval_us = 1_000_000 * rate.denominator // rate.numerator
         self._stamp: float | None = None
-        self._true_s = 0.0
+        self._true_s, self._step_s = 0.0, self._interval_us / 1e6
         self._placed_us: int | None = None
 
     def place(self, stamp: float | None, waited: float = 0.0) -> int:
@@ -28,8 +28,10 @@ class Timeline:
             self._placed_us = 0
             return 0
         step = 0.0 if last is None or self._stamp is None else self._stamp - last
-        if not 0 < step <= max(_JUMP_S, _JUMP_FRAMES * interval) + waited:
-            step = waited if waited > _JUMP_S else interval
+        if 0 < step <= max(_JUMP_S, _JUMP_FRAMES * interval) + waited:
+            self._step_s += (min(step, 4 * self._step_s) - self._step_s) / 2
+        else:
+            step = waited if waited > _JUMP_S else self._step_s
         self._true_s += step
         on_time = self._placed_us + self._interval_us
         if abs(self._true_s - on_time / 1e6) <= min(_JITTER_S, interval / 4):

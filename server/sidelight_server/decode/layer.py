@@ -23,6 +23,7 @@ CUTS = {
     Transform.DCT4: ((), (1,), (1, 3), (1, 3, 6)),
 }
 MAX_STAGES = 4
+LAST = FINAL = True
 # The squared error, in steps, that a bit has to remove to be worth asking for.
 PRICE = 0.08
 _STAGE_BITS = 150  # a request, a checksum and their framing
@@ -76,9 +77,9 @@ def decode_layer(
         estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
         if not in_time:
             break
-        if effort.refine and asked.any():
+        if effort.refine and asked.any() and (LAST or span.stop < CLASSES):
             estimate.refine()
-    if effort.refine and in_time:
+    if effort.refine and in_time and FINAL:
         belief = model.predict(estimate, _ALL_BANDS, final=True)
         estimate.accept(_ALL_BANDS, mean_within(belief, estimate.low, estimate.high))
     estimate.finish()

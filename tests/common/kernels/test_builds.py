@@ -1,0 +1,60 @@
+"""The kernels, built in other ways than the install builds them."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.processes import tool
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[2]
+KERNELS = ROOT / "common/sidelight/kernels/c"
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.builds
+def test_neon_agrees_with_plain_c(tmp_path):
+    native = platform.machine() == "aarch64"
+    compiler = "cc" if native else tool("aarch64-linux-gnu-gcc", package="gcc-aarch64-linux-gnu")
+    emulator = [] if native else [tool("qemu-aarch64", package="qemu-user")]
+    flags = ["-std=gnu11", "-O2", "-static", "-Wall", "-Wextra", "-Werror", "-Wno-psabi"]
+    sources = [HERE / "check.c", *KERNELS.glob("*.c")]
+    run(compiler, *flags, f"-I{KERNELS}", *sources, "-o", tmp_path / "check")
+    assert run(*emulator, tmp_path / "check") == "neon agrees\n"
+
+
+@pytest.mark.builds
+def test_the_kernel_and_decoder_tests_pass_under_asan_and_ubsan(tmp_path):
+    gcc = tool("gcc", package="gcc")
+    shutil.copytree(ROOT / "common", tmp_path / "common", ignore=shutil.ignore_patterns("*.so"))
+    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv"
+    # The last -O wins, and the sanitisers take minutes to compile at the install's -O3.
+    build = (
+        "import runpy; b = runpy.run_path('common/sidelight/kernels/c/build.py')['builder'];"
+        "o = b._assigned_source[3];"
+        f"o['extra_compile_args'] += ['-O1', *{flags.split()}]; o['extra_link_args'] = {flags.split()};"
+        "import os; o['sources'] = [*map(os.path.abspath, o['sources'])];"
+        "o['include_dirs'] = [*map(os.path.abspath, o['include_dirs'])]; b.compile('common')"
+    )
+    run(sys.executable, "-c", build, cwd=tmp_path, env=os.environ | {"CC": gcc})
+    libraries = [run(gcc, f"-print-file-name={n}").strip() for n in ("libasan.so", "libstdc++.so")]
+    sanitised = os.environ | {
+        "PYTHONPATH": str(tmp_path / "common"),
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONMALLOC": "malloc",
+    }
+    where = "import sidelight.kernels._native as n; print(n.__file__)"
+    assert run(sys.executable, "-c", where, env=sanitised).startswith(str(tmp_path))
+    tests = [HERE, ROOT / "tests/server/decode/test_sizes.py"]
+    run(sys.executable, "-m", "pytest", "-qxs", "-m", "not builds", *tests, cwd=ROOT, env=sanitised)

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from sidelight.kernels.picture import Mode, Picture, choose_modes, compare, compose, gather
+from sidelight.kernels.survey import Surveyor, fit_light
+from sidelight.wz.bands import Transform, basis
+from sidelight.wz.lighting import Lighting
+
+
+def noise(random, rows, columns, levels=range(256)):
+    """With padded rows, as a decoder's frames have."""
+    shapes = [(side * rows, side * columns + 3) for side in (8, 4, 4)]
+    return Picture(*(random.choice(levels, shape).astype(np.uint8)[:, :-3] for shape in shapes))
+
+
+def by_block(picture):
+    """(rows, columns, 96), in no particular order within a block."""
+    rows, columns = picture.grid
+    parts = [p.reshape(rows, len(p) // rows, columns, -1).swapaxes(1, 2) for p in picture.planes]
+    return np.concatenate([part.reshape(rows, columns, -1) for part in parts], 2).astype(int)
+
+
+@pytest.mark.parametrize("columns", [1, 3, 4, 5, 13])
+@pytest.mark.parametrize("levels", [range(256), (0, 255)])
+def test_compare_gives_the_squared_error_from_the_rounded_mean(each_set, random, columns, levels):
+    x, a, b = (noise(random, 3, columns, levels) for _ in range(3))
+    expected = ((by_block(x) - (by_block(a) + by_block(b) + 1) // 2) ** 2).sum(axis=2)
+    assert (compare(x, a, b) == expected).all()
+
+
+def test_compose_fills_each_block_as_its_mode_says(random):
+    a, b = noise(random, 5, 7), noise(random, 5, 7)
+    modes = random.integers(4, size=(5, 7)).astype(np.uint8)
+    mean = (by_block(a) + by_block(b) + 1) // 2
+    expected = np.choose(modes[..., None], [mean, by_block(a), by_block(b), mean])
+    assert (by_block(compose(modes, a, b)) == expected).all()
+
+
+def test_each_block_gets_the_mode_that_matches_it(each_set, random):
+    a, b = noise(random, 4, 9), noise(random, 4, 9)
+    modes = random.integers(4, size=(4, 9)).astype(np.uint8)
+    x = compose(modes, a, b)
+    x.planes[0][np.kron(modes == Mode.CODED, np.ones((8, 8), bool))] = 0
+    assert (choose_modes(x, a, b, basis(Transform.DCT8), 6400, 64000) == modes).all()
+
+
+def test_a_tile_is_luma_above_both_chroma_blocks(random):
+    picture, tiles = noise(random, 2, 3), np.empty((1, 96), np.int16)
+    gather(picture, np.array([5], np.int32), tiles)
+    y, u, v = picture.planes
+    expected = np.vstack([y[8:, 16:], np.hstack([u[4:, 8:], v[4:, 8:]])])
+    assert (tiles.reshape(12, 8) + 128 == expected).all()
+
+
+@pytest.mark.parametrize("gain", [-128, -37, 0, 5, 256])
+@pytest.mark.parametrize("offset", [-1024, -3, 1, 1024])
+def test_relighting_follows_the_protocols_formula(random, gain, offset):
+    picture = noise(random, 4, 5)
+    y = picture.planes[0].astype(int)
+    expected = (y + (((y - 128) * gain + 32 * offset + 64) >> 7)).clip(0, 255)
+    assert (Lighting(gain, offset).applied_to(picture).planes[0] == expected).all()
+
+
+def test_a_survey_gives_levels_and_changes(random):
+    a, b, survey = noise(random, 2, 3), noise(random, 2, 3), Surveyor((2, 3))
+    survey(a)
+    levels, changes = survey(b)
+    first, second = (by_block(picture).reshape(6, 96)[:, :64] for picture in (a, b))
+    assert levels == pytest.approx(second.mean(axis=1) - 128)
+    assert changes == pytest.approx(((second - first) ** 2).mean(axis=1))
+
+
+def test_the_light_is_fitted_in_spite_of_blocks_that_moved(random):
+    reference = random.uniform(-100, 100, 160).astype(np.float32)
+    levels = 0.9 * reference - 12
+    levels[::4] = random.uniform(-100, 100, 40)
+    gain, shift, error_left = fit_light(levels, reference)
+    assert (gain, shift) == pytest.approx((-0.1, -12), rel=0.03)
+    assert error_left < 0.05
+
+
+def test_the_wrapper_refuses_what_c_would_misread(random):
+    picture, tiles = noise(random, 2, 2), np.empty((1, 96), np.int16)
+    for call in (
+        lambda: gather(picture, np.array([4], np.int32), tiles),
+        lambda: gather(picture, np.array([-1], np.int32), tiles),
+        lambda: gather(picture, np.array([0], np.int64), tiles),
+        lambda: gather(picture, np.array([0, 1], np.int32), tiles),
+        lambda: compare(picture, picture, noise(random, 2, 3)),
+        lambda: Picture(picture.planes[0][:, ::-1], *picture.planes[1:]),
+    ):
+        with pytest.raises(ValueError, match="a kernel"):
+            call()

@@ -1,0 +1,63 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from contextlib import contextmanager
+from itertools import count
+
+import pytest
+from hypothesis import settings
+
+from tests.support import footage
+from tests.support.processes import Broker, Process, Server
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+@contextmanager
+def spawner(folder):
+    """Starts processes, and ends those that are left."""
+    started, numbers = [], count()
+
+    def spawn(*command, **options):
+        started.append(Process(command, folder / f"{next(numbers)}.log", **options))
+        return started[-1]
+
+    yield spawn
+    for process in started:
+        process.kill()
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    with spawner(tmp_path) as spawn:
+        yield spawn
+
+
+@pytest.fixture
+def own_server(tmp_path, spawn):
+    """Not started yet."""
+    return Server(tmp_path, spawn)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """Shared by a module's tests, each of which names its own cameras."""
+    folder = tmp_path_factory.mktemp("server")
+    with spawner(folder) as spawn:
+        server = Server(folder, spawn).start()
+        yield server
+        assert "Traceback" not in server.process.log
+
+
+@pytest.fixture
+def broker(tmp_path, spawn):
+    """Not started yet."""
+    return Broker(tmp_path, spawn)
+
+
+@pytest.fixture(scope="session")
+def clip(tmp_path_factory):
+    """`footage.carphone()` as a file."""
+    return footage.write_y4m(tmp_path_factory.mktemp("clip") / "clip.y4m", footage.carphone())

@@ -1,0 +1,40 @@
+import pytest
+
+from sidelight.errors import SidelightError
+from sidelight_server.config import Config, load
+
+TEXT = 'data = "store"\nlisten = "0.0.0.0:9000"\n[decoder]\nstages = 2\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_is_read_however_it_was_saved(tmp_path, encoding):
+    (path := tmp_path / "s.toml").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
+    config = load(path)
+    assert (config.data, config.address, config.decoder.stages) == (
+        str(tmp_path / "store"),
+        ("0.0.0.0", 9000),
+        2,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[decoder]\nstage = 2", r'unknown key "stage" under \[decoder\]; did you mean "stages"'),
+        ("[limits]\ncameras = 'many'", "limits.cameras"),
+        ("[limits]\ncameras = 0", ">= 1"),
+        ("[decoder]\nside_information = 'magic'", "not one of discover"),
+        ("listen = ", "line 1|end of document"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, cause):
+    (path := tmp_path / "s.toml").write_text(text)
+    with pytest.raises(SidelightError, match=rf"s\.toml: .*({cause})"):
+        load(path)
+
+
+def test_the_server_stays_on_loopback_unless_told_otherwise():
+    assert {Config(**given).address[0] for given in ({}, {"listen": "80"}, {"listen": ":80"})} == {
+        "127.0.0.1"
+    }
+    assert Config(listen="[::]:80").address == ("::", 80)

@@ -1,0 +1,1 @@
+"""What the tests share: footage, real processes, and a camera that can misbehave."""
