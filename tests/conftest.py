@@ -2,31 +2,15 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from contextlib import contextmanager
-from itertools import count
 
 import pytest
 from hypothesis import settings
 
 from tests.support import footage
-from tests.support.processes import Broker, Process, Server
+from tests.support.processes import Broker, Server, spawner
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
-
-
-@contextmanager
-def spawner(folder):
-    """Starts processes, and ends those that are left."""
-    started, numbers = [], count()
-
-    def spawn(*command, **options):
-        started.append(Process(command, folder / f"{next(numbers)}.log", **options))
-        return started[-1]
-
-    yield spawn
-    for process in started:
-        process.kill()
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from contextlib import contextmanager
+from itertools import count
 
 import pytest
 
@@ -90,6 +92,22 @@ class Process:
     def kill(self):
         self.popen.kill()
         self.popen.wait()
+
+
+@contextmanager
+def spawner(folder):
+    """Starts processes, and ends those that are left."""
+    started, numbers = [], count()
+
+    def spawn(*command, **options):
+        started.append(Process(command, folder / f"{next(numbers)}.log", **options))
+        return started[-1]
+
+    try:
+        yield spawn
+    finally:
+        for process in started:
+            process.kill()
 
 
 class Server:

@@ -33,10 +33,16 @@ class Seen:
         return Lighting(*steps) if in_range and error_left < _WORTHWHILE else UNCHANGED
 
 
+@dataclass(frozen=True, slots=True)
+class Grain:
+    noise: float = 0.0  # the variance of what is plainly the sensor's noise
+    unrest: float = 0.0  # how much the median block changes with each frame, for whatever reason
+
+
 class Activity:
     def __init__(self, grid: tuple[int, int]) -> None:
         self.is_cut = False
-        self.noise = 0.0  # the sensor's variance
+        self.grain = Grain()
         self.motion = 0.0  # the share of blocks that changed
         self._survey = Surveyor(grid)
         self._median, self._count = float("inf"), 0
@@ -57,6 +63,10 @@ class Activity:
             # Noise changes all blocks about equally, and motion does not: the further apart the
             # quiet blocks and the median one, the less of either counts as noise.
             noise = min(max(quiet - (median - quiet) / 2, 0) / 2, _MOST_NOISE)
-            self.noise += (noise - self.noise) / min(self._count, 8)
-        still = changes.searchsorted(np.float32(_MOVING_ENERGY + 3 * self.noise))
+            old, weight = self.grain, 1 / min(self._count, 8)
+            self.grain = Grain(
+                old.noise + weight * (noise - old.noise),
+                old.unrest + weight * (median - old.unrest),
+            )
+        still = changes.searchsorted(np.float32(_MOVING_ENERGY + 3 * self.grain.noise))
         self.motion = 1 - int(still) / len(changes)

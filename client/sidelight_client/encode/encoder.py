@@ -17,10 +17,10 @@ from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoCon
 # shorter groups, to correct itself sooner.
 LONGEST_GROUP_S = 1.0
 LONGEST_CONTROLLED_GROUP_S = 0.5
-# A group also ends once the shares of blocks that moved in its frames add up to this, since the
-# server's guess gets worse with the distance between references.
-MOTION_IN_A_GROUP = 2.0
-SHORTEST_GROUP = 4  # for that reason; a key frame costs the camera as much as ten other frames
+# A group also ends once the shares of blocks that moved in its frames, squared, add up to this.
+# Where most of the picture moves there is little to skip, and a key frame is the cheaper way.
+MOTION_IN_A_GROUP = 0.3
+SHORTEST_GROUP = 2
 HELD_BLOCKS = 270_000  # in the raw frames of a group: 26 MB, or eight frames of 1080p
 
 
@@ -62,7 +62,7 @@ class Encoder:
         self._lateness.append(frame.time_us - (self._time_us or 0) - coder.format.interval_us)
         self._time_us = frame.time_us
         self._since_key += 1
-        self._motion += self._activity.motion
+        self._motion += self._activity.motion**2
         keyed = fresh or self._key_is_due(coder.format)
         if keyed or self._coding.profile is Profile.LOW_DELAY:
             groups.append(self._close(coder, link, keyed, fresh))
@@ -95,16 +95,16 @@ class Encoder:
         )
 
     def _close(self, coder: GroupCoder, link: LinkState, keyed: bool, fresh: bool) -> CodedGroup:
-        pictures, lateness, noise = self._pictures, self._lateness, self._activity.noise
+        pictures, lateness, grain = self._pictures, self._lateness, self._activity.grain
         self._pictures, self._lateness = [], []
         seconds = (sum(lateness) + len(lateness) * coder.format.interval_us) / 1e6
         qp = self._control.plan(Work(coder, pictures, seconds, keyed, fresh), link)
         key = None
         if keyed:
             previous = None if fresh else [coder.reference, *pictures][-2]
-            key = coder.keys.code(pictures[-1], previous, qp, noise)
+            key = coder.keys.code(pictures[-1], previous, qp, grain)
             qp = self._control.after_key(len(key))
             self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0
-        group = coder.code(pictures, lateness, key, qp, noise)
+        group = coder.code(pictures, lateness, key, qp, grain)
         self._control.after_group(group)
         return group

@@ -14,7 +14,7 @@ from sidelight.wz import hierarchy
 from sidelight.wz.bands import CLASSES
 from sidelight.wz.lighting import UNCHANGED, Lighting
 from sidelight_client.encode import classic
-from sidelight_client.encode.activity import Seen
+from sidelight_client.encode.activity import Grain, Seen
 from sidelight_client.encode.key import KeyCoder
 from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
 
@@ -60,7 +60,7 @@ class GroupCoder:
         lateness: Sequence[int],
         key: bytes | None,
         qp: int,
-        noise: float,
+        grain: Grain,
     ) -> CodedGroup:
         """Code the frames before `key`, or if there is none, one frame from the last."""
         keyed = key is not None
@@ -77,7 +77,7 @@ class GroupCoder:
                 lights.append((first, last))
                 start = first.applied_to(frames[before].picture)
                 stop = last.applied_to(frames[after].picture) if keyed else start
-                maps.append(self._skip(frames[frame].picture, start, stop, own_qp, noise))
+                maps.append(self._skip(frames[frame].picture, start, stop, own_qp, grain))
             own = [frames[slot.frame].picture for slot in slots]
             held.append(self._layer(own, maps[-len(slots) :], own_qp))
         if not keyed:
@@ -97,11 +97,11 @@ class GroupCoder:
         return frame.lighting_for(reference) if self._matrix is None else UNCHANGED
 
     def _skip(
-        self, picture: Picture, before: Picture, after: Picture, qp: int, noise: float
+        self, picture: Picture, before: Picture, after: Picture, qp: int, grain: Grain
     ) -> Modes:
         if self._matrix is not None:
             return np.full(picture.grid, Mode.CODED, np.uint8)
-        return skip_blocks(picture, before, after, qp, noise)
+        return skip_blocks(picture, before, after, qp, grain)
 
     def _layer(self, pictures: list[Picture], maps: list[Modes], qp: int) -> HeldLayer | None:
         transform = self.format.transform

@@ -4,13 +4,13 @@ import numpy as np
 
 from sidelight.coding import MAX_QP, KeyCodec
 from sidelight.media import keys
-from sidelight_client.encode.activity import Seen
+from sidelight_client.encode.activity import Grain, Seen
 from sidelight_client.encode.layer import skip_blocks
 
 # QPs relative to the stream's. A still block is shown in every frame of its group and beyond, so
 # its bits go much further than those of a block that is moving.
 STILL_OFFSET = -4
-MOVING_OFFSET = 4
+MOVING_OFFSET = 2
 FRESH_OFFSET = -6
 INDEPENDENT_OFFSET = 2  # for a codec whose every key stands alone
 MOTION_OFFSET = 4  # a block is moving if it could not be skipped at this QP
@@ -27,12 +27,12 @@ class KeyCoder:
     def predicts(self) -> bool:
         return self._codec.predicts and not self._all_intra
 
-    def code(self, frame: Seen, previous: Seen | None, qp: int, noise: float) -> bytes:
+    def code(self, frame: Seen, previous: Seen | None, qp: int, grain: Grain) -> bytes:
         """`previous` is a frame shortly before, or None to start afresh. Empty means: repeat."""
         picture = frame.picture
         if previous and self.last and qp >= self._last_qp and not self._all_intra:
             last = self.last.picture
-            if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, noise).any():
+            if not skip_blocks(picture, last, last, qp + REPEAT_OFFSET, grain).any():
                 return b""
         if not self.predicts:
             offsets = np.full(picture.grid, 0 if self._all_intra else INDEPENDENT_OFFSET)
@@ -40,7 +40,7 @@ class KeyCoder:
             offsets = np.full(picture.grid, FRESH_OFFSET)
         else:
             relit = frame.lighting_for(previous).applied_to(previous.picture)
-            moving = skip_blocks(picture, relit, relit, qp + MOTION_OFFSET, noise)
+            moving = skip_blocks(picture, relit, relit, qp + MOTION_OFFSET, grain)
             offsets = np.where(moving, MOVING_OFFSET, STILL_OFFSET)
         self.last, self._last_qp = frame, qp
         qps = (qp + offsets).clip(1, MAX_QP).astype(np.uint8)

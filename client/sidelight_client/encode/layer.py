@@ -13,13 +13,16 @@ from sidelight.kernels.picture import MAX_ENERGY, Mode, Modes, Picture, choose_m
 from sidelight.protocol.messages import Layer
 from sidelight.wz.bands import CLASSES, Transform, basis, classes
 from sidelight.wz.quantiser import Quantiser, step_of
+from sidelight_client.encode.activity import Grain
 
-# A block is skipped if its error, less SKIP_FLOOR in each band, sums to under SKIP_LIMIT. Both
-# are energies, in steps squared.
-SKIP_FLOOR = 0.15
-SKIP_LIMIT = 0.7
-# Neither is let fall below this many times the sensor's variance, which noise seldom reaches.
+# A block is skipped if its error's energy above a floor in each band sums to under a limit. The
+# floor, in steps squared, is low in a calm picture, so that faint things are seen, and rises with
+# the picture's unrest. It never falls to where the sensor's noise would reach it.
+SKIP_FLOORS = 0.08, 0.2
+UNREST_MARGIN = 15.0
 NOISE_MARGIN = 10.0
+SKIP_LIMIT = 4.0  # times the floor
+NOISE_LIMIT = 0.7  # times the floor that noise sets
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,11 +38,11 @@ class ChooseQps(Protocol):
         """A QP for each class, given a layer's (blocks, 96) coefficients in eighths."""
 
 
-def skip_blocks(picture: Picture, before: Picture, after: Picture, qp: int, noise: float) -> Modes:
-    """`noise` is the sensor's variance."""
-    energy, noise = step_of(qp) ** 2, NOISE_MARGIN * noise
-    floor = max(SKIP_FLOOR * energy, noise)
-    in_eighths = (min(round(64 * x), MAX_ENERGY) for x in (floor, SKIP_LIMIT * max(energy, noise)))
+def skip_blocks(picture: Picture, before: Picture, after: Picture, qp: int, grain: Grain) -> Modes:
+    low, high = (share * step_of(qp) ** 2 for share in SKIP_FLOORS)
+    floor, noise = min(max(UNREST_MARGIN * grain.unrest, low), high), NOISE_MARGIN * grain.noise
+    energies = max(floor, noise), max(SKIP_LIMIT * floor, NOISE_LIMIT * noise)
+    in_eighths = (min(round(64 * energy), MAX_ENERGY) for energy in energies)
     return choose_modes(picture, before, after, basis(Transform.DCT8), *in_eighths)
 
 

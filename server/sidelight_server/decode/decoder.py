@@ -90,8 +90,13 @@ class Decoder:
 
     @property
     def ended(self) -> bool:
-        """Whether the camera has ended its stream, and has been told that all of it is out."""
-        return self._ending and not self._jobs and not self._unacknowledged
+        """Whether the stream is complete, and the camera has been told so."""
+        return self.is_complete and not self._unacknowledged
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the camera has ended its stream, and all of it is out."""
+        return self._ending and not self._jobs
 
     @property
     def stats(self) -> DecoderStats:
@@ -180,7 +185,7 @@ class Decoder:
 
     def salvage(self, now: float) -> bool:
         """Like `work`, once the link is gone: live groups finish with what they have."""
-        self._ending = self._abandoned = True
+        self._abandoned = True
         for job in self._jobs:
             if job.task:
                 job.deadline = min(job.deadline, now)

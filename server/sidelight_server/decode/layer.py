@@ -23,9 +23,8 @@ CUTS = {
     Transform.DCT4: ((), (1,), (1, 3), (1, 3, 6)),
 }
 MAX_STAGES = 4
-LAST = FINAL = True
 # The squared error, in steps, that a bit has to remove to be worth asking for.
-PRICE = 0.08
+PRICE = 0.11
 _STAGE_BITS = 150  # a request, a checksum and their framing
 _ALL_BANDS = np.arange(BANDS, dtype=np.int32)
 
@@ -33,7 +32,7 @@ _ALL_BANDS = np.arange(BANDS, dtype=np.int32)
 @dataclass(frozen=True, slots=True)
 class Effort:
     stages: int  # with none, the frames are the side information alone
-    refine: bool  # search for motion again after each stage
+    refine: bool  # search for motion again between stages
     prune: bool  # ask only about the blocks that are worth their bits
     haste: float  # see `rationing`
 
@@ -77,9 +76,9 @@ def decode_layer(
         estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
         if not in_time:
             break
-        if effort.refine and asked.any() and (LAST or span.stop < CLASSES):
+        if effort.refine and asked.any() and span.stop < CLASSES:
             estimate.refine()
-    if effort.refine and in_time and FINAL:
+    if effort.refine and in_time:
         belief = model.predict(estimate, _ALL_BANDS, final=True)
         estimate.accept(_ALL_BANDS, mean_within(belief, estimate.low, estimate.high))
     estimate.finish()

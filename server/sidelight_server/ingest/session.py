@@ -19,6 +19,7 @@ from sidelight_server.live.feed import Feed
 log = logging.getLogger(__name__)
 
 _CHECK_TOKEN_EVERY_S = 1.0
+_ENDED = "the stream has ended"
 _MOST_UNSENT = 1024  # batches
 
 
@@ -35,7 +36,7 @@ class Session:
     def __init__(
         self, sealed: SealedLink, route: Route, decoder: Decoder, feed: Feed, dump: Path | None
     ) -> None:
-        self._sealed, self._route, self._feed = sealed, route, feed
+        self._sealed, self._route, self._decoder, self._feed = sealed, route, decoder, feed
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._worker = Worker(decoder, dump, self._send, feed.publish)
         self._verdict: asyncio.Future[str] = asyncio.get_running_loop().create_future()
@@ -45,6 +46,22 @@ class Session:
         reason, feed = "the server is stopping", self._feed
         feed.connected(self._route.kind)
         try:
+            reason = await self._converse(first, allowed)
+            if reason != _ENDED:
+                await say_why(self._sealed, reason)
+        finally:
+            await self._worker.stop()
+            # A camera that has nothing left to hear may hang up right after its last message.
+            reason = _ENDED if self._decoder.is_complete else reason
+            log.log(
+                logging.INFO if reason == _ENDED else logging.WARNING, "%s: %s", feed.name, reason
+            )
+            feed.disconnected(reason)
+            self._over.set()
+
+    async def _converse(self, first: bytes, allowed: Callable[[], bool]) -> str:
+        """Returns why it is over."""
+        try:
             await first_of(
                 self._decode(),
                 self._listen(first),
@@ -52,22 +69,12 @@ class Session:
                 self._watch(allowed),
                 self._sealed.keep_alive(lambda: self._send(b"")),
             )
-            reason = "the stream has ended"
-            log.info("%s: %s", feed.name, reason)
         except SidelightError as error:
-            reason = str(error)
-            log.warning("%s: %s", feed.name, reason)
-            await say_why(self._sealed, reason)
+            return str(error)
         except Exception:
-            reason = "the server failed while decoding; its log has the details"
-            log.exception("%s: the decoder failed", feed.name)
-            await say_why(self._sealed, reason)
-        finally:
-            try:
-                await self._worker.stop()
-            finally:
-                feed.disconnected(reason)
-                self._over.set()
+            log.exception("%s: the decoder failed", self._feed.name)
+            return "the server failed while decoding; its log has the details"
+        return _ENDED
 
     async def end(self, reason: str) -> None:
         self._condemn(reason)

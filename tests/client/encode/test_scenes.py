@@ -50,7 +50,7 @@ def test_flicker_is_followed_without_sending_blocks():
 def test_night_noise_is_not_taken_for_motion_but_the_object_in_it_is(profile):
     played, clean = Played(crossing(46, noise=7), profile=profile), crossing(46)
     assert sent_share(played) < 0.2
-    assert psnr([frame for frame in played.frames[16:]], clean[16:]) > 30
+    assert psnr(played.frames[16:], clean[16:]) > 30
 
 
 @pytest.mark.parametrize("profile", PROFILES)

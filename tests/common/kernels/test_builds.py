@@ -36,17 +36,16 @@ def test_neon_agrees_with_plain_c(tmp_path):
 @pytest.mark.builds
 def test_the_kernel_and_decoder_tests_pass_under_asan_and_ubsan(tmp_path):
     gcc = tool("gcc", package="gcc")
-    shutil.copytree(ROOT / "common", tmp_path / "common", ignore=shutil.ignore_patterns("*.so"))
-    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv"
-    # The last -O wins, and the sanitisers take minutes to compile at the install's -O3.
-    build = (
-        "import runpy; b = runpy.run_path('common/sidelight/kernels/c/build.py')['builder'];"
-        "o = b._assigned_source[3];"
-        f"o['extra_compile_args'] += ['-O1', *{flags.split()}]; o['extra_link_args'] = {flags.split()};"
-        "import os; o['sources'] = [*map(os.path.abspath, o['sources'])];"
-        "o['include_dirs'] = [*map(os.path.abspath, o['include_dirs'])]; b.compile('common')"
+    for name in ("common", "client", "server"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
+    for name in ("setup.py", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    flags = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv"
+    # Python's own flags include -fwrapv, which would hide signed overflow.
+    options = {"CC": gcc, "CFLAGS": flags, "LDFLAGS": flags}
+    run(
+        sys.executable, "setup.py", "build_ext", "--inplace", cwd=tmp_path, env=os.environ | options
     )
-    run(sys.executable, "-c", build, cwd=tmp_path, env=os.environ | {"CC": gcc})
     libraries = [run(gcc, f"-print-file-name={n}").strip() for n in ("libasan.so", "libstdc++.so")]
     sanitised = os.environ | {
         "PYTHONPATH": str(tmp_path / "common"),

@@ -72,7 +72,7 @@ def test_a_snapshot_is_the_last_frame_in_full_range(server, tmp_path):
     )
     shot = picture(server.get("/api/v1/cameras/bars/snapshot.jpg").read())
     assert shot.shape == (33, 65, 3)
-    assert shot[16, [8, 56]].ravel() == pytest.approx([0] * 3 + [255] * 3, abs=3)
+    assert shot[16, [8, 56]].ravel().tolist() == pytest.approx([0] * 3 + [255] * 3, abs=3)
     assert picture(server.get("/api/v1/cameras/bars/snapshot.jpg?width=20").read()).shape[1] == 32
     assert server.get("/api/v1/cameras/bars/snapshot.jpg?width=0").status == 400
 

@@ -8,7 +8,7 @@ from tests.support.processes import eventually, tool
 def test_two_cameras_stream_through_a_broker_with_an_awkward_password(own_server, broker, clip):
     password, passwords = "s3cr@t/#?: x", broker.folder / "passwords"
     subprocess.run(
-        [tool("mosquitto_passwd", package="mosquitto"), "-cb", passwords, "me", password],
+        [tool("mosquitto_passwd", package="mosquitto"), "-c", "-b", passwords, "me", password],
         check=True,
     )
     broker.start(f"password_file {passwords}")

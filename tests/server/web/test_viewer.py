@@ -18,7 +18,7 @@ OFFLINE = [
     "--no-proxy-server",
 ]
 OFFLINE += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-PIXELS = "c => [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data]"
+PIXELS = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data"
 expect.set_options(timeout=60_000)
 
 
@@ -63,7 +63,7 @@ def expect_moving(page, name):
     for _ in range(3):
         expect(canvas).not_to_have_attribute("data-time", canvas.get_attribute("data-time") or "-")
         canvas.and_(page.locator("[data-time]")).wait_for()
-    assert len(set(canvas.evaluate(PIXELS))) > 100
+    assert canvas.evaluate(f"c => new Set(({PIXELS})(c)).size") > 100
 
 
 def test_signing_in_watching_and_signing_out(page, server, cameras):

@@ -15,6 +15,10 @@ _BASE_QP = 26
 _PARAMETERS = (
     f"crf={_BASE_QP}:qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.001:scenecut=0:keyint=infinite"
 )
+# Older keys hold the background that something has since uncovered, which saves 5% of the bits.
+# Each takes six bytes a pixel, so large pictures go without.
+_REFERENCES = 3
+_LARGE_BLOCKS = 1280 * 720 // 64
 _START = b"\0\0\1"
 _SEI, _SPS, _PPS = 6, 7, 8
 
@@ -24,7 +28,9 @@ class Encoder:
 
     def __init__(self, grid: tuple[int, int]) -> None:
         options = {"preset": "veryfast", "tune": "psnr,zerolatency", "forced-idr": "1"}
-        self._context = open_encoder("libx264", grid, options | {"x264-params": _PARAMETERS})
+        references = 1 if grid[0] * grid[1] > _LARGE_BLOCKS else _REFERENCES
+        options["x264-params"] = f"{_PARAMETERS}:me=dia:ref={references}"
+        self._context = open_encoder("libx264", grid, options)
         self._marked = MarkedFrame(8 * grid[1], 8 * grid[0])
         self._count = 0
 

@@ -15,7 +15,7 @@ from sidelight_server.decode.side.gap import Gap, Prediction, scaled
 from sidelight_server.decode.side.reference import Reference
 
 SUSPICIOUS = 4.0  # mean absolute error of a luma sample
-SEARCH = Search(outer=1, inner=2, smoothness=6, passes=2)
+SEARCH = Search(outer=1, inner=2, smoothness=6, passes=1)
 
 
 def refine(gap: Gap, old: Prediction) -> Prediction:

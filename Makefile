@@ -1,0 +1,35 @@
+# Each target builds the environment that it needs in .venv.
+
+PYTHON ?= python3
+BIN := .venv/bin
+KERNELS := $(wildcard common/sidelight/kernels/c/*.*)
+
+.PHONY: demo test lint bench system-packages environment clean
+
+demo: .venv/demo.installed  # SOURCE=clip.mp4 plays your own
+	@exec $(BIN)/sidelight demo $(if $(SOURCE),"$$SOURCE")
+
+test: system-packages environment  # TESTS=tests/client runs a part
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+lint: environment
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: environment  # CLIPS=folder; ONLY="rates kernels" runs a part
+	$(BIN)/python -m tests.benchmarks $(if $(CLIPS),--clips "$$CLIPS") $(ONLY)
+
+system-packages:
+	@sh .ci/system-packages
+
+environment: .venv/dev.installed
+
+.venv/%.installed: pyproject.toml $(KERNELS)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+clean:
+	rm -rf .venv build common/sidelight/kernels/*.so
