@@ -13,10 +13,10 @@ from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
 from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl, Work
 
-# A group's first frame waits for its last, so this is most of the delay. Rate control wants
-# shorter groups, to correct itself sooner.
+# A group's first frame waits for its last, so this is most of the delay. Rate control wants shorter
+# groups, to correct itself sooner, and so do frames that each build on the errors of the last.
 LONGEST_GROUP_S = 1.0
-LONGEST_CONTROLLED_GROUP_S = 0.5
+SHORTER_GROUP_S = 0.4
 # A group also ends once the shares of blocks that moved in its frames, squared, add up to this.
 # Where most of the picture moves there is little to skip, and a key frame is the cheaper way.
 MOTION_IN_A_GROUP = 0.3
@@ -85,7 +85,8 @@ class Encoder:
             return True
         if length := self._coding.group or (self._matrix and 2):
             return self._since_key >= length
-        longest = LONGEST_CONTROLLED_GROUP_S if self._coding.bitrate else LONGEST_GROUP_S
+        shorter = self._coding.bitrate or format.profile is Profile.LOW_DELAY
+        longest = SHORTER_GROUP_S if shorter else LONGEST_GROUP_S
         with_next_us = (self._time_us or 0) + format.interval_us - self._key_time_us
         return (
             self._since_key >= MAX_GROUP

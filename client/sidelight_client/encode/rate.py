@@ -20,12 +20,12 @@ from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
 from sidelight_client.encode.rho import Curve, survivors
 
-FINEST_QP = 8  # finer than this only codes noise; a quiet scene is not padded
-_SETTLE_S = 1.0  # over which a debt or a saving is spread
-_MOST_SAVED_S = 0.25  # of the rate. More would come out as a burst when something moves
+FINEST_QP = 5  # finer than this only codes noise; a quiet scene is not padded
+_SETTLE_S = 0.6  # over which a debt or a saving is spread
+_MOST_SAVED_S = 0.15  # of the rate. More would come out as a burst when something moves
 _MOST_OWED_S = 3.0
 _KEY_STEP = 3  # QPs finer than the last key; such a key pays to refine all of the background
-_WZ_LEEWAY = 6  # QPs by which the Wyner-Ziv frames may make up for the key
+_WZ_LEEWAY = 10  # QPs by which the Wyner-Ziv frames may make up for the key
 _HEADER_BYTES = 12
 _HEADROOM = 0.85  # of a congested link's capacity
 _RECOVERY = 0.06  # of the rate, each second after congestion

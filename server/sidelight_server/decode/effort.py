@@ -10,6 +10,7 @@ from sidelight_server.decode.options import DecoderOptions
 BLOCKS_FOR_STAGES = (30, 150, 500)
 _HASTY_TRIPS, _THRIFTY_TRIPS = 1.2, 3.0  # that a stage takes, with the most haste and with none
 _STAGE_BUDGET_S = 0.45  # of round trips, for all the layers of a live group
+_LOW_DELAY_HASTE = 0.7
 _MOST_PATIENCE_S = 4.0
 _STRAINED = 0.6  # the share of their patience that groups take when refinement is dropped
 
@@ -40,11 +41,12 @@ class Governor:
         if self._strain > _STRAINED:
             return Effort(1, False, prune, haste=1)
         stages, haste = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES), 0.0
-        if format.live:
-            # A frame that leans on the last has to be done before the next one comes.
-            low_delay = format.profile is Profile.LOW_DELAY
-            budget = 0.7 / float(format.rate) if low_delay else _STAGE_BUDGET_S / layers
-            trips = budget / (round_trip + 1e-3)
+        if format.profile is Profile.LOW_DELAY:
+            # Each frame has its own messages, and must be done before the next one comes.
+            quick = not format.live or round_trip < 0.15 / format.rate
+            stages, haste = 1 + (quick and blocks >= BLOCKS_FOR_STAGES[1]), _LOW_DELAY_HASTE
+        elif format.live:
+            trips = _STAGE_BUDGET_S / layers / (round_trip + 1e-3)
             stages = max(min(stages, int(trips / _HASTY_TRIPS)), 1)
             spare = (trips / stages - _HASTY_TRIPS) / (_THRIFTY_TRIPS - _HASTY_TRIPS)
             haste = min(max(1 - spare, 0), 1)

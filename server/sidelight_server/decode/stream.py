@@ -42,10 +42,10 @@ class Stream:
         self._key: Reference | None = None
         self._recent: list[Reference] = []  # the last frames of the last two groups
 
-    def decode(
+    def begin(
         self, group: Group, times: Sequence[int], fill: FillGaps | None
     ) -> Asking[list[Decoded]]:
-        """The group's frames, in order. Without `fill`, only its key frame."""
+        """Decode the key frame now. The task gives all the frames, or without `fill` just that."""
         length, keyed = len(times), group.key is not None
         if not self._recent and (length > 1 or not group.key):
             raise ProtocolError("a stream must begin with a key frame alone")
@@ -59,9 +59,20 @@ class Stream:
             known[length] = self._key = Reference(picture, times[-1])
             done[length] = Decoded(self._key)
             self._recent = [*self._recent[-1:], self._key]
+        return self._fill_in(group, times, maps, known, done, fill)
+
+    def _fill_in(
+        self,
+        group: Group,
+        times: Sequence[int],
+        maps: NDArray[np.uint8],
+        known: dict[int, Reference],
+        done: dict[int, Decoded],
+        fill: FillGaps | None,
+    ) -> Asking[list[Decoded]]:
         if fill is None:
             return list(done.values())
-
+        length, keyed = len(times), group.key is not None
         in_order = zip(maps, group.lighting, strict=True)
         for number, slots in enumerate(hierarchy.layers(length, keyed)):
             gaps = [_gap(slot, times[slot.frame - 1], *next(in_order), known) for slot in slots]

@@ -1,21 +1,31 @@
-"""Runs one camera's decoder on a thread of its own. The kernels and NumPy let go of the GIL."""
+"""Runs one camera's decoder on threads of its own: one steers, and others each take a group's next
+step. The kernels and NumPy let go of the GIL, and the system shares the cores among cameras.
+"""
 
 import asyncio
 import contextlib
+import os
 import queue
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeAlias
 
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.limits import MAX_MESSAGE
 from sidelight.media import y4m
 from sidelight_server.decode.decoder import Decoder
+from sidelight_server.decode.job import Step
 from sidelight_server.decode.output import DecodedFrame, DecoderStats
 
 _MOST_UNREAD = 4 * MAX_MESSAGE  # bytes
 _OVERHEAD = 256  # bytes that a batch takes in the queue, however short
+_THREADS = min(os.cpu_count() or 1, 4)  # past this, they mostly wait for the GIL
+
+# A batch with its time of arrival, a step that has run, or None for the end of the link.
+_Event: TypeAlias = tuple[bytes, float] | Step | None
 
 
 class Worker:
@@ -30,7 +40,7 @@ class Worker:
     ) -> None:
         self._decoder, self._dump, self._send, self._publish = decoder, dump, send, publish
         self._writer: y4m.Writer | None = None
-        self._inbox: queue.SimpleQueue[tuple[bytes, float] | None] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[_Event] = queue.SimpleQueue()
         self._bytes_put = self._bytes_taken = 0  # each is written by one thread alone
         self._loop = asyncio.get_running_loop()
         self._outcome: asyncio.Future[Exception | None] = self._loop.create_future()
@@ -55,32 +65,42 @@ class Worker:
     def _main(self) -> None:
         outcome = None
         try:
-            with self._dumping():
-                self._decode()
+            with self._dumping(), ThreadPoolExecutor(_THREADS, "step") as pool:
+                self._decode(pool)
         except Exception as error:  # raised again by `run`
             outcome = error
         self._loop.call_soon_threadsafe(self._outcome.set_result, outcome)
 
-    def _decode(self) -> None:
-        decoder, busy = self._decoder, False
-        while not decoder.ended:
-            for arrival in self._arrivals(wait=not busy):
-                if arrival is None:
-                    while decoder.salvage(time.monotonic()):
-                        self._put_out()
-                    return
-                self._bytes_taken += len(arrival[0]) + _OVERHEAD
-                decoder.receive(*arrival)
-            busy = decoder.work(time.monotonic())
+    def _decode(self, pool: ThreadPoolExecutor) -> None:
+        decoder, running, linked = self._decoder, 0, True
+        while (linked and not decoder.ended) or running:
+            # A step that is running will wake us, and one more could not start before that.
+            for event in self._events(decoder.deadline() if linked and not running else None):
+                if event is None:
+                    linked = False
+                elif isinstance(event, Step):
+                    running -= 1
+                    decoder.finish(event, time.monotonic())
+                else:
+                    self._bytes_taken += len(event[0]) + _OVERHEAD
+                    decoder.receive(*event)
+            while linked and running < _THREADS and (step := decoder.take(time.monotonic())):
+                running += 1
+                pool.submit(self._run_step, step)
             self._put_out()
-            if (batch := decoder.outgoing(time.monotonic(), busy=busy)) is not None:
+            if (batch := decoder.outgoing(time.monotonic(), busy=running > 0)) is not None:
                 self._loop.call_soon_threadsafe(self._send, batch)
+        while decoder.salvage(time.monotonic()):
+            self._put_out()
 
-    def _arrivals(self, wait: bool) -> Iterator[tuple[bytes, float] | None]:
+    def _run_step(self, step: Step) -> None:
+        step.run()
+        self._inbox.put(step)
+
+    def _events(self, deadline: float | None) -> Iterator[_Event]:
+        """Wait for one, or for the deadline, then take all that there are."""
         with contextlib.suppress(queue.Empty):
-            if wait:
-                deadline = self._decoder.deadline()
-                yield self._inbox.get(timeout=deadline and max(deadline - time.monotonic(), 0))
+            yield self._inbox.get(timeout=deadline and max(deadline - time.monotonic(), 0))
             while True:
                 yield self._inbox.get_nowait()
 

@@ -66,7 +66,7 @@ def test_frames_leave_at_their_deadline_when_no_answer_comes():
 
 @pytest.mark.parametrize("profile", ["efficient", "low-delay"])
 def test_an_overloaded_server_sheds_work_and_keeps_up(profile):
-    """Each step of decoding takes a quarter of a second here, which is far too slow."""
+    """Each attempt at a codeword takes a quarter of a second here, which is far too slow."""
     coding, frames = Coding(profile=profile), crossing(300, 64, 48)
     encoder, sender, decoder = (
         Encoder(coding, RATE, True),
@@ -77,10 +77,11 @@ def test_an_overloaded_server_sheds_work_and_keeps_up(profile):
     for frame in frames:
         captured = frame.time_us / 1e6
         while now < captured:
-            asked = decoder.stats.attempts
-            if not decoder.work(now):
+            if step := decoder.take(now):
+                step.run()
+                decoder.finish(step, now := now + (0.25 if step.answer else 0.001))
+            else:
                 now = captured
-            now += 0.25 * min(decoder.stats.attempts - asked, 1) + 0.001
             delays += [now - decoded.frame.time_us / 1e6 for decoded in decoder.frames(now)]
             if payload := decoder.outgoing(now):
                 sender.receive(payload)

@@ -1,5 +1,7 @@
 """A decoded picture, with the forms of it that motion search needs, each made on first use."""
 
+import threading
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +25,7 @@ class Reference:
         self._phases: NDArray[np.uint8] | None = None
         self._small: Plane | None = None
         self._filtered = False
+        self._lock = threading.Lock()  # a key frame serves two groups, which may run at once
 
     @property
     def luma(self) -> Plane:
@@ -45,14 +48,15 @@ class Reference:
 
     def moved(self, share: float = 1) -> Moved:
         """Luma, to be read `share` of the way along each vector."""
-        if self._phases is None:
-            height, width = self.luma.shape
-            self._phases = np.empty((4, height + 2 * MARGIN, width + 2 * MARGIN), np.uint8)
-            _with_margin(self.luma, self._phases[0])
-        if share and not self._filtered:
-            whole, right, down, centre = self._phases
-            cv2.filter2D(whole, -1, _HALF_SAMPLE, right, anchor=(2, 0))
-            cv2.filter2D(whole, -1, _HALF_SAMPLE.T, down, anchor=(0, 2))
-            cv2.filter2D(right, -1, _HALF_SAMPLE.T, centre, anchor=(0, 2))
-            self._filtered = True
+        with self._lock:
+            if self._phases is None:
+                height, width = self.luma.shape
+                self._phases = np.empty((4, height + 2 * MARGIN, width + 2 * MARGIN), np.uint8)
+                _with_margin(self.luma, self._phases[0])
+            if share and not self._filtered:
+                whole, right, down, centre = self._phases
+                cv2.filter2D(whole, -1, _HALF_SAMPLE, right, anchor=(2, 0))
+                cv2.filter2D(whole, -1, _HALF_SAMPLE.T, down, anchor=(0, 2))
+                cv2.filter2D(right, -1, _HALF_SAMPLE.T, centre, anchor=(0, 2))
+                self._filtered = True
         return Moved(self._phases, share)
