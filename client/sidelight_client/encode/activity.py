@@ -46,13 +46,18 @@ class Activity:
         self.motion = 0.0  # the share of blocks that changed
         self._survey = Surveyor(grid)
         self._median, self._count = float("inf"), 0
+        self._levels: Floats | None = None
 
     def observe(self, picture: Picture) -> Seen:
         levels, changes = self._survey(picture)
-        if self._count:
+        if self._levels is not None:
+            # What all blocks have in common is the exposure, which is neither motion nor noise.
+            shifts = levels - self._levels
+            common = np.sort(shifts)[len(shifts) // 2]
+            changes += common * (common - 2 * shifts)
             changes.sort()
             self._weigh(changes)
-        self._count += 1
+        self._levels, self._count = levels, self._count + 1
         return Seen(picture, levels)
 
     def _weigh(self, changes: Floats) -> None:

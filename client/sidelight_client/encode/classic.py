@@ -20,7 +20,7 @@ LEVELS = (
     (128, 64, 32, 16, 64, 32, 16, 8, 32, 16, 8, 4, 16, 8, 4, 0),
 )
 # The QP at which key frames look as good as each matrix's Wyner-Ziv frames.
-KEY_QPS = (40, 38, 36, 34, 32, 30, 28, 24)
+KEY_QPS = (37, 35, 33, 32, 30, 28, 26, 23)
 
 _DC_RANGE = 1024
 

@@ -19,7 +19,7 @@ from sidelight_client.encode.key import KeyCoder
 from sidelight_client.encode.layer import HeldLayer, code_layer, skip_blocks
 
 # QPs relative to the stream's. A frame is coarser the fewer frames lean on it.
-WZ_OFFSETS = (9, 8, 7, 7, 7)  # from the last layer to the first
+WZ_OFFSETS = (10, 9, 8, 7, 7)  # from the last layer to the first
 EXTRAPOLATED_OFFSET = 7
 
 

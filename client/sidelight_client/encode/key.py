@@ -20,12 +20,12 @@ REPEAT_OFFSET = -4  # the last key will do again if every block could be skipped
 class KeyCoder:
     def __init__(self, codec: KeyCodec, grid: tuple[int, int], all_intra: bool) -> None:
         self.last: Seen | None = None
-        self._codec, self._all_intra = keys.encoder(codec, grid), all_intra
+        self._codec, self._all_intra = keys.encoder(codec, grid, all_intra), all_intra
         self._last_qp = MAX_QP
 
     @property
     def predicts(self) -> bool:
-        return self._codec.predicts and not self._all_intra
+        return self._codec.predicts
 
     def code(self, frame: Seen, previous: Seen | None, qp: int, grain: Grain) -> bytes:
         """`previous` is a frame shortly before, or None to start afresh. Empty means: repeat."""

@@ -38,13 +38,14 @@ class Picture:
     def __init__(self, y: Plane, u: Plane, v: Plane) -> None:
         self.planes = y, u, v
         self.rows, self.columns = y.shape[0] // 8, y.shape[1] // 8
-        self.c = ffi.new("sl_picture *", {"rows": self.rows, "columns": self.columns})
-        for index, (plane, side) in enumerate(zip(self.planes, (8, 4, 4), strict=True)):
+        for plane, side in zip(self.planes, (8, 4, 4), strict=True):
             shape = self.rows * side, self.columns * side
             if plane.dtype != np.uint8 or plane.shape != shape or plane.strides[1] != 1:
                 raise ValueError(f"a kernel needs a plane of uint8{list(shape)} in whole blocks")
-            self.c.plane[index] = ffi.cast("uint8_t *", plane.ctypes.data)
-            self.c.stride[index] = plane.strides[0]
+        # A plane's first row is contiguous, even if its rows are padded.
+        starts = [ffi.from_buffer("uint8_t[]", plane[0]) for plane in self.planes]
+        strides = [plane.strides[0] for plane in self.planes]
+        self.c = ffi.new("sl_picture *", (starts, strides, self.rows, self.columns))
 
     @classmethod
     def blank(cls, rows: int, columns: int) -> Self:

@@ -35,11 +35,10 @@ class Governor:
         self, format: Format, blocks: int, layers: int, round_trip: float, time_left: float
     ) -> Effort:
         """For a layer of this many coded blocks, in a group that has `layers` to decode."""
-        prune = format.profile is not Profile.CLASSIC
         if time_left <= round_trip:
-            return Effort(0, False, prune, haste=1)
+            return Effort(0, False, haste=1)
         if self._strain > _STRAINED:
-            return Effort(1, False, prune, haste=1)
+            return Effort(1, False, haste=1)
         stages, haste = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES), 0.0
         if format.profile is Profile.LOW_DELAY:
             # Each frame has its own messages, and must be done before the next one comes.
@@ -50,4 +49,4 @@ class Governor:
             stages = max(min(stages, int(trips / _HASTY_TRIPS)), 1)
             spare = (trips / stages - _HASTY_TRIPS) / (_THRIFTY_TRIPS - _HASTY_TRIPS)
             haste = min(max(1 - spare, 0), 1)
-        return Effort(self._options.stages or stages, self._options.refine, prune, haste)
+        return Effort(self._options.stages or stages, self._options.refine, haste)

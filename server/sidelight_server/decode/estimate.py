@@ -31,6 +31,8 @@ class Estimate:
         self.steps: Floats = steps / np.float32(self.unit)
         self.depths: Ints = np.take(header.depths, classes(transform)).astype(np.int32)
         self.count = sum(len(gap.blocks) for gap in gaps)
+        # With the 4x4 transform the camera codes every block, changed or not.
+        self.was_chosen = transform is Transform.DCT8
         self.neighbours = _neighbours(gaps, self.count)
 
         # Until a band is decoded, its stated range is all that is known.

@@ -33,7 +33,6 @@ _ALL_BANDS = np.arange(BANDS, dtype=np.int32)
 class Effort:
     stages: int  # with none, the frames are the side information alone
     refine: bool  # search for motion again between stages
-    prune: bool  # ask only about the blocks that are worth their bits
     haste: float  # see `rationing`
 
 
@@ -58,9 +57,10 @@ def decode_layer(
         in_steps = _rescaled(belief, steps)
         ratios, entropy, gain = likelihoods(in_steps, stage.depths, steps, ROUNDING)
 
-        # The first stage asks about every block, so that nothing the camera saw goes unseen.
+        # Where the camera chose the blocks, the first stage asks about them all, so that nothing
+        # that it saw goes unseen.
         asked, choice = np.ones(estimate.count, np.bool_), None
-        if effort.prune and span.start:
+        if span.start or not estimate.was_chosen:
             asked, choice = _worth_asking(entropy, gain)
         if asked.any():
             stage = Stage(transform, depths, span, int(asked.sum()))

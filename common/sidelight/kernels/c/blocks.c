@@ -55,15 +55,27 @@ void sl_scale_luma(const sl_picture *picture, int scale, int bias, const sl_pict
     }
 }
 
-/* The energy that stands above `floor` in the transform of x - mean(a, b). Noise spreads over all
- * bands and stays under the floor; an object, even a faint one, gathers in a few and stands out. */
-static int32_t excess(const sl_kernels *kernels, const uint8_t *x, const uint8_t *a,
-                      const uint8_t *b, const sl_basis *basis, int32_t floor) {
+/* Whether little energy stands above `floor` in the transform of x - mean(a, b). Noise spreads over
+ * all bands and stays under the floor; an object, even a faint one, gathers in a few and stands out.
+ * The transform keeps the total, `error`, which often settles the matter. */
+static int matches(const sl_kernels *kernels, const uint8_t *x, const uint8_t *a, const uint8_t *b,
+                   int64_t error, const sl_basis *basis, int32_t floor, int64_t enough) {
+    if (64 * error <= floor + enough) return 1;
+    if (64 * error > (int64_t)SL_BANDS * floor + enough) return 0;
     int16_t tile[SL_BANDS];
     for (int i = 0; i < SL_BANDS; i++) tile[i] = (int16_t)(x[i] - ((a[i] + b[i] + 1) >> 1));
     kernels->transform(tile, 1, basis);
     int32_t sum = 0;
     for (int i = 0; i < SL_BANDS; i++) sum += sl_max(tile[i] * tile[i] - floor, 0);
+    return sum <= enough;
+}
+
+static inline int32_t squared_error(const uint8_t *x, const uint8_t *y) {
+    int32_t sum = 0;
+    for (int i = 0; i < SL_BANDS; i++) {
+        const int16_t difference = (int16_t)(x[i] - y[i]);
+        sum += difference * difference;
+    }
     return sum;
 }
 
@@ -75,24 +87,22 @@ void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const
     for (int row = 0; row < picture->rows; row++)
         for (int column = 0; column < picture->columns; column++, modes++) {
             *modes = SL_MEAN;
-            if (*errors++ <= harmless) continue;
+            const uint32_t error = *errors++;
+            if (error <= harmless) continue;
             /* A block that differs from its neighbours costs more to signal, so lean to theirs. */
             const int busy = (column && modes[-1]) + (row && modes[-picture->columns]);
             const int64_t enough = (int64_t)limit * (busy == 0 ? 6 : busy == 1 ? 4 : 3) / 4;
+            if (64 * (int64_t)error <= floor + enough) continue;
             uint8_t x[SL_BANDS], a[SL_BANDS], b[SL_BANDS];
             load_tile(picture, row, column, x);
             load_tile(before, row, column, a);
             load_tile(after, row, column, b);
-            if (excess(kernels, x, a, b, basis, floor) <= enough) continue;
+            if (matches(kernels, x, a, b, error, basis, floor, enough)) continue;
             *modes = SL_CODED;
             if (before == after) continue;
-            int32_t to_a = 0, to_b = 0;
-            for (int i = 0; i < SL_BANDS; i++) {
-                to_a += (x[i] - a[i]) * (x[i] - a[i]);
-                to_b += (x[i] - b[i]) * (x[i] - b[i]);
-            }
+            const int32_t to_a = squared_error(x, a), to_b = squared_error(x, b);
             const uint8_t *nearer = to_a <= to_b ? a : b;
-            if (excess(kernels, x, nearer, nearer, basis, floor) <= limit / 2)
+            if (matches(kernels, x, nearer, nearer, sl_min(to_a, to_b), basis, floor, limit / 2))
                 *modes = to_a <= to_b ? SL_BEFORE : SL_AFTER;
         }
 }

@@ -24,8 +24,8 @@ class KeyDecoder(Protocol):
         """Raises ProtocolError unless `data` is one picture of the stream's size."""
 
 
-def encoder(codec: KeyCodec, grid: tuple[int, int]) -> KeyEncoder:
-    return h264.Encoder(grid) if codec is KeyCodec.H264 else jpeg.Encoder(grid)
+def encoder(codec: KeyCodec, grid: tuple[int, int], all_intra: bool = False) -> KeyEncoder:
+    return h264.Encoder(grid, all_intra) if codec is KeyCodec.H264 else jpeg.Encoder(grid)
 
 
 def decoder(codec: KeyCodec, grid: tuple[int, int]) -> KeyDecoder:

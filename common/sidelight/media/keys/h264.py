@@ -16,20 +16,21 @@ _PARAMETERS = (
     f"crf={_BASE_QP}:qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.001:scenecut=0:keyint=infinite"
 )
 # Older keys hold the background that something has since uncovered, which saves 5% of the bits.
-# Each takes six bytes a pixel, so large pictures go without.
-_REFERENCES = 3
+# Each takes six bytes a pixel, so large pictures go without, and also search less finely.
+_SMALL = "me=dia:partitions=i8x8,i4x4:ref=3"
+_LARGE = "me=dia:partitions=i8x8,i4x4:ref=1:subme=1"
 _LARGE_BLOCKS = 1280 * 720 // 64
 _START = b"\0\0\1"
 _SEI, _SPS, _PPS = 6, 7, 8
 
 
 class Encoder:
-    predicts = True
-
-    def __init__(self, grid: tuple[int, int]) -> None:
-        options = {"preset": "veryfast", "tune": "psnr,zerolatency", "forced-idr": "1"}
-        references = 1 if grid[0] * grid[1] > _LARGE_BLOCKS else _REFERENCES
-        options["x264-params"] = f"{_PARAMETERS}:me=dia:ref={references}"
+    def __init__(self, grid: tuple[int, int], all_intra: bool) -> None:
+        # The papers code their intra keys with every tool that H.264 has.
+        self.predicts, preset = not all_intra, "veryslow" if all_intra else "veryfast"
+        options = {"preset": preset, "tune": "psnr,zerolatency", "forced-idr": "1"}
+        search = _LARGE if grid[0] * grid[1] > _LARGE_BLOCKS else _SMALL
+        options["x264-params"] = _PARAMETERS if all_intra else f"{_PARAMETERS}:{search}"
         self._context = open_encoder("libx264", grid, options)
         self._marked = MarkedFrame(8 * grid[1], 8 * grid[0])
         self._count = 0
