@@ -13,10 +13,13 @@ from sidelight_client.encode.group import CodedGroup, GroupCoder
 from sidelight_client.encode.link import LinkState
 from sidelight_client.encode.rate import ConstantQuality, QualityControl, RhoControl, Work
 
-# A group's first frame waits for its last, so this is most of the delay. Rate control wants shorter
-# groups, to correct itself sooner, and so do frames that each build on the errors of the last.
-LONGEST_GROUP_S = 1.0
-SHORTER_GROUP_S = 0.4
+# A group's first frame waits for its last, and then for all of them to be decoded. Groups are as
+# long as keeps that within a budget.
+DELAY_BUDGET_S = 1.16
+DECODING_S = 0.03  # allowed for each frame, round trips included
+# Rate control wants short groups, to correct itself sooner, and so do frames that each build on
+# the errors of the last.
+SHORT_GROUP_S = 0.4
 # A group also ends once the shares of blocks that moved in its frames, squared, add up to this.
 # Where most of the picture moves there is little to skip, and a key frame is the cheaper way.
 MOTION_IN_A_GROUP = 0.3
@@ -85,12 +88,13 @@ class Encoder:
             return True
         if length := self._coding.group or (self._matrix and 2):
             return self._since_key >= length
-        shorter = self._coding.bitrate or format.profile is Profile.LOW_DELAY
-        longest = SHORTER_GROUP_S if shorter else LONGEST_GROUP_S
-        with_next_us = (self._time_us or 0) + format.interval_us - self._key_time_us
+        # These are the figures that the group would have with one frame more.
+        wait = ((self._time_us or 0) - self._key_time_us) / 1e6
+        short = self._coding.bitrate or format.profile is Profile.LOW_DELAY
         return (
             self._since_key >= MAX_GROUP
-            or with_next_us > 1e6 * longest + format.interval_us // 8
+            or wait + DECODING_S * (self._since_key + 1) > DELAY_BUDGET_S
+            or (bool(short) and wait + 0.9 * format.interval_us / 1e6 > SHORT_GROUP_S)
             or (len(self._pictures) + 1) * rows * columns > HELD_BLOCKS
             or (self._motion >= MOTION_IN_A_GROUP and self._since_key >= SHORTEST_GROUP)
         )

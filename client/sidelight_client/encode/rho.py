@@ -1,5 +1,5 @@
 """How many coefficients a QP would leave above zero. Bits are close to proportional to that count
-(He and Mitra, "A Linear Source Model and a Unified Rate Control Algorithm for DCT Video Coding").
+(Babel, "From image coding and representation to robotic vision", section 4.3.1).
 """
 
 from collections.abc import Sequence

@@ -48,7 +48,7 @@ def using(instruction_set: str) -> Iterator[None]:
 
 def pointer(array: NDArray[Any], kind: type[np.generic], *shape: int) -> Any:
     """A C pointer to a contiguous array that has exactly this type and shape."""
-    if array.dtype != kind or array.shape != shape or not array.flags.c_contiguous:
+    if array.dtype.type is not kind or array.shape != shape or not array.flags.c_contiguous:
         raise ValueError(
             f"a kernel needs contiguous {kind.__name__}{list(shape)}, "
             f"not {array.dtype}{list(array.shape)} with strides {array.strides}"
@@ -59,7 +59,7 @@ def pointer(array: NDArray[Any], kind: type[np.generic], *shape: int) -> Any:
 def indices(array: Ints, limit: int) -> Any:
     """A C pointer to numbers that a kernel will use as indices below `limit`."""
     address = pointer(array, np.int32, len(array))
-    if len(array) and array.view(np.uint32).max() >= limit:
+    if len(array) and np.maximum.reduce(array.view(np.uint32)) >= limit:
         raise ValueError(f"a kernel was given an index outside 0 to {limit - 1}")
     return address
 

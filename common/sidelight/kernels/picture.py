@@ -40,7 +40,7 @@ class Picture:
         self.rows, self.columns = y.shape[0] // 8, y.shape[1] // 8
         for plane, side in zip(self.planes, (8, 4, 4), strict=True):
             shape = self.rows * side, self.columns * side
-            if plane.dtype != np.uint8 or plane.shape != shape or plane.strides[1] != 1:
+            if plane.dtype.type is not np.uint8 or plane.shape != shape or plane.strides[1] != 1:
                 raise ValueError(f"a kernel needs a plane of uint8{list(shape)} in whole blocks")
         # A plane's first row is contiguous, even if its rows are padded.
         starts = [ffi.from_buffer("uint8_t[]", plane[0]) for plane in self.planes]

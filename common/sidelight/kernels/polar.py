@@ -10,6 +10,7 @@ from sidelight.kernels.native import (
     Flags,
     Floats,
     Ints,
+    ffi,
     indices,
     lib,
     pointer,
@@ -59,16 +60,12 @@ def polarise(word: Word) -> None:
     table().polar(pointer(word, np.uint64, 1 << order - 6), order)
 
 
-def pick(word: Word, at: Ints) -> bytes:
-    """The word's bits at these places, eight to a byte, the lowest bit first."""
-    bits = np.zeros(-(-len(at) // 8), np.uint8)
-    lib.sl_pick(
-        pointer(word, np.uint64, len(word)),
-        indices(at, 64 * len(word)),
-        len(at),
-        pointer(bits, np.uint8, len(bits)),
-    )
-    return bits.tobytes()
+def pick(word: Word, at: NDArray[np.uint16]) -> bytes:
+    """The word's bits at these places, modulo its length: eight to a byte, the lowest first."""
+    order, bits = _order_of(64 * len(word)), ffi.new("uint8_t[]", -(-len(at) // 8))
+    c_word = pointer(word, np.uint64, 1 << order - 6)
+    lib.sl_pick(c_word, order, pointer(at, np.uint16, len(at)), len(at), bits)
+    return bytes(ffi.buffer(bits))
 
 
 def list_decode(ratios: Floats, frozen: Flags) -> tuple[NDArray[np.uint8], Floats]:

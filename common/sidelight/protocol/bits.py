@@ -3,6 +3,7 @@
 from sidelight.errors import ProtocolError
 
 _LONGEST_NUMBER = 56  # bits
+_CUT_SHORT = "a message is cut short"
 
 
 class BitWriter:
@@ -53,18 +54,19 @@ class BitReader:
         return 8 * len(self._data) - self._at
 
     def bits(self, count: int) -> int:
-        self._need(count)
         first, self._at = self._at // 8, self._at + count
+        if self._at > 8 * len(self._data):
+            raise ProtocolError(_CUT_SHORT)
         covering = int.from_bytes(self._data[first : (self._at + 7) // 8])
         return covering >> -self._at % 8 & (1 << count) - 1
 
     def number(self, shift: int = 0) -> int:
-        length = shift
-        while not self.bits(1):
-            length += 1
-            if length > _LONGEST_NUMBER:
-                raise ProtocolError("a message holds a number that is too long")
-        return (1 << length | self.bits(length)) - (1 << shift)
+        ahead = self._data[self._at // 8 : self._at // 8 + 9]
+        width = 8 * len(ahead) - self._at % 8
+        zeros = width - (int.from_bytes(ahead) & (1 << width) - 1).bit_length()
+        if zeros + shift > _LONGEST_NUMBER:
+            raise ProtocolError("a message holds a number that is too long")
+        return self.bits(2 * zeros + 1 + shift) - (1 << shift)
 
     def signed(self) -> int:
         value = self.number()
@@ -74,10 +76,7 @@ class BitReader:
         if not (size := self.number(shift)):
             return b""
         self._at += -self._at % 8
-        self._need(8 * size)
+        if 8 * size > self.left:
+            raise ProtocolError(_CUT_SHORT)
         first, self._at = self._at // 8, self._at + 8 * size
         return self._data[first : first + size]
-
-    def _need(self, count: int) -> None:
-        if count > self.left:
-            raise ProtocolError("a message is cut short")

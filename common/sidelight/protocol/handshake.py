@@ -1,4 +1,4 @@
-"""The handshake: Noise_IK_25519_ChaChaPoly_SHA256 (Perrin, "The Noise Protocol Framework").
+"""The handshake: Noise_IK_25519_ChaChaPoly_SHA256, from the Noise Protocol Framework.
 
     camera -> server   version, e, es, s, ss   payload: the camera's name
     server -> camera   version, e, ee, se      payload: nothing, or why the camera is refused

@@ -5,6 +5,7 @@ Groups are numbered from 0 on each connection, in the order sent.
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import TypeAlias
 
 from sidelight.coding import KeyCodec, Profile
@@ -17,7 +18,7 @@ CLOCK_TICK_S = 0.004
 CLOCK_TICKS = 1 << 16
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Format:
     """Comes before the first group, and again whenever it changes."""
 
@@ -32,7 +33,7 @@ class Format:
     def transform(self) -> Transform:
         return Transform.DCT4 if self.profile is Profile.CLASSIC else Transform.DCT8
 
-    @property
+    @cached_property
     def interval_us(self) -> int:
         return 1_000_000 * self.rate.denominator // self.rate.numerator
 

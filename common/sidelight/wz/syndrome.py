@@ -2,12 +2,13 @@
 
 import zlib
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels.native import BANDS, Ints
+from sidelight.kernels.native import Ints
 from sidelight.kernels.polar import MAX_ORDER, MIN_ORDER, Word
 from sidelight.wz.bands import Transform, classes
 
@@ -25,16 +26,25 @@ class Stage:
     def __init__(
         self, transform: Transform, depths: Sequence[int], span: range, blocks: int
     ) -> None:
-        of_band = classes(transform)
-        depth = np.take(depths, of_band) * ((span.start <= of_band) & (of_band < span.stop))
-        self.bands: Ints = np.flatnonzero(depth).astype(np.int32)
-        self.depths: Ints = depth[self.bands].astype(np.int32)
-        self.first_row: Ints = np.full(BANDS, -1, np.int32)
-        self.first_row[self.bands] = np.cumsum(self.depths) - self.depths
-        self.rows = int(self.depths.sum())
+        # Plain lists: a camera does this for every request, and NumPy is slow to get going.
+        own = [depths[number] if number in span else 0 for number in _classes(transform)]
+        *starts, self.rows = accumulate(own, initial=0)
+        self._depths = own
+        self.first_row: Ints = np.array(
+            [start if depth else -1 for start, depth in zip(starts, own, strict=True)], np.int32
+        )
         self.parts = -(-blocks // ((1 << MAX_ORDER) // self.rows)) if self.rows else 0
         widest = -(-blocks // max(self.parts, 1))
         self.order = max((self.rows * widest - 1).bit_length(), MIN_ORDER)
+
+    @cached_property
+    def bands(self) -> Ints:
+        return np.flatnonzero(self._depths).astype(np.int32)
+
+    @cached_property
+    def depths(self) -> Ints:
+        """Of each of `bands`."""
+        return np.array(self._depths, np.int32)[self.bands]
 
     @property
     def word_bytes(self) -> int:
@@ -43,25 +53,36 @@ class Stage:
 
 
 @cache
-def sending_order(order: int) -> Ints:
+def _classes(transform: Transform) -> tuple[int, ...]:
+    return tuple(classes(transform).tolist())
+
+
+@cache
+def sending_order(order: int) -> NDArray[np.uint16]:
     """The places of a transformed word, hardest to guess first.
 
     The server is sure of most bits and in doubt about a few, much as on an erasure channel. So
     places go by the share of erasures at which they would be lost once in 1,024 times. That needs
     4% fewer bits than the polarisation weights that suit Gaussian noise.
     """
-    bearable = np.array([_FAILURE], np.int64)
-    for _ in range(order):
-        bearable = np.concatenate([_ONE - _root(_ONE - bearable), _root(bearable)])
-    return np.argsort(bearable, kind="stable").astype(np.int32)
+    keys = _bearable(order).astype(np.int64) << MAX_ORDER | np.arange(1 << order)
+    keys.sort()
+    return keys.astype(np.uint16)
+
+
+@cache
+def _bearable(order: int) -> NDArray[np.uint32]:
+    if not order:
+        return np.array([_FAILURE], np.uint32)
+    half = _bearable(order - 1).astype(np.int64)
+    return np.concatenate([_ONE - _root(_ONE - half), _root(half)]).astype(np.uint32)
 
 
 def _root(shares: NDArray[np.int64]) -> NDArray[np.int64]:
     """Square roots in fixed point, rounded down exactly, whatever the floating point did."""
     squares = shares * _ONE
-    roots = np.sqrt(squares).astype(np.int64) + 1
-    for _ in range(2):
-        roots -= roots * roots > squares
+    roots = np.asarray(np.sqrt(squares) + 0.5, np.int64)
+    roots -= roots * roots > squares
     return roots
 
 

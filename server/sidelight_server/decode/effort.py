@@ -9,8 +9,11 @@ from sidelight_server.decode.options import DecoderOptions
 # a second, a third and a fourth.
 BLOCKS_FOR_STAGES = (30, 150, 500)
 _HASTY_TRIPS, _THRIFTY_TRIPS = 1.2, 3.0  # that a stage takes, with the most haste and with none
-_STAGE_BUDGET_S = 0.45  # of round trips, for all the layers of a live group
-_LOW_DELAY_HASTE = 0.7
+_STAGE_BUDGET_S = 0.5  # of round trips, for all the layers of a live group
+# Live, few groups are in flight to share a message, so each request pays for its own headers.
+_LIVE_COST = 1.5
+_LEAST_LIVE_HASTE = 0.4
+_LOW_DELAY_HASTE = 1.0
 _MOST_PATIENCE_S = 4.0
 _STRAINED = 0.6  # the share of their patience that groups take when refinement is dropped
 
@@ -39,7 +42,8 @@ class Governor:
             return Effort(0, False, haste=1)
         if self._strain > _STRAINED:
             return Effort(1, False, haste=1)
-        stages, haste = 1 + sum(blocks >= enough for enough in BLOCKS_FOR_STAGES), 0.0
+        worth = blocks / _LIVE_COST if format.live else blocks
+        stages, haste = 1 + sum(worth >= enough for enough in BLOCKS_FOR_STAGES), 0.0
         if format.profile is Profile.LOW_DELAY:
             # Each frame has its own messages, and must be done before the next one comes.
             quick = not format.live or round_trip < 0.15 / format.rate
@@ -48,5 +52,5 @@ class Governor:
             trips = _STAGE_BUDGET_S / layers / (round_trip + 1e-3)
             stages = max(min(stages, int(trips / _HASTY_TRIPS)), 1)
             spare = (trips / stages - _HASTY_TRIPS) / (_THRIFTY_TRIPS - _HASTY_TRIPS)
-            haste = min(max(1 - spare, 0), 1)
+            haste = min(max(1 - spare, _LEAST_LIVE_HASTE), 1)
         return Effort(self._options.stages or stages, self._options.refine, haste)

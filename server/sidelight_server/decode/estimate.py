@@ -73,9 +73,11 @@ class Estimate:
             self.other = self.guess
         self._take([refine(*pair) for pair in zip(self.gaps, self.predictions, strict=True)])
 
-    def finish(self) -> None:
+    def finish(self, in_time: bool) -> None:
         """Write the best values that there are into the frames."""
-        rest = np.clip(self.guess, self.low, self.high)
+        # Motion that is carried on unchecked runs wild within a few frames; standing still does not.
+        blind = not in_time and not self.known.any() and self.gaps[0].is_extrapolated
+        rest = np.clip(self.still if blind else self.guess, self.low, self.high)
         self._paint(np.where(self.known[:, None], self.values, rest))
 
     def _take(self, predictions: list[Prediction]) -> None:

@@ -68,20 +68,19 @@ def decode_layer(
             size = first_size(stage, calibration.expected(span.start, forecast), effort.haste)
             request, ratios = Open(*address, span, choice, size), ratios.compress(asked, 1)
             codes = yield from decode_stage(stage, ratios, request, effort.haste, tally)
-            in_time = codes is not None
-            if codes is not None:
-                estimate.settle(bands, asked, indices_of(codes))
-                tally.ideal_bits += (ideal := _ideal_bits(belief, estimate, bands, asked))
-                calibration.learn(span.start, forecast, ideal)
+            if codes is None:
+                in_time = False
+                break
+            estimate.settle(bands, asked, indices_of(codes))
+            tally.ideal_bits += (ideal := _ideal_bits(belief, estimate, bands, asked))
+            calibration.learn(span.start, forecast, ideal)
         estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
-        if not in_time:
-            break
         if effort.refine and asked.any() and span.stop < CLASSES:
             estimate.refine()
     if effort.refine and in_time:
         belief = model.predict(estimate, _ALL_BANDS, final=True)
         estimate.accept(_ALL_BANDS, mean_within(belief, estimate.low, estimate.high))
-    estimate.finish()
+    estimate.finish(in_time)
     return in_time
 
 

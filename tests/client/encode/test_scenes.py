@@ -21,8 +21,8 @@ def test_a_still_scene_costs_a_few_bytes_a_second_after_its_first_frame():
 
 def test_groups_are_long_when_little_moves_and_short_when_all_does():
     pan = frames_of(texture(400, 96)[:, 5 * i : 5 * i + 160] for i in range(31))
-    assert Played(crossing(31, speed=1)).keys == [0, 15, 30]
-    assert np.diff(Played(pan).keys).max() <= 4
+    assert Played(crossing(31, speed=1)).keys == [0, 12, 24, 30]
+    assert np.diff(Played(pan).keys).max() == 2
 
 
 @pytest.mark.parametrize("profile", PROFILES)

@@ -84,7 +84,7 @@ void sl_fit_light(const float *levels, const float *reference, size_t count, flo
 void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, size_t count,
                    const int32_t *first_row, int order, uint64_t *word);
 void sl_places(int order, int32_t *places);
-void sl_pick(const uint64_t *word, const int32_t *places, size_t count, uint8_t *bits);
+void sl_pick(const uint64_t *word, int order, const uint16_t *places, size_t count, uint8_t *bits);
 
 size_t sl_code_modes(int decoding, uint32_t *contexts, uint8_t *modes, const int32_t *parents,
                      int frames, int rows, int columns, uint8_t *bytes, size_t size);

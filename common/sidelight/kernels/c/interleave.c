@@ -34,7 +34,9 @@ void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, siz
 }
 
 /* The bits of `word` at `places`, lowest bit first, into zeroed bytes. */
-void sl_pick(const uint64_t *word, const int32_t *places, size_t count, uint8_t *bits) {
-    for (size_t i = 0; i < count; i++)
-        bits[i / 8] |= (uint8_t)((word[places[i] / 64] >> places[i] % 64 & 1) << i % 8);
+void sl_pick(const uint64_t *word, int order, const uint16_t *places, size_t count, uint8_t *bits) {
+    for (size_t i = 0; i < count; i++) {
+        const unsigned place = places[i] & ((1u << order) - 1);
+        bits[i / 8] |= (uint8_t)((word[place / 64] >> place % 64 & 1) << i % 8);
+    }
 }

@@ -1,5 +1,5 @@
 /* Successive-cancellation list decoding of a polar code whose frozen bits are zero, with one path
- * in each of eight lanes (Tal and Vardy, "List Decoding of Polar Codes").
+ * in each of eight lanes.
  *
  * No path is ever copied. Each node of the decoding tree returns the lanes that its survivors came
  * from, and its parent permutes what it still needs as it reads it. */

@@ -142,7 +142,7 @@ void sl_search_fine(const sl_reference *a, const sl_reference *b, const uint8_t 
 }
 
 /* Replace each vector by the one among its 3x3 neighbours that lies closest to the others, each of
- * which counts for as much as it fits this block (Ascenso, Brites and Pereira's smoothing). */
+ * which counts for as much as it fits this block. */
 void sl_weighted_median(const sl_reference *a, const sl_reference *b, const uint8_t *active,
                         const int16_t *vectors, int16_t *smoothed) {
     for (int row = 0; row < a->rows; row++)

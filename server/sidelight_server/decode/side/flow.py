@@ -1,6 +1,4 @@
-"""OpenCV's dense inverse search (Kroeger and others, "Fast Optical Flow using Dense Inverse
-Search"), over the part of the picture that has coded blocks.
-"""
+"""OpenCV's dense inverse search, over the part of the picture that has coded blocks."""
 
 import cv2
 import numpy as np

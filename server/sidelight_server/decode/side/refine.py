@@ -1,4 +1,5 @@
-"""Motion estimated again, from the partly decoded frame (after Ouaret's thesis, section 4.3).
+"""Motion estimated again, from the partly decoded frame (Ouaret, "Selected Topics on Distributed
+Video Coding", section 4.3).
 
 Each reference is now searched by itself, so trajectories need not be straight. Blocks whose old
 vector fits badly are suspicious, and get a full search; the rest only look nearby.
