@@ -28,7 +28,7 @@ environment: .venv/dev.installed
 
 .venv/%.installed: pyproject.toml $(KERNELS)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	@touch $@
 
 clean:

@@ -75,7 +75,7 @@ class Estimate:
 
     def finish(self, in_time: bool) -> None:
         """Write the best values that there are into the frames."""
-        # Motion that is carried on unchecked runs wild within a few frames; standing still does not.
+        # Motion that is carried on unchecked runs wild within a few frames.
         blind = not in_time and not self.known.any() and self.gaps[0].is_extrapolated
         rest = np.clip(self.still if blind else self.guess, self.low, self.high)
         self._paint(np.where(self.known[:, None], self.values, rest))
