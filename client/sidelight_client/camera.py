@@ -117,7 +117,7 @@ class Camera:
         if not connection.sender.has_room:
             self._drop_for_want_of_room()
             return False
-        frame = Frame(*frame.planes, frame.time_us - self._origin_us)
+        frame = Frame(*frame.planes, frame.time_us - self._origin_us, frame.colours)
         connection.submit(encoder.push(frame, connection.sender.link))
         return True
 

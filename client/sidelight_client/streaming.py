@@ -55,8 +55,8 @@ class Streaming:
                         camera.send_frame(frame)
                         if self.stop.is_set():
                             break
-                if not camera.live:
-                    camera.drain()
+                if not self.stop.is_set() and not camera.drain():
+                    raise SidelightError("the connection was lost before the last frames were out")
                 return
             except FramesLostError as error:
                 if source.is_live or not self.rewinds:

@@ -74,6 +74,8 @@ def _checked(table: dict[str, Any], kind: Any, place: str, folder: Path) -> dict
         if is_dataclass(known[key]) and isinstance(value, dict):
             value = _checked(value, known[key], f" under [{key}]", folder)
         elif key in _PATHS and isinstance(value, str):
+            if not value.strip():
+                raise SidelightError(f'"{key}"{place} is empty; give a path, or leave it out')
             value = os.fspath(folder / Path(value).expanduser())
         checked[key] = value
     return checked

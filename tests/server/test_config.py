@@ -24,6 +24,7 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("[limits]\ncameras = 'many'", "limits.cameras"),
         ("[limits]\ncameras = 0", ">= 1"),
         ("[decoder]\nside_information = 'magic'", "not one of discover"),
+        ("data = ''", "is empty"),
         ("listen = ", "line 1|end of document"),
     ],
 )

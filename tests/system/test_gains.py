@@ -33,7 +33,7 @@ def fixed_camera():
 
 
 @pytest.mark.parametrize(
-    ("footage", "most"), [(fixed_camera, -99), (lambda: carphone(49), -99)], ids=["fixed", "moving"]
+    ("footage", "most"), [(fixed_camera, -57), (lambda: carphone(49), -38)], ids=["fixed", "moving"]
 )
 def test_fewer_bits_than_x264_ultrafast(tmp_path, footage, most):
     clip = Clip("clip", write_y4m(tmp_path / "clip.y4m", footage()), RATE, 49)

@@ -63,7 +63,8 @@ class Input:
         rates = self._video.guessed_rate, self._video.average_rate
         usable = (Fraction(r.numerator, r.denominator) for r in rates if r and r < _FASTEST_RATE)
         self.rate = next(usable, _FALLBACK_RATE)
-        self.is_live = self._remote and not self._container.duration
+        has_end = self._container.duration or (self._container.size or 0) > 0
+        self.is_live = self._remote and (self._container.format.name == "mpjpeg" or not has_end)
 
     def __enter__(self) -> Self:
         return self

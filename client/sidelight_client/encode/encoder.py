@@ -5,6 +5,7 @@ from fractions import Fraction
 from sidelight.coding import DEFAULT_QP, MAX_GROUP, Coding, Profile
 from sidelight.errors import SidelightError
 from sidelight.kernels.picture import Picture, grid
+from sidelight.limits import MAX_MESSAGE
 from sidelight.media.frame import Frame, check_size
 from sidelight.protocol.messages import MAX_GROUP_BLOCKS, Format
 from sidelight_client.encode import classic
@@ -50,10 +51,7 @@ class Encoder:
         if frame.time_us < (0 if self._time_us is None else self._time_us + 1):
             raise SidelightError("each frame's time must be later than the last, from 0 on")
         groups, coder = [], self._coder
-        if coder is None or (frame.width, frame.height) != (
-            coder.format.width,
-            coder.format.height,
-        ):
+        if coder is None or not _describes(coder.format, frame):
             groups = self.flush(link)
             coder = self._coder = GroupCoder(self._format(frame), self._matrix)
             self._activity = Activity(grid(frame.width, frame.height))
@@ -80,7 +78,9 @@ class Encoder:
     def _format(self, frame: Frame) -> Format:
         check_size(frame.width, frame.height)
         profile, key_codec = self._coding.profile, self._coding.key_codec
-        return Format(frame.width, frame.height, self._rate, profile, key_codec, self._live)
+        return Format(
+            frame.width, frame.height, self._rate, profile, key_codec, self._live, frame.colours
+        )
 
     def _key_is_due(self, format: Format) -> bool:
         rows, columns = grid(format.width, format.height)
@@ -108,8 +108,15 @@ class Encoder:
         if keyed:
             previous = None if fresh else [coder.reference, *pictures][-2]
             key = coder.keys.code(pictures[-1], previous, qp, grain)
+            if len(key) > MAX_MESSAGE * 3 // 4:
+                raise SidelightError(f"a key frame of {len(key) >> 20} MiB is too large: raise qp")
             qp = self._control.after_key(len(key))
             self._since_key, self._key_time_us, self._motion = 0, self._time_us or 0, 0.0
         group = coder.code(pictures, lateness, key, qp, grain)
         self._control.after_group(group)
         return group
+
+
+def _describes(format: Format, frame: Frame) -> bool:
+    size = frame.width, frame.height
+    return size == (format.width, format.height) and frame.colours is format.colours

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.kernels.native import BANDS, Ints, ffi, indices, lib, pointer, table, within
-from sidelight.media.frame import Frame, Plane
+from sidelight.media.frame import Colours, Frame, Plane
 
 Modes: TypeAlias = NDArray[np.uint8]  # a Mode for each block, (rows, columns)
 Basis: TypeAlias = NDArray[np.int16]  # (2, 8, 8): the luma and chroma transforms, times 8192
@@ -63,10 +63,10 @@ class Picture:
             )
         )
 
-    def cropped(self, width: int, height: int, time_us: int) -> Frame:
+    def cropped(self, width: int, height: int, time_us: int, colours: Colours) -> Frame:
         y, u, v = self.planes
         half = slice((height + 1) // 2), slice((width + 1) // 2)
-        return Frame(y[:height, :width], u[half], v[half], time_us)
+        return Frame(y[:height, :width], u[half], v[half], time_us, colours)
 
     @property
     def grid(self) -> tuple[int, int]:

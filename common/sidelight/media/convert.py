@@ -10,7 +10,7 @@ from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 from numpy.typing import NDArray
 
 from sidelight.errors import SidelightError
-from sidelight.media.frame import Frame, Plane, check_size
+from sidelight.media.frame import Colours, Frame, Plane, check_size
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +41,11 @@ def to_av(planes: Sequence[Plane]) -> av.VideoFrame:
 
 def resize(frame: Frame, width: int, height: int) -> Frame:
     scaled = to_av(frame.planes).reformat(width, height, interpolation="AREA", threads=1)
-    return Frame(*planes_of(scaled), frame.time_us)
+    return Frame(*planes_of(scaled), frame.time_us, frame.colours)
 
 
 class Converter:
-    """Brings decoded frames of any format to 8-bit 4:2:0 in BT.601's limited range, upright."""
+    """Brings decoded frames of any format to 8-bit 4:2:0 in limited range, upright."""
 
     def __init__(self, source: str) -> None:
         self._source = source
@@ -60,6 +60,7 @@ class Converter:
             log.warning("%s has %d-bit samples; they are reduced to 8 bits", self._source, bits)
             self._told = True
         name = frame.format.name
+        is_709 = frame.colorspace == Colours.BT709 and not frame.format.is_rgb
         full = frame.color_range == ColorRange.JPEG or name.startswith("yuvj")
         if name != "yuv420p" or full or frame.planes[0].line_size < 0:
             frame = self._reformatter.reformat(
@@ -71,7 +72,7 @@ class Converter:
                 threads=1,
             )
         y, u, v = (np.rot90(p, turns).copy() if turns else p for p in planes_of(frame))
-        return Frame(y, u, v, time_us)
+        return Frame(y, u, v, time_us, Colours.BT709 if is_709 else Colours.BT601)
 
 
 def from_array(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:

@@ -1,5 +1,6 @@
 """The one picture format inside Sidelight."""
 
+import enum
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,6 +11,13 @@ from sidelight.errors import SidelightError
 from sidelight.limits import MAX_VIDEO_SIDE
 
 Plane: TypeAlias = NDArray[np.uint8]
+
+
+class Colours(enum.IntEnum):
+    """The matrix between RGB and YUV, numbered as in ITU-T H.273."""
+
+    BT709 = 1
+    BT601 = 6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,6 +32,7 @@ class Frame:
     u: Plane
     v: Plane
     time_us: int  # when it was captured, on a timeline that only moves forward
+    colours: Colours = Colours.BT601
 
     @property
     def width(self) -> int:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 from sidelight.coding import KeyCodec, Profile
+from sidelight.media.frame import Colours
 from sidelight.wz.bands import Transform
 from sidelight.wz.lighting import Lighting
 
@@ -28,6 +29,7 @@ class Format:
     profile: Profile
     key_codec: KeyCodec
     live: bool  # if not, no frame has a deadline
+    colours: Colours = Colours.BT601
 
     @property
     def transform(self) -> Transform:

@@ -9,6 +9,7 @@ from sidelight.coding import MAX_GROUP, KeyCodec, Profile
 from sidelight.errors import ProtocolError
 from sidelight.kernels.tiles import MAX_DEPTH
 from sidelight.limits import MAX_VIDEO_SIDE
+from sidelight.media.frame import Colours
 from sidelight.protocol import messages as m
 from sidelight.protocol.bits import BitReader, BitWriter
 from sidelight.wz import hierarchy
@@ -25,6 +26,7 @@ _UP: tuple[type[m.Up], ...] = (m.Format, m.Group, m.Syndrome, m.Clock, m.End)
 _DOWN: tuple[type[m.Down], ...] = (m.Open, m.More, m.Done, m.Congestion, m.Close)
 _PROFILES = (Profile.EFFICIENT, Profile.LOW_DELAY, Profile.CLASSIC)
 _KEY_CODECS = (KeyCodec.H264, KeyCodec.JPEG)
+_COLOURS = (Colours.BT601, Colours.BT709)
 _SAME_LIGHT = UNCHANGED, UNCHANGED
 
 
@@ -33,12 +35,13 @@ def write_up(batch: Iterable[m.Up]) -> bytes:
     for message in batch:
         out.bits(_UP.index(type(message)) + 1, 3)
         match message:
-            case m.Format(width, height, rate, profile, key_codec, live):
+            case m.Format(width, height, rate, profile, key_codec, live, colours):
                 for value in (width, height, rate.numerator, rate.denominator):
                     out.number(value, 4)
                 out.number(_PROFILES.index(profile))
                 out.number(_KEY_CODECS.index(key_codec))
                 out.bits(live, 1)
+                out.number(_COLOURS.index(colours))
             case m.Group():
                 _write_group(out, message)
             case m.Syndrome(data):
@@ -143,6 +146,7 @@ def _read_format(reader: BitReader) -> m.Format:
         _one_of("profile", reader.number(), _PROFILES),
         _one_of("key codec", reader.number(), _KEY_CODECS),
         bool(reader.bits(1)),
+        _one_of("colour matrix", reader.number(), _COLOURS),
     )
 
 

@@ -135,7 +135,7 @@ class Decoder:
             for decoded in frames:
                 picture, time_us = decoded.reference.picture, decoded.reference.time_us
                 delay = self._timing.delay(time_us, now) if format.live else 0.0
-                frame = picture.cropped(format.width, format.height, time_us)
+                frame = picture.cropped(format.width, format.height, time_us, format.colours)
                 yield DecodedFrame(frame, format.rate, decoded.sent, delay)
 
     def outgoing(self, now: float, *, busy: bool = False) -> bytes | None:

@@ -1,6 +1,8 @@
 import os
 import threading
 from fractions import Fraction
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import cv2
 import numpy as np
@@ -139,6 +141,17 @@ def test_what_is_not_video_is_refused_with_its_name_and_the_cause(tmp_path, cont
 def test_a_frame_past_the_limit_is_refused_at_once(tmp_path):
     with pytest.raises(SidelightError, match="limit of 8192"):
         read(write_y4m(tmp_path / "a.y4m", crossing(1, 8194, 4)))
+
+
+@pytest.mark.parametrize("name", ["a.ts", "a.h264"])
+def test_a_file_on_a_web_server_has_an_end(tmp_path, name):
+    write_video(tmp_path / name, pictures(5))
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as web:
+        threading.Thread(target=web.serve_forever, args=(0.02,), daemon=True).start()
+        with open_source(f"http://127.0.0.1:{web.server_port}/{name}") as source:
+            assert (source.is_live, len(list(source.frames))) == (False, 5)
+        web.shutdown()
 
 
 def test_a_device_that_is_no_camera_is_refused():

@@ -58,7 +58,7 @@ def test_batches_come_back_as_they_were_written(up, down):
 
 def test_the_examples_in_the_protocol_document_hold():
     format = m.Format(640, 360, Fraction(15), Profile.EFFICIENT, KeyCodec.H264, live=True)
-    assert wire.write_up([format]).hex(" ") == "20 a4 02 f1 f8 f0"
+    assert wire.write_up([format]).hex(" ") == "20 a4 02 f1 f8 f8"
     assert wire.write_down([m.Open(1, 0, range(5), None, 40), m.Done(1)]).hex(" ") == "20 c0 9a 0e"
 
 

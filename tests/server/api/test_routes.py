@@ -2,12 +2,14 @@ import json
 from http.client import parse_headers
 from itertools import islice
 
+import av
 import cv2
 import numpy as np
 import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
+from sidelight.media.frame import Colours
 from sidelight_server.access.tokens import Role
 from sidelight_server.api.video import FRAMES_AHEAD
 from tests.support.footage import frames_of, write_y4m
@@ -75,6 +77,17 @@ def test_a_snapshot_is_the_last_frame_in_full_range(server, tmp_path):
     assert shot[16, [8, 56]].ravel().tolist() == pytest.approx([0] * 3 + [255] * 3, abs=3)
     assert picture(server.get("/api/v1/cameras/bars/snapshot.jpg?width=20").read()).shape[1] == 32
     assert server.get("/api/v1/cameras/bars/snapshot.jpg?width=0").status == 400
+
+
+def test_a_source_in_bt709_keeps_its_colours(server, tmp_path):
+    source = av.VideoFrame.from_ndarray(np.full((32, 32, 3), (40, 200, 60), np.uint8), "rgb24")
+    with av.open(tmp_path / "a.mkv", "w") as container:
+        stream = container.add_stream("ffv1", 15, width=32, height=32, colorspace=Colours.BT709)
+        container.mux(stream.encode(source.reformat(format="yuv420p", dst_colorspace="ITU709")))
+        container.mux(stream.encode())
+    assert server.camera("green", tmp_path / "a.mkv").wait() == 0
+    shot = picture(server.get("/api/v1/cameras/green/snapshot.jpg").read())
+    assert shot[16, 16].tolist() == pytest.approx([60, 200, 40], abs=4)
 
 
 def test_mjpeg_moves_and_ends_when_its_token_is_revoked(server):
