@@ -3,11 +3,13 @@ that is asked for gets imported.
 """
 
 import argparse
+import gc
 import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import metadata
 
 from sidelight.allocator import keep_freed_memory
@@ -32,7 +34,8 @@ def main(words: Sequence[str] | None = None) -> int:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        arguments = _parser(words[0] if words else "").parse_args(words)
+        with _lasting_objects():
+            arguments = _parser(words[0] if words else "").parse_args(words)
         return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -42,6 +45,17 @@ def main(words: Sequence[str] | None = None) -> int:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     print(f"sidelight: {cause}", file=sys.stderr)
     return 1
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """What imports make lives to the end, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

@@ -2,11 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import Picture
-from sidelight.kernels.survey import Surveyor, fit_light
+from sidelight.kernels.survey import Survey, Surveyor
 from sidelight.wz.lighting import MAX_GAIN, MAX_OFFSET, UNCHANGED, Lighting
 
 # Energies here are mean squared differences of a block's luma from the frame before.
@@ -20,17 +17,19 @@ _WORTHWHILE = 0.7  # relighting has to leave less than this share of the typical
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Seen:
-    """A picture, with the levels of its surveyed blocks."""
+    """A picture, and what a few of its blocks say."""
 
     picture: Picture
-    levels: Floats
+    survey: Survey
 
     def lighting_for(self, reference: "Seen") -> Lighting:
         """What would bring the reference into this picture's light."""
-        gain, shift, error_left = fit_light(self.levels, reference.levels)
+        gain, shift, error_left = self.survey.light_from(reference.survey)
+        if error_left >= _WORTHWHILE:
+            return UNCHANGED
         steps = round(128 * gain), round(4 * shift)
         in_range = -128 <= steps[0] <= MAX_GAIN and abs(steps[1]) <= MAX_OFFSET
-        return Lighting(*steps) if in_range and error_left < _WORTHWHILE else UNCHANGED
+        return Lighting(*steps) if in_range else UNCHANGED
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,22 +45,16 @@ class Activity:
         self.motion = 0.0  # the share of blocks that changed
         self._survey = Surveyor(grid)
         self._median, self._count = float("inf"), 0
-        self._levels: Floats | None = None
 
     def observe(self, picture: Picture) -> Seen:
-        levels, changes = self._survey(picture)
-        if self._levels is not None:
-            # What all blocks have in common is the exposure, which is neither motion nor noise.
-            shifts = levels - self._levels
-            common = np.sort(shifts)[len(shifts) // 2]
-            changes += common * (common - 2 * shifts)
-            changes.sort()
-            self._weigh(changes)
-        self._levels, self._count = levels, self._count + 1
-        return Seen(picture, levels)
+        survey = self._survey(picture, _MOVING_ENERGY + 3 * self.grain.noise)
+        if self._count:
+            self.motion = survey.moving
+            self._weigh(survey.quiet, survey.median)
+        self._count += 1
+        return Seen(picture, survey)
 
-    def _weigh(self, changes: Floats) -> None:
-        quiet, median = changes.item(len(changes) // 6), changes.item(len(changes) // 2)
+    def _weigh(self, quiet: float, median: float) -> None:
         self.is_cut = median > max(_CUT_ENERGY, _CUT_JUMP * self._median)
         self._median = median
         if not self.is_cut:
@@ -73,5 +66,3 @@ class Activity:
                 old.noise + weight * (noise - old.noise),
                 old.unrest + weight * (median - old.unrest),
             )
-        still = changes.searchsorted(np.float32(_MOVING_ENERGY + 3 * self.grain.noise))
-        self.motion = 1 - int(still) / len(changes)

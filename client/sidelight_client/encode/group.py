@@ -85,7 +85,7 @@ class GroupCoder:
             # pass unseen, a little with each frame.
             sent = np.where(maps[0] == Mode.CODED, Mode.AFTER, Mode.BEFORE).astype(np.uint8)
             shown = compose(sent, start, end.picture)
-            end = Seen(shown, Surveyor(shown.grid)(shown)[0])
+            end = Seen(shown, Surveyor(shown.grid)(shown))
         self.reference = end
         parents = hierarchy.parents(len(pictures), keyed)
         modes = self._modes.encode(np.stack(maps), parents) if maps else b""

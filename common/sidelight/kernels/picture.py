@@ -33,11 +33,11 @@ def grid(width: int, height: int) -> tuple[int, int]:
 class Picture:
     """Three 4:2:0 planes that hold a whole number of blocks."""
 
-    __slots__ = ("c", "columns", "planes", "rows")
+    __slots__ = ("c", "columns", "grid", "planes", "rows")
 
     def __init__(self, y: Plane, u: Plane, v: Plane) -> None:
         self.planes = y, u, v
-        self.rows, self.columns = y.shape[0] // 8, y.shape[1] // 8
+        self.grid = self.rows, self.columns = y.shape[0] // 8, y.shape[1] // 8
         for plane, side in zip(self.planes, (8, 4, 4), strict=True):
             shape = self.rows * side, self.columns * side
             if plane.dtype.type is not np.uint8 or plane.shape != shape or plane.strides[1] != 1:
@@ -68,10 +68,6 @@ class Picture:
         half = slice((height + 1) // 2), slice((width + 1) // 2)
         return Frame(y[:height, :width], u[half], v[half], time_us, colours)
 
-    @property
-    def grid(self) -> tuple[int, int]:
-        return self.rows, self.columns
-
 
 def _common_grid(first: Picture, *others: Picture) -> tuple[int, int]:
     if any(other.grid != first.grid for other in others):
@@ -93,18 +89,16 @@ def choose_modes(
     """Skip the blocks where the error's energy above `floor` in each band sums to under `limit`."""
     within("floor", floor, 0, MAX_ENERGY)
     within("limit", limit, 0, MAX_ENERGY)
-    errors = compare(picture, before, after)
-    modes = np.empty(errors.shape, np.uint8)
+    modes = np.empty(shape := _common_grid(picture, before, after), np.uint8)
     lib.sl_choose_modes(
         table(),
         picture.c,
         before.c,
         after.c,
-        pointer(errors, np.uint32, *errors.shape),
         ffi.cast("sl_basis *", pointer(basis, np.int16, 2, 8, 8)),
         floor,
         limit,
-        pointer(modes, np.uint8, *errors.shape),
+        pointer(modes, np.uint8, *shape),
     )
     return modes
 

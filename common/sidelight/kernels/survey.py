@@ -1,11 +1,11 @@
 """What a few blocks say about a whole picture."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sidelight.kernels.native import Floats, Ints, ffi, indices, lib, pointer, within
+from sidelight.kernels.native import Ints, ffi, indices, lib
 from sidelight.kernels.picture import Picture
 
 MOST_BLOCKS: int = lib.SL_SURVEY
@@ -18,6 +18,27 @@ def spread_evenly(blocks: int, count: int) -> Ints:
     return np.array(sorted(chosen), np.int32)
 
 
+class Survey:
+    """Changes are mean squared differences of a block's luma from the picture before, less what
+    all blocks have in common, which is the exposure.
+    """
+
+    __slots__ = ("_c", "median", "moving", "quiet")
+
+    def __init__(self, found: Any) -> None:
+        self._c = found
+        self.quiet: float = found.quiet  # the change that a sixth of the blocks stay under
+        self.median: float = found.median
+        self.moving: float = found.moving  # the share whose change is over the threshold
+
+    def light_from(self, reference: "Survey") -> tuple[float, float, float]:
+        """The gain and shift that take the reference's levels, centred on mid-grey, to these, and
+        the share of the typical error that they leave.
+        """
+        fit = lib.sl_fit_light(self._c, reference._c)
+        return fit.gain, fit.shift, fit.error_left
+
+
 class Surveyor:
     """Looks at the same blocks of one picture after another."""
 
@@ -27,27 +48,9 @@ class Surveyor:
         self._count, self._blocks = len(blocks), indices(blocks, grid[0] * grid[1])
         self._kept = ffi.new("uint8_t[]", 64 * len(blocks))
 
-    def __call__(self, picture: Picture) -> tuple[Floats, Floats]:
-        """Each block's mean luma less 128, and its mean squared change since the last call."""
+    def __call__(self, picture: Picture, threshold: float = 0) -> Survey:
         if picture.grid != self._grid:
             raise ValueError("a kernel needs pictures of one size")
-        found = np.empty((2, self._count), np.float32)
-        out = pointer(found, np.float32, 2, self._count)
-        lib.sl_survey(picture.c, self._blocks, self._count, self._kept, out, out + self._count)
-        return found[0], found[1]
-
-
-class LightFit(NamedTuple):
-    gain: float
-    shift: float
-    error_left: float  # as a share of the error without it
-
-
-def fit_light(levels: Floats, reference: Floats) -> LightFit:
-    """A robust line: levels = (1 + gain) * reference + shift."""
-    count, fit = len(levels), ffi.new("float[3]")
-    within("blocks", count, 1, MOST_BLOCKS)
-    lib.sl_fit_light(
-        pointer(levels, np.float32, count), pointer(reference, np.float32, count), count, fit
-    )
-    return LightFit(*fit)
+        found = ffi.new("sl_survey *")
+        lib.sl_survey_picture(picture.c, self._blocks, self._count, threshold, self._kept, found)
+        return Survey(found)

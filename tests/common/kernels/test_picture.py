@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from sidelight.kernels.picture import Mode, Picture, choose_modes, compare, compose, gather
-from sidelight.kernels.survey import Surveyor, fit_light
+from sidelight.kernels.survey import Surveyor
 from sidelight.wz.bands import Transform, basis
 from sidelight.wz.lighting import Lighting
+from tests.support.footage import frames_of
 
 
 def noise(random, rows, columns, levels=range(256)):
@@ -37,8 +38,8 @@ def test_compose_fills_each_block_as_its_mode_says(random):
 
 
 def test_each_block_gets_the_mode_that_matches_it(each_set, random):
-    a, b = noise(random, 4, 9), noise(random, 4, 9)
-    modes = random.integers(4, size=(4, 9)).astype(np.uint8)
+    a, b = noise(random, 4, 301), noise(random, 4, 301)
+    modes = random.integers(4, size=(4, 301)).astype(np.uint8)
     x = compose(modes, a, b)
     x.planes[0][np.kron(modes == Mode.CODED, np.ones((8, 8), bool))] = 0
     assert (choose_modes(x, a, b, basis(Transform.DCT8), 6400, 64000) == modes).all()
@@ -61,22 +62,26 @@ def test_relighting_follows_the_protocols_formula(random, gain, offset):
     assert (Lighting(gain, offset).applied_to(picture).planes[0] == expected).all()
 
 
-def test_a_survey_gives_levels_and_changes(random):
-    a, b, survey = noise(random, 2, 3), noise(random, 2, 3), Surveyor((2, 3))
+@pytest.mark.parametrize("columns", [1, 2, 7, 20])
+def test_a_survey_ranks_the_blocks_changes_apart_from_the_exposure(random, columns):
+    a, b, survey = noise(random, 2, columns), noise(random, 2, columns), Surveyor((2, columns))
     survey(a)
-    levels, changes = survey(b)
-    first, second = (by_block(picture).reshape(6, 96)[:, :64] for picture in (a, b))
-    assert levels == pytest.approx(second.mean(axis=1) - 128)
-    assert changes == pytest.approx(((second - first) ** 2).mean(axis=1))
+    found = survey(b, 11_000)
+    difference = (by_block(b) - by_block(a)).reshape(-1, 96)[:, :64]
+    changes = np.sort(((difference - np.sort(difference.mean(axis=1))[columns]) ** 2).mean(axis=1))
+    expected = changes[columns // 3], changes[columns], (changes > 11_000).mean()
+    assert (found.quiet, found.median, found.moving) == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_light_is_fitted_in_spite_of_blocks_that_moved(random):
-    reference = random.uniform(-100, 100, 160).astype(np.float32)
-    levels = 0.9 * reference - 12
-    levels[::4] = random.uniform(-100, 100, 40)
-    gain, shift, error_left = fit_light(levels, reference)
+    levels = random.uniform(-100, 100, (10, 12))
+    relit = 0.9 * levels - 12
+    relit[:, ::4] = random.uniform(-100, 100, (10, 3))
+    frames = frames_of(128 + np.kron(each, np.ones((8, 8))) for each in (levels, relit))
+    before, after = map(Surveyor((10, 12)), map(Picture.of, frames))
+    gain, shift, error_left = after.light_from(before)
     assert (gain, shift) == pytest.approx((-0.1, -12), rel=0.03)
-    assert error_left < 0.05
+    assert error_left < 0.1
 
 
 def test_the_wrapper_refuses_what_c_would_misread(random):

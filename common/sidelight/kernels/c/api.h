@@ -50,6 +50,16 @@ typedef struct {
     float last[SL_OUTPUTS * SL_SECOND], last_bias[SL_OUTPUTS];
 } sl_net;
 
+typedef struct {
+    int count;
+    float levels[SL_SURVEY]; /* mean luma of each block, centred on mid-grey */
+    float quiet, median, moving;
+} sl_survey;
+
+typedef struct {
+    float gain, shift, error_left;
+} sl_light;
+
 /* The kernels that have a version for each instruction set. */
 typedef struct {
     const char *name;
@@ -74,12 +84,12 @@ void sl_compose(const uint8_t *modes, const sl_picture *before, const sl_picture
                 const sl_picture *out);
 void sl_scale_luma(const sl_picture *picture, int scale, int bias, const sl_picture *out);
 void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
-                     const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
-                     int32_t floor, int32_t limit, uint8_t *modes);
+                     const sl_picture *after, const sl_basis *basis, int32_t floor, int32_t limit,
+                     uint8_t *modes);
 
-void sl_survey(const sl_picture *picture, const int32_t *blocks, size_t count, uint8_t *kept,
-               float *levels, float *changes);
-void sl_fit_light(const float *levels, const float *reference, size_t count, float *fit);
+void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
+                       uint8_t *kept, sl_survey *found);
+sl_light sl_fit_light(const sl_survey *picture, const sl_survey *reference);
 
 void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, size_t count,
                    const int32_t *first_row, int order, uint64_t *word);

@@ -79,30 +79,51 @@ static inline int32_t squared_error(const uint8_t *x, const uint8_t *y) {
     return sum;
 }
 
-/* `errors` come from the compare kernel. `floor` and `limit` are energies, in eighths squared. */
+/* The mode of a block whose squared error from the mean is `error`. */
+static int mode_of(const sl_kernels *kernels, const sl_picture pictures[3], int column, int64_t error,
+                   const sl_basis *basis, int32_t floor, int32_t limit, int busy_neighbours) {
+    /* A block that differs from its neighbours costs more to signal, so lean to theirs. */
+    static const int QUARTERS[3] = {6, 4, 3};
+    const int64_t enough = (int64_t)limit * QUARTERS[busy_neighbours] / 4;
+    if (64 * error <= floor + enough) return SL_MEAN;
+    uint8_t x[SL_BANDS], a[SL_BANDS], b[SL_BANDS];
+    load_tile(pictures, 0, column, x);
+    load_tile(pictures + 1, 0, column, a);
+    load_tile(pictures + 2, 0, column, b);
+    if (matches(kernels, x, a, b, error, basis, floor, enough)) return SL_MEAN;
+    if (pictures[1].plane[0] == pictures[2].plane[0]) return SL_CODED;
+    const int32_t to_a = squared_error(x, a), to_b = squared_error(x, b);
+    const uint8_t *nearer = to_a <= to_b ? a : b;
+    if (!matches(kernels, x, nearer, nearer, sl_min(to_a, to_b), basis, floor, limit / 2)) return SL_CODED;
+    return to_a <= to_b ? SL_BEFORE : SL_AFTER;
+}
+
+static sl_picture strip(const sl_picture *picture, int row, int column, int columns) {
+    sl_picture part = *picture;
+    for (int p = 0; p < 3; p++) part.plane[p] = sl_samples(picture, p, row, column, 0);
+    part.rows = 1, part.columns = columns;
+    return part;
+}
+
+/* `floor` and `limit` are energies, in eighths squared. It goes a strip at a time, so that the
+ * blocks that need a closer look are still in the cache. */
 void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const sl_picture *before,
-                     const sl_picture *after, const uint32_t *errors, const sl_basis *basis,
-                     int32_t floor, int32_t limit, uint8_t *modes) {
+                     const sl_picture *after, const sl_basis *basis, int32_t floor, int32_t limit,
+                     uint8_t *modes) {
+    enum { STRIP = 256 };
     const uint32_t harmless = ((uint32_t)floor + (uint32_t)limit) / 64;
     for (int row = 0; row < picture->rows; row++)
-        for (int column = 0; column < picture->columns; column++, modes++) {
-            *modes = SL_MEAN;
-            const uint32_t error = *errors++;
-            if (error <= harmless) continue;
-            /* A block that differs from its neighbours costs more to signal, so lean to theirs. */
-            const int busy = (column && modes[-1]) + (row && modes[-picture->columns]);
-            const int64_t enough = (int64_t)limit * (busy == 0 ? 6 : busy == 1 ? 4 : 3) / 4;
-            if (64 * (int64_t)error <= floor + enough) continue;
-            uint8_t x[SL_BANDS], a[SL_BANDS], b[SL_BANDS];
-            load_tile(picture, row, column, x);
-            load_tile(before, row, column, a);
-            load_tile(after, row, column, b);
-            if (matches(kernels, x, a, b, error, basis, floor, enough)) continue;
-            *modes = SL_CODED;
-            if (before == after) continue;
-            const int32_t to_a = squared_error(x, a), to_b = squared_error(x, b);
-            const uint8_t *nearer = to_a <= to_b ? a : b;
-            if (matches(kernels, x, nearer, nearer, sl_min(to_a, to_b), basis, floor, limit / 2))
-                *modes = to_a <= to_b ? SL_BEFORE : SL_AFTER;
+        for (int first = 0; first < picture->columns; first += STRIP) {
+            const int count = sl_min(STRIP, picture->columns - first);
+            const sl_picture parts[3] = {strip(picture, row, first, count), strip(before, row, first, count),
+                                         strip(after, row, first, count)};
+            uint32_t errors[STRIP];
+            kernels->compare(parts, parts + 1, parts + 2, errors);
+            for (int i = 0; i < count; i++, modes++) {
+                *modes = SL_MEAN;
+                if (errors[i] <= harmless) continue;
+                const int busy = (first + i && modes[-1]) + (row && modes[-picture->columns]);
+                *modes = (uint8_t)mode_of(kernels, parts, i, errors[i], basis, floor, limit, busy);
+            }
         }
 }

@@ -15,9 +15,9 @@ _BASE_QP = 26
 _PARAMETERS = (
     f"crf={_BASE_QP}:qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.001:scenecut=0:keyint=infinite"
 )
-# Older keys hold the background that something has since uncovered, which saves 5% of the bits.
-# Each takes six bytes a pixel, so large pictures go without, and also search less finely.
-_SMALL = "me=dia:partitions=i8x8,i4x4:ref=3"
+# An older key holds the background that something has since uncovered, which saves 4% of the bits.
+# It takes six bytes a pixel, so large pictures go without, and also search less finely.
+_SMALL = "me=dia:partitions=i8x8,i4x4:ref=2"
 _LARGE = "me=dia:partitions=i8x8,i4x4:ref=1:subme=1"
 _LARGE_BLOCKS = 1280 * 720 // 64
 _START = b"\0\0\1"
