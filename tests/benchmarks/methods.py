@@ -16,7 +16,9 @@ QPS = 27, 35
 ALONE = {name: {"side_information": name, "stages": 1, "refine": False} for name in METHODS}
 STAGED = {"default": {}, "1 stage, no final pass": {"stages": 1, "refine": False}}
 STAGED |= {f"{count} stage{'s' * (count > 1)}": {"stages": count} for count in range(1, 5)}
-STAGED |= {name: {"side_information": name} for name in ("discover", "discover+flow", "dense+flow")}
+STAGED |= {
+    name: {"side_information": name} for name in ("high-order", "discover+flow", "high-order+flow")
+}
 CODINGS = {
     "efficient": {},
     "low-delay": {"profile": "low-delay"},

@@ -12,7 +12,7 @@ _HASTY_TRIPS, _THRIFTY_TRIPS = 1.2, 3.0  # that a stage takes, with the most has
 _STAGE_BUDGET_S = 0.5  # of round trips, for all the layers of a live group
 # Live, few groups are in flight to share a message, so each request pays for its own headers.
 _LIVE_COST = 1.5
-_LEAST_LIVE_HASTE = 0.4
+_LEAST_LIVE_HASTE = 0.5
 _LOW_DELAY_HASTE = 1.0
 _MOST_PATIENCE_S = 4.0
 _STRAINED = 0.6  # the share of their patience that groups take when refinement is dropped

@@ -8,9 +8,9 @@ import math
 from sidelight.wz.syndrome import Stage
 
 # List decoding needs about 1.13 times the cross-entropy, give or take a tenth.
-FIRST = 1.1, 1.28  # times the expected length, with no haste and with the most
-STEP = 0.06, 0.2  # of what has been sent
-SLACK = 2.0, 5.0  # times the square root of the length: short words vary more
+FIRST = 1.04, 1.28  # times the expected length, with no haste and with the most
+STEP = 0.04, 0.2  # of what has been sent
+SLACK = 1.2, 5.0  # times the square root of the length: short words vary more
 _MEMORY = 0.6
 
 

@@ -1,5 +1,7 @@
 """DISCOVER's block vectors, refined sample by sample with the Cafforio-Rocca recursion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sidelight.kernels import motion
@@ -8,8 +10,17 @@ from sidelight_server.decode.side.gap import Gap, Prediction
 
 
 def predict(gap: Gap) -> Prediction:
-    vectors = discover.estimate(gap).reshape(-1, 1, 2)[gap.blocks]
-    flow = np.repeat(vectors.astype(np.float32) / np.float32(4), 64, axis=1)
+    field = discover.estimate(gap)
+    flow = np.repeat(
+        field.reshape(-1, 1, 2)[gap.blocks].astype(np.float32) / np.float32(4), 64, axis=1
+    )
+    start = warp.along_flow(gap, flow)
     before, after = (np.ascontiguousarray(r.luma) for r in (gap.before, gap.after))
     motion.refine_dense(before, after, gap.position, gap.blocks, flow)
-    return warp.along_flow(gap, flow)
+    # Overlapping the blocks is worth more than the recursion, so half of its change goes on top.
+    refined, overlapped = warp.along_flow(gap, flow), Prediction.straight(gap, field)
+    return replace(
+        overlapped,
+        from_before=overlapped.from_before + (refined.from_before - start.from_before) / 2,
+        from_after=overlapped.from_after + (refined.from_after - start.from_after) / 2,
+    )
