@@ -27,7 +27,7 @@ from sidelight_server.decode.output import DecodedFrame, DecoderStats
 from sidelight_server.decode.rationing import Calibration
 from sidelight_server.decode.side.gap import Gap
 from sidelight_server.decode.slepian_wolf import Asking
-from sidelight_server.decode.stream import Decoded, Stream
+from sidelight_server.decode.stream import Stream
 from sidelight_server.decode.timing import Timing
 
 MAX_WAITING_BYTES = 64 << 20  # of groups that have come and are not yet put out
@@ -107,7 +107,7 @@ class Decoder:
         if job.task is None:
             # A group that is overdue before it begins sheds all but its key frame.
             fill = partial(self._fill, job) if now < job.deadline else None
-            job.task = job.stream.begin(job.group, job.times, fill)
+            job.task = job.stream.begin(job.group, job.times, job.done, fill)
         step, job.answer, job.is_running = Step(job, job.answer), None, True
         job.time_left = 0 if self._abandoned else job.deadline - now
         return step
@@ -119,24 +119,27 @@ class Decoder:
                 raise step.outcome
             case m.Open() | m.More():
                 self._requests.append((job, step.outcome))
-            case list():
-                job.frames = step.outcome
+            case None:
+                job.is_finished = True
                 self._governor.finished((now - job.arrival) / (job.deadline - job.arrival))
 
     def frames(self, now: float) -> Iterator[DecodedFrame]:
         """The frames that are ready, in order. Taking them counts as putting them out."""
-        while self._jobs and (frames := self._jobs[0].frames) is not None:
-            job = self._jobs.popleft()
+        while self._jobs:
+            job = self._jobs[0]
             format = job.stream.format
-            self._count(job, frames)
-            self._unacknowledged += 1
-            wait = ACKNOWLEDGE_WITHIN_S if format.live else 0
-            self._acknowledge_at = min(self._acknowledge_at, now + wait)
-            for decoded in frames:
+            for decoded in job.ready():
                 picture, time_us = decoded.reference.picture, decoded.reference.time_us
                 delay = self._timing.delay(time_us, now) if format.live else 0.0
                 frame = picture.cropped(format.width, format.height, time_us, format.colours)
+                self._totals["key_frames" if decoded.sent is None else "wz_frames"] += 1
                 yield DecodedFrame(frame, format.rate, decoded.sent, delay)
+            if not job.is_finished:
+                return
+            self._count(self._jobs.popleft())
+            self._unacknowledged += 1
+            wait = ACKNOWLEDGE_WITHIN_S if format.live else 0
+            self._acknowledge_at = min(self._acknowledge_at, now + wait)
 
     def outgoing(self, now: float, *, busy: bool = False) -> bytes | None:
         """The next batch. While steps are running, it waits for them if no deadline presses."""
@@ -196,9 +199,9 @@ class Decoder:
                 job.answer is not None or now >= job.deadline or self._abandoned
             ):
                 return job
-            if job.frames is None or open_blocks:
+            if not job.is_finished or open_blocks:
                 open_blocks += job.blocks
-            keyless_is_open = job.group.key is None and job.frames is None
+            keyless_is_open = job.group.key is None and not job.is_finished
         return None
 
     def _fill(self, job: Job, number: int, header: m.Layer, gaps: Sequence[Gap]) -> Asking[bool]:
@@ -209,14 +212,11 @@ class Decoder:
         address = job.number % WINDOW, number
         return decode_layer(estimate, address, effort, self._model, self._calibration, job.tally)
 
-    def _count(self, job: Job, frames: list[Decoded]) -> None:
-        keyed = job.group.key is not None
+    def _count(self, job: Job) -> None:
         self._totals.update(
             asdict(job.tally),
-            key_frames=int(keyed),
-            wz_frames=len(frames) - keyed,
-            degraded_frames=sum(frame.degraded for frame in frames),
-            shed_frames=len(job.times) - len(frames),
+            degraded_frames=sum(frame.degraded for frame in job.done.values()),
+            shed_frames=len(job.times) - len(job.done),
             key_bits=8 * len(job.group.key or b""),
             mode_bits=8 * len(job.group.modes),
         )

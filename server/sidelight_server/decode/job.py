@@ -1,5 +1,6 @@
 """One group on its way through the decoder."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from sidelight.protocol.messages import Group, Request
@@ -16,11 +17,13 @@ class Job:
     arrival: float
     deadline: float
     tally: Tally = field(default_factory=Tally)
-    task: Asking[list[Decoded]] | None = None
+    task: Asking[None] | None = None
     answer: bytes | None = None  # to its last request, not yet used
     is_running: bool = False
     time_left: float = 0.0  # when its present step began
-    frames: list[Decoded] | None = None
+    is_finished: bool = False
+    done: dict[int, Decoded] = field(default_factory=dict)  # by number, from 1
+    put_out: int = 0  # the number of the last frame that has left
 
     @property
     def blocks(self) -> int:
@@ -33,7 +36,16 @@ class Job:
     @property
     def is_waiting(self) -> bool:
         """For an answer from the camera, or for its turn to use one."""
-        return self.task is not None and self.frames is None and not self.is_running
+        return self.task is not None and not self.is_finished and not self.is_running
+
+    def ready(self) -> Iterator[Decoded]:
+        """The frames that can leave now. The first have waited longest, so they go ahead."""
+        while not self.is_running and self.put_out < len(self.times):
+            if not (self.is_finished or self.put_out + 1 in self.done):
+                return
+            self.put_out += 1
+            if self.put_out in self.done:
+                yield self.done[self.put_out]
 
 
 @dataclass(slots=True, eq=False)
@@ -42,13 +54,13 @@ class Step:
 
     job: Job
     answer: bytes | None
-    outcome: Request | list[Decoded] | Exception | None = None
+    outcome: Request | Exception | None = None  # None: the job is finished
 
     def run(self) -> None:
         assert self.job.task is not None
         try:
             self.outcome = self.job.task.send(self.answer)
-        except StopIteration as finished:
-            self.outcome = finished.value
+        except StopIteration:
+            self.outcome = None
         except Exception as error:  # raised again when the step is handed back
             self.outcome = error

@@ -43,15 +43,17 @@ class Stream:
         self._recent: list[Reference] = []  # the last frames of the last two groups
 
     def begin(
-        self, group: Group, times: Sequence[int], fill: FillGaps | None
-    ) -> Asking[list[Decoded]]:
-        """Decode the key frame now. The task gives all the frames, or without `fill` just that."""
+        self, group: Group, times: Sequence[int], done: dict[int, Decoded], fill: FillGaps | None
+    ) -> Asking[None]:
+        """Decode the key frame into `done`, and return the task that adds the others by number.
+
+        Without `fill`, it adds none.
+        """
         length, keyed = len(times), group.key is not None
         if not self._recent and (length > 1 or not group.key):
             raise ProtocolError("a stream must begin with a key frame alone")
         maps = self._read_modes(group, length, keyed)
         known = {index - len(self._recent) + 1: r for index, r in enumerate(self._recent)}
-        done: dict[int, Decoded] = {}
         if group.key is not None:
             picture = (
                 self._key.picture if self._key and not group.key else self._keys.decode(group.key)
@@ -69,9 +71,9 @@ class Stream:
         known: dict[int, Reference],
         done: dict[int, Decoded],
         fill: FillGaps | None,
-    ) -> Asking[list[Decoded]]:
+    ) -> Asking[None]:
         if fill is None:
-            return list(done.values())
+            return
         length, keyed = len(times), group.key is not None
         in_order = zip(maps, group.lighting, strict=True)
         for number, slots in enumerate(hierarchy.layers(length, keyed)):
@@ -85,7 +87,6 @@ class Stream:
                 done[slot.frame] = Decoded(known[slot.frame], gap.coded, not whole)
         if not keyed:
             self._recent = [self._recent[-1], known[1]]
-        return [done[frame] for frame in sorted(done)]
 
     def _read_modes(self, group: Group, length: int, keyed: bool) -> NDArray[np.uint8]:
         parents = hierarchy.parents(length, keyed)

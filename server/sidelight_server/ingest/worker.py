@@ -84,10 +84,10 @@ class Worker:
                 else:
                     self._bytes_taken += len(event[0]) + _OVERHEAD
                     decoder.receive(*event)
+            self._put_out()
             while linked and running < _THREADS and (step := decoder.take(time.monotonic())):
                 running += 1
                 pool.submit(self._run_step, step)
-            self._put_out()
             if (batch := decoder.outgoing(time.monotonic(), busy=running > 0)) is not None:
                 self._loop.call_soon_threadsafe(self._send, batch)
         while decoder.salvage(time.monotonic()):

@@ -96,6 +96,14 @@ def test_an_overloaded_server_sheds_work_and_keeps_up(profile):
     assert sender.frames_done > 240
 
 
+def test_a_groups_first_frame_leaves_before_its_last_layer_is_decoded():
+    played = Played(crossing(13), network=Network(round_trip_s=0.05), live=True)
+    left_at = [
+        delay + f.time_us / 1e6 for delay, f in zip(played.delays, played.frames, strict=True)
+    ]
+    assert left_at[2] - left_at[1] >= 0.049
+
+
 def test_a_group_that_is_overdue_before_it_begins_gives_only_its_key():
     decoder = Decoder(DecoderOptions())
     decoder.receive(batch(coded(crossing(9))), 0)
