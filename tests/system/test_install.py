@@ -27,7 +27,10 @@ def installed(folder, requirement):
 
 
 @pytest.mark.builds
-def test_a_camera_from_a_git_url_streams_to_a_server_from_a_wheel(tmp_path, spawn, clip):
+def test_a_camera_from_a_git_url_streams_to_a_server_from_a_wheel(
+    tmp_path, spawn, clip, monkeypatch
+):
+    monkeypatch.setenv("CFLAGS", "-O1")  # it is the packaging that is tested, and this is quicker
     source = tmp_path / "source"
     leavings = shutil.ignore_patterns(".*", "build", "data", "*.so", "*.egg-info", "__pycache__")
     shutil.copytree(ROOT, source, ignore=leavings)

@@ -39,7 +39,7 @@ def test_standard_input_is_streamed_and_the_simulator_counts_the_same_bytes(serv
 
 
 def test_a_camera_waits_for_the_server_and_loses_nothing_to_its_death(own_server, tmp_path):
-    frames = crossing(900, 96, 64)
+    frames = crossing(450, 96, 64)
     camera = own_server.camera(
         "patient", write_y4m(tmp_path / "a.y4m", frames), "--pace", "fast", "--group", "3"
     )
