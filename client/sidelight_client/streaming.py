@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from sidelight.errors import SidelightError
 from sidelight.links.backoff import Backoff
-from sidelight.media.frame import Frame
+from sidelight.media.frame import Frame, interval_us
 from sidelight_client.camera import Camera, FramesLostError
 from sidelight_client.capture import Source, SourceDownError
 
@@ -81,7 +81,7 @@ class Streaming:
                     raise
                 cause = str(error)
             opened.close()
-            start_us = end_us + int(1_000_000 / source.rate)
+            start_us = end_us + interval_us(source.rate)
             if source.is_live:
                 camera.flush()
                 lost_at = time.monotonic()

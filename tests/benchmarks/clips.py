@@ -5,7 +5,7 @@ from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 
-from sidelight.media.frame import Frame
+from sidelight.media.frame import Frame, interval_us
 from sidelight_client.capture import open_source
 from tests.support.footage import read, write_y4m
 
@@ -20,7 +20,7 @@ class Clip:
     @classmethod
     def prepare(cls, source, folder, most):
         with open_source(str(source)) as opened:
-            step = 1_000_000 // opened.rate
+            step = interval_us(opened.rate)
             frames = [Frame(*f.planes, i * step) for i, f in enumerate(islice(opened.frames, most))]
         path = write_y4m(folder / f"{source.stem}.y4m", frames, opened.rate)
         return cls(source.stem, path, opened.rate, len(frames))

@@ -7,13 +7,14 @@ from itertools import count
 import matplotlib.pyplot as plt
 import psutil
 
+from sidelight_server.lab.simulator import OPENING_DOWN, OPENING_UP
 from tests.benchmarks import peers
 from tests.benchmarks.curves import Point, cpu_ratio, extra_bits, quality_of, table
 from tests.support.footage import read, write_y4m
 
 QPS = 22, 27, 32, 37
 PRESETS = "ultrafast", "veryfast", "medium"
-OPENING_BYTES = 510  # the upgrade and the handshake, which the server's statistics leave out
+OPENING_BYTES = OPENING_UP + OPENING_DOWN  # which the server's statistics leave out
 _names = (f"camera{number}" for number in count())
 
 

@@ -3,6 +3,8 @@
 import math
 from fractions import Fraction
 
+from sidelight.media.frame import interval_us
+
 # A step forward is a jump of the clock if it is longer than this, and than this many frames.
 _JUMP_S = 2.0
 _JUMP_FRAMES = 10
@@ -12,7 +14,7 @@ _JITTER_S = 0.008
 
 class Timeline:
     def __init__(self, rate: Fraction) -> None:
-        self._interval_us = 1_000_000 * rate.denominator // rate.numerator
+        self._interval_us = interval_us(rate)
         self._stamp: float | None = None
         self._true_s, self._step_s = 0.0, self._interval_us / 1e6
         self._placed_us: int | None = None

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
@@ -45,6 +46,11 @@ class Frame:
     @property
     def planes(self) -> tuple[Plane, Plane, Plane]:
         return self.y, self.u, self.v
+
+
+def interval_us(rate: Fraction) -> int:
+    """The nominal time between frames. A frame costs no bits to time only if all round alike."""
+    return 1_000_000 * rate.denominator // rate.numerator
 
 
 def check_size(width: int, height: int) -> None:

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 from sidelight.coding import KeyCodec, Profile
-from sidelight.media.frame import Colours
+from sidelight.media.frame import Colours, interval_us
 from sidelight.wz.bands import Transform
 from sidelight.wz.lighting import Lighting
 
@@ -37,7 +37,7 @@ class Format:
 
     @cached_property
     def interval_us(self) -> int:
-        return 1_000_000 * self.rate.denominator // self.rate.numerator
+        return interval_us(self.rate)
 
 
 @dataclass(frozen=True, slots=True)

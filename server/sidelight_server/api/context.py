@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from sidelight.protocol.handshake import public
 from sidelight_server.access.tokens import Grant, Role, Tokens
 from sidelight_server.config import Limits
 from sidelight_server.live.feed import Feed, Feeds
@@ -40,7 +41,7 @@ def person_with(request: web.Request, token: str) -> Grant:
 
 def cookie_name(request: web.Request) -> str:
     """Browsers share cookies among a host's ports, so each server's has a name of its own."""
-    return f"{COOKIE}-{request.app[CONTEXT].tokens.key.public_key().public_bytes_raw()[:4].hex()}"
+    return f"{COOKIE}-{public(request.app[CONTEXT].tokens.key)[:4].hex()}"
 
 
 def refuse_other_sites(request: web.Request) -> None:

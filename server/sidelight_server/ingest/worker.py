@@ -22,7 +22,7 @@ from sidelight_server.decode.output import DecodedFrame, DecoderStats
 
 _MOST_UNREAD = 4 * MAX_MESSAGE  # bytes
 _OVERHEAD = 256  # bytes that a batch takes in the queue, however short
-_THREADS = min(os.cpu_count() or 1, 4)  # past this, they mostly wait for the GIL
+_THREADS = min(os.cpu_count() or 1, 4)  # for each camera; all of them share one GIL
 
 # A batch with its time of arrival, a step that has run, or None for the end of the link.
 _Event: TypeAlias = tuple[bytes, float] | Step | None
@@ -74,7 +74,7 @@ class Worker:
     def _decode(self, pool: ThreadPoolExecutor) -> None:
         decoder, running, linked = self._decoder, 0, True
         while (linked and not decoder.ended) or running:
-            # A step that is running will wake us, and one more could not start before that.
+            # While a step is running, deadlines wait for it to wake us.
             for event in self._events(decoder.deadline() if linked and not running else None):
                 if event is None:
                     linked = False

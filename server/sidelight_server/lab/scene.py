@@ -9,10 +9,10 @@ import cv2
 import numpy as np
 
 from sidelight.media.convert import from_array
-from sidelight.media.frame import Frame, Plane
+from sidelight.media.frame import Frame, Plane, interval_us
 from sidelight_client.capture import Source
 
-RATE = 15
+RATE = Fraction(15)
 WIDTH, HEIGHT = 640, 360
 # Each car's lane, speed in samples a frame, head start and colour (blue, green, red).
 _CARS = (
@@ -27,7 +27,7 @@ _FINE = 4  # bits of fraction in OpenCV's coordinates
 
 @contextmanager
 def open_scene() -> Iterator[Source]:
-    yield Source(Fraction(RATE), _frames(), is_live=False)
+    yield Source(RATE, _frames(), is_live=False)
 
 
 def _frames() -> Iterator[Frame]:
@@ -44,7 +44,7 @@ def _frames() -> Iterator[Frame]:
             x = (start + speed * index) % (WIDTH + 40) - 20
             _box(picture, x, lane, 4, 9, colour)
             _box(picture, x + np.sin(index / 2), lane, 3, 3, (40, 50, 70))
-        yield from_array(picture, "bgr", index * (1_000_000 // RATE))
+        yield from_array(picture, "bgr", index * interval_us(RATE))
 
 
 def _street() -> Plane:

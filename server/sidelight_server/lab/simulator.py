@@ -21,7 +21,7 @@ from sidelight_server.decode.output import DecodedFrame
 
 SEGMENT = 1400  # bytes in a packet that may be lost
 # The HTTP upgrade, the handshake and the closing frames, with a short name and host.
-_OPENING_UP, _OPENING_DOWN = 270, 240
+OPENING_UP, OPENING_DOWN = 270, 240
 _LEAST_TIMEOUT_S = 0.2  # before TCP sends a lost packet again
 
 
@@ -79,7 +79,7 @@ class Simulation:
         self.up, self.down = _Pipe(network, up=True), _Pipe(network, up=False)
         self._encoder, self._sender = Encoder(coding, rate, live), Sender(coding, live)
         self._live = live
-        for pipe, size in ((self.up, _OPENING_UP), (self.down, _OPENING_DOWN)):
+        for pipe, size in ((self.up, OPENING_UP), (self.down, OPENING_DOWN)):
             pipe.log.append((0.0, size))
 
     def play(self, frames: Iterable[Frame]) -> Iterator[DecodedFrame]:

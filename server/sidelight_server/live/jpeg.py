@@ -41,6 +41,5 @@ def encode(frame: Frame, halvings: int = 0) -> bytes:
         interpolation=_EXACT,
         threads=1,
     )
-    return cv2.imencode(".jpg", colours.to_ndarray(), [cv2.IMWRITE_JPEG_QUALITY, QUALITY])[
-        1
-    ].tobytes()
+    _, data = cv2.imencode(".jpg", colours.to_ndarray(), [cv2.IMWRITE_JPEG_QUALITY, QUALITY])
+    return data.tobytes()
