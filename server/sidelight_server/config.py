@@ -46,6 +46,9 @@ class Limits:
     upload_megabytes: Count = 1000
     upload_megapixels: Annotated[int, Meta(ge=1, le=MAX_STILL_PIXELS // 10**6)] = 1000
     answer_megapixels: Annotated[int, Meta(ge=1, le=250)] = 68  # in one IIIF answer
+    images_gigabytes: Annotated[float, Meta(gt=0, le=1e9)] = 20  # for all uploads together
+    work_megabytes: Annotated[int, Meta(ge=64)] = 500  # of memory, for all requests' pictures
+    work_s: Annotated[float, Meta(ge=1, le=3600)] = 20  # that one answer may take to make
 
     @property
     def max_area(self) -> int:
@@ -58,6 +61,8 @@ class Recording:
     days: Annotated[float, Meta(gt=0, le=36500)] = 14
     gigabytes: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # for all cameras together
     free_megabytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # to be left on the disk
+    # A full disk costs the newest footage of this length only what new footage takes.
+    floor_hours: Annotated[float, Meta(ge=0, le=876_000)] = 24
     crf: Annotated[int, Meta(ge=1, le=51)] = 24
     motion_share: Annotated[float, Meta(gt=0, le=1)] = 0.004  # of a frame's blocks
     fragment_s: Annotated[float, Meta(ge=0.5, le=10)] = 4

@@ -115,7 +115,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     if config.role is not NodeRole.ALL:
         peers = await stack.enter_async_context(cluster.joined(config, catalogue))
     albums = Albums(data / "stills", config.stills, is_shared=peers is not None)
-    uploads = Uploads(data / "images", config.limits.upload_megapixels * 10**6)
+    uploads = Uploads(data / "images", config.limits, lambda: archive.spare)
     reception = Reception(
         Plant(config, config.decoder.load_model(), archive, groups),
         tokens,

@@ -22,6 +22,7 @@ from sidelight_server.api import (
     session,
     sources,
     status,
+    timeline,
     tokens,
     tracks,
     video,
@@ -82,6 +83,7 @@ async def openapi_document(_: web.Request) -> web.Response:
 _MODULES = (
     status,
     session,
+    timeline,
     tokens,
     roles,
     privacy,

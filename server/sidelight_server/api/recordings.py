@@ -1,7 +1,6 @@
-"""A camera's recording: its timeline, clips of it, and its frame at any time."""
+"""A camera's recording: clips of it, and its frame at any time."""
 
 import asyncio
-from datetime import datetime
 from typing import Annotated
 
 import msgspec
@@ -9,52 +8,28 @@ from aiohttp import web
 from msgspec import Meta
 
 from sidelight.times import as_time
-from sidelight_server.access.rights import Need, Rights
+from sidelight_server.access.rights import Need
 from sidelight_server.api.context import (
     CONTEXT,
     heavy,
     no_such_camera,
 )
 from sidelight_server.api.guard import Permit, now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer, parse_time, query_of
+from sidelight_server.api.openapi import Routes, parse_time, query_of
 from sidelight_server.api.streams import Width, stream
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.live import jpeg
 from sidelight_server.record import clips
-from sidelight_server.store.catalogue import Catalogue
 from sidelight_server.store.verify import ALL_TIME
 
 routes = Routes()
 
-MOST_LISTED = 5000  # spans, and events
 FARTHEST_US = 10**17  # past what a calendar can be asked about
-_SEAM_US = 250_000  # a shorter gap does not end a span
 
 Time = Annotated[str, Meta(description="RFC 3339")]
 
 
-class Span(msgspec.Struct):
-    start: datetime
-    end: datetime
-    frames: int
-    bytes: int
-
-
-class MotionEvent(msgspec.Struct):
-    start: datetime
-    end: datetime
-    peak: Annotated[float, Meta(description="The greatest share of a frame that moved")]
-
-
-class Timeline(msgspec.Struct):
-    spans: Annotated[list[Span], Meta(description="Without gaps; they may reach past the query")]
-    events: list[MotionEvent]
-    is_cut: Annotated[bool, Meta(description="There were too many, and the oldest are left out")]
-    now: datetime
-    latest: Annotated[datetime | None, Meta(description="The end of the camera's whole recording")]
-
-
-class _Between(msgspec.Struct):
+class Between(msgspec.Struct):
     start: Time = ""
     end: Time = ""
 
@@ -64,26 +39,16 @@ class _At(Width, kw_only=True):
 
 
 @routes(
-    "GET /api/v1/cameras/{name}/timeline", Need.LOOK, {200: Timeline}, fails=(404,), query=_Between
-)
-async def timeline(request: web.Request) -> web.Response:
-    """What is recorded between two times, and when something moved."""
-    name, span, rights = await recorded_camera(request), _span(request), permit_of(request).rights
-    catalogue = request.app[CONTEXT].archive.catalogue
-    return answer(await asyncio.to_thread(_timeline, catalogue, name, *span, rights))
-
-
-@routes(
     "GET /api/v1/cameras/{name}/clip.mp4",
     Need.EXPORT,
     {200: ("video/mp4",)},
     fails=(404, 503),
-    query=_Between,
+    query=Between,
     is_stream=True,
 )
 async def clip(request: web.Request) -> web.StreamResponse:
     """The recording between two times, or all of it, as fragmented MP4."""
-    context, name, span = request.app[CONTEXT], await recorded_camera(request), _span(request)
+    context, name, span = request.app[CONTEXT], await recorded_camera(request), span_of(request)
     permit = permit_of(request)
     start_us = permit.rights.earliest(span[0], now_us())
     chunks = clips.clip(context.archive, name, start_us, span[1], permit.viewing)
@@ -153,37 +118,10 @@ async def recorded_camera(request: web.Request) -> str:
     raise no_such_camera(name)
 
 
-def _span(request: web.Request) -> tuple[int, int]:
-    wanted = query_of(request, _Between)
+def span_of(request: web.Request) -> tuple[int, int]:
+    wanted = query_of(request, Between)
     start_us = parse_time("start", wanted.start) if wanted.start else ALL_TIME[0]
     end_us = parse_time("end", wanted.end) if wanted.end else ALL_TIME[1]
     if end_us <= start_us:
         raise ParameterError("end", wanted.end, "is not after the start")
     return start_us, end_us
-
-
-def _timeline(
-    catalogue: Catalogue, camera: str, start_us: int, end_us: int, rights: Rights
-) -> Timeline:
-    spans: list[Span] = []
-    reached_us, now = ALL_TIME[0], now_us()
-    start_us = rights.earliest(start_us, now)
-    for segment in catalogue.segments_in(camera, start_us, end_us):
-        for first_us, last_us in rights.spans(segment.start_us, segment.end_us, now):
-            if first_us > reached_us + _SEAM_US:
-                spans.append(Span(as_time(first_us), as_time(last_us), 0, 0))
-            reached_us, share = (
-                max(reached_us, last_us),
-                (last_us - first_us) / (segment.end_us - segment.start_us),
-            )
-            spans[-1].end = as_time(reached_us)
-            spans[-1].frames += round(share * segment.frames)
-            spans[-1].bytes += round(share * segment.bytes)
-    events = [
-        MotionEvent(as_time(first_us), as_time(last_us), round(own.peak, 4))
-        for own in catalogue.events_in(camera, start_us, end_us, MOST_LISTED + 1)
-        for first_us, last_us in rights.spans(own.start_us, own.end_us, now)
-    ]
-    is_cut, latest_us = max(len(spans), len(events)) > MOST_LISTED, catalogue.end_of(camera)
-    latest = as_time(latest_us) if latest_us and rights.allows(latest_us, now) else None
-    return Timeline(spans[-MOST_LISTED:], events[-MOST_LISTED:], is_cut, as_time(now), latest)

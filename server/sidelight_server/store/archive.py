@@ -92,6 +92,11 @@ class Archive:
     def free(self) -> int:
         return shutil.disk_usage(self.folder).free
 
+    @property
+    def spare(self) -> int:
+        """The bytes that others may write before any footage has to go."""
+        return max(round(self.free - 1.1 * self._reserve), 0)
+
     def append(self, camera: str, tape: Tape | None, fragment: Fragment) -> Tape:
         """Make it durable, on the tape if that has room. Raises OSError or SidelightError."""
         try:

@@ -4,7 +4,7 @@ import asyncio
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from sidelight import lar
 from sidelight.errors import SidelightError
 from sidelight.lar.files import inspect
 from sidelight.saving import DRAFT_SUFFIX, remove_old_drafts, replacing
+from sidelight_server.config import Limits
 
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 
@@ -31,8 +32,10 @@ class Quality:
 class Uploads:
     """One is coded at a time, which bounds the memory that they take."""
 
-    def __init__(self, folder: Path, most_pixels: int) -> None:
-        self._folder, self._most_pixels = folder, most_pixels
+    def __init__(self, folder: Path, limits: Limits, spare_disk: Callable[[], int]) -> None:
+        self._folder = folder
+        self._most_pixels = limits.upload_megapixels * 10**6
+        self._spare_disk = spare_disk
         self.progress: dict[str, float] = {}  # of those that are coming in or being coded
         self._coder, self._closed = ThreadPoolExecutor(1, "upload"), False
         folder.mkdir(exist_ok=True)

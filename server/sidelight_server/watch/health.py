@@ -18,6 +18,7 @@ class Trouble(enum.StrEnum):
     CATALOGUE = "catalogue"
     DAMAGE = "damage"
     AUDIT = "audit"
+    REBUILDING = "rebuilding"
 
 
 # How long each stands after it was last reported, unless it is cleared. A full disk fills again
