@@ -20,16 +20,18 @@ from sidelight.errors import SidelightError
 from sidelight.media.convert import from_array
 from sidelight.media.frame import Frame
 from sidelight.protocol.identity import CameraToken, check_name
-from sidelight.protocol.recording import RUN_BITS
+from sidelight.protocol.recording import RUN_BITS, CameraStatus
 from sidelight.shape import DepthQuality, Page
+from sidelight_client.capture.rate import checked_rate
 from sidelight_client.capture.timeline import Timeline
+from sidelight_client.capture.view import PixelSquarer
 from sidelight_client.connection import Connection, Holdings
 from sidelight_client.encode.coded import CodedGroup
 from sidelight_client.encode.link import LinkState
 from sidelight_client.links.routes import Routes
 from sidelight_client.pipeline import Pipeline
 from sidelight_client.privacy.custody import Custody
-from sidelight_client.privacy.hider import Boxes, Hider
+from sidelight_client.privacy.hider import Boxes, Hidden, Hider
 from sidelight_client.privacy.options import Privacy
 from sidelight_client.robust.shipper import sender_for
 from sidelight_client.spool.backlog import Progress
@@ -79,10 +81,9 @@ class Camera:
         one_way: bool = False,
         depth_quality: DepthQuality | None = None,
     ) -> None:
-        if not (math.isfinite(rate) and 0.001 <= rate <= 1000):
-            raise SidelightError(f"the rate must be from 0.001 to 1000 frames a second: {rate}")
+        self._rate = rate = checked_rate(rate)
         coding, spool, privacy = coding or Coding(), spool or Spool(), privacy or Privacy()
-        rate, run = Fraction(rate).limit_denominator(1001), secrets.randbits(RUN_BITS)
+        run = secrets.randbits(RUN_BITS)
         routes, keys = (
             Routes.parse(server, ca_file, coding, live, one_way),
             CameraToken.parse(token),
@@ -103,13 +104,22 @@ class Camera:
         self._origin_us: int | None = None
         self._stream: Connection | None = None  # the one that the encoder's present chain goes to
         self._link, self._skipped, self._is_closed = LinkState(), 0, False
+        self._square_pixels = PixelSquarer()
+        self._zero = 0.0  # the monotonic time of the frame at time 0, going by the latest frame
+        self._status = CameraStatus()
 
         self._changed = threading.Condition()
         log.debug("this is run %012x", run)
         self._spooler = Spooler(folder, spool.size)
         self._ledger, self._progress = Ledger(run, self._spooler), Progress(run, live)
         holdings = Holdings(
-            self._changed, self._ledger, self._spooler, self._progress, self._taker, self._custody
+            self._changed,
+            self._ledger,
+            self._spooler,
+            self._progress,
+            self._taker,
+            self._custody,
+            self._full_status,
         )
         self._uplink = Uplink(
             routes, folder, name, keys, partial(sender_for, coding, live), holdings
@@ -172,19 +182,27 @@ class Camera:
         *,
         depth: NDArray[Any] | Page | None = None,
         mask: NDArray[Any] | Page | None = None,
+        age_s: float = 0.0,
     ) -> bool:
-        """Like `send`, with no copy: the frame must stay unchanged, and be later than the last."""
+        """Like `send`, with no copy: the frame must stay unchanged, and be later than the last.
+
+        `age_s` is how long ago it was captured.
+        """
         maps = maps_of(depth, mask)
         self._origin_us = frame.time_us if self._origin_us is None else self._origin_us
+        time_us = frame.time_us - self._origin_us
+        self._zero = time.monotonic() - age_s - time_us / 1e6
+        if not self._status.has_video:
+            self._status = replace(self._status, has_video=True)
         self._await_key(private is not None)
-        self._choose_stream(time_us := frame.time_us - self._origin_us)
+        self._choose_stream(time_us)
         if self._stream is None and self._spooler.is_behind:
             self._skipped += 1
             self._complain("the spool's disk is too slow, and frames are being dropped")
             return False
         custody, key = self._custody, self._custody.key
         self._hider.add_remote(custody.remote)
-        hidden = self._hider.hide(replace(frame, time_us=time_us), private)
+        hidden = self._hide(replace(frame, time_us=time_us), private)
         custody.save(is_sealing=bool(hidden.parts) or self._taker.seals)
         if hidden.parts and key is None:
             cause = (
@@ -194,8 +212,31 @@ class Camera:
             )
             self._complain(f"{cause}, so private regions are being lost")
         self._taker.consider(hidden, key)
-        self._hand_on(self._pipeline.push(hidden, self._link, key, time.time(), maps))
+        captured_at = time.time() - self._age_of(time_us)
+        self._hand_on(self._pipeline.push(hidden, self._link, key, captured_at, maps))
         return self._stream is not None
+
+    def set_rate(self, rate: float | Fraction) -> None:
+        """Change the nominal frame rate. A change costs a key frame that stands alone."""
+        if rate != self._rate and (new_rate := checked_rate(rate)) != self._rate:
+            self.flush()
+            self._rate = new_rate
+            self._pipeline.set_rate(new_rate)
+            self._timeline.set_rate(new_rate)
+
+    def report_no_video(self, cause: str) -> None:
+        """Tell the server that the source has failed, and why. The next frame ends that state."""
+        self.flush()
+        self._status = replace(self._status, has_video=False, error=cause)
+
+    def count_lost_frames(self, unreadable: int, skipped: int) -> None:
+        """Tell the server how many of the source's frames were damaged, or were left out for lack
+        of time. Both are totals.
+        """
+        if (unreadable, skipped) != (self._status.unreadable_frames, self._status.skipped_frames):
+            self._status = replace(
+                self._status, unreadable_frames=unreadable, skipped_frames=skipped
+            )
 
     def take_still(self) -> None:
         """Make a still of the next frame that is sent, or of a later one if one is being coded."""
@@ -243,6 +284,22 @@ class Camera:
                 self._ledger.give_up(time.monotonic())
             self._spooler.close()
 
+    def _full_status(self) -> CameraStatus:
+        """Called from the uplink's thread."""
+        return replace(self._status, skipped_frames=self._status.skipped_frames + self._skipped)
+
+    def _age_of(self, time_us: int) -> float:
+        """Return the seconds since the frame at this time was captured."""
+        return max(time.monotonic() - self._zero - time_us / 1e6, 0.0) if self.live else 0.0
+
+    def _hide(self, frame: Frame, boxes: Boxes | None) -> Hidden:
+        squared = self._square_pixels(frame)
+        if squared is frame:
+            return self._hider.hide(frame, boxes)
+        if boxes is not None:
+            raise SidelightError("private boxes need a frame whose pixels are square")
+        return self._hider.hide(squared, None, stored_size=(frame.width, frame.height))
+
     def _await_key(self, has_boxes: bool) -> None:
         if self._key_wait_s and (has_boxes or self._hider.is_hiding) and not self._custody.key:
             self._uplink.wait(lambda: self._custody.key or self.is_one_way, self._key_wait_s)
@@ -271,10 +328,12 @@ class Camera:
         if (connection := self._uplink.connection) and connection.sender.is_idle:
             self.flush()
             with self._changed:
-                connection.begin_at(time_us)
+                connection.begin_at(time_us, self._age_of(time_us))
                 self._ledger.end_reel()
             self._stream, self._link = connection, connection.sender.link
             self._pipeline.encoder.start_afresh(self._link)
+        elif connection:
+            self._status = replace(self._status, diverted_frames=self._status.diverted_frames + 1)
 
     def _hand_on(self, groups: Sequence[CodedGroup]) -> None:
         if not groups:
@@ -285,7 +344,8 @@ class Camera:
                 if self.is_one_way:
                     self._sent += group.frames
                 else:
-                    self._ledger.add(group, bool(stream), time.monotonic(), time.time())
+                    age_s = self._age_of(group.time_us)
+                    self._ledger.add(group, bool(stream), time.monotonic(), time.time(), age_s)
                 if stream:
                     stream.sender.submit(group)
             is_reel_full = self._ledger.is_spooling and self._spooler.needs_new_reel

@@ -2,7 +2,6 @@
 
 import argparse
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
 
 from sidelight import logs
@@ -14,8 +13,11 @@ from sidelight.settings import variable
 from sidelight.shape import DepthQuality
 from sidelight.units import parse_size
 from sidelight_client.camera import Camera
-from sidelight_client.capture import open_source
+from sidelight_client.capture import Capture
+from sidelight_client.capture.pictures import Deinterlace
+from sidelight_client.capture.rate import parse_rate
 from sidelight_client.capture.scaler import parse_box
+from sidelight_client.capture.view import Flip, View, parse_crop
 from sidelight_client.config import Layered
 from sidelight_client.links.routes import Routes
 from sidelight_client.privacy.options import add_privacy_flags, privacy_from_flags
@@ -31,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Each of these can also be in the --config file, or in the environment, as SIDELIGHT_TOKEN "
         "or SIDELIGHT_CODING_QP. That keeps secrets out of the process list."
     )
-    sources = "a file, a folder, a V4L2 device, an RTSP or HTTP URL, or - for standard input"
+    sources = "a file, a folder, a V4L2 device, picamera2, an RTSP or HTTP URL, or - for a pipe"
     add("source", nargs="?", metavar="SOURCE", help=sources)
     add("--name", help="the name that the token was made for")
     urls = "a ws://, wss://, mqtt://, mqtts:// or udp:// URL; repeat it for more paths"
@@ -55,8 +57,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="for FFmpeg's demuxer, such as video_size=1280x720 or input_format=mjpeg",
     )
-    add("--scale", type=parse_box, metavar="WxH", help="shrink the video to fit; stills stay whole")
     logs.add_flags(parser)
+    _add_picture_flags(parser)
     add_coding_flags(parser)
     add_privacy_flags(parser)
     add_still_flags(parser)
@@ -70,6 +72,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     size = f"default {DEFAULT_SIZE // 10**6}M"
     add("--spool-size", type=parse_size, default=DEFAULT_SIZE, metavar="BYTES", help=size)
     parser.set_defaults(layered=Layered(parser))
+
+
+def _add_picture_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("picture", "These are applied in this order.").add_argument
+    add("--fps", type=parse_rate, metavar="RATE", help="at most this rate, such as 5 or 1/60")
+    add(
+        "--deinterlace",
+        choices=[mode.value for mode in Deinterlace],
+        default=Deinterlace.AUTO.value,
+        help="default auto: frames that are flagged as interlaced",
+    )
+    add("--rotate", type=int, choices=(0, 90, 180, 270), default=0, help="degrees clockwise")
+    add("--flip", choices=[flip.value for flip in Flip], help="horizontal swaps left and right")
+    add("--crop", type=parse_crop, metavar="X,Y,W,H", help="keep only this part, in pixels")
+    add("--scale", type=parse_box, metavar="WxH", help="shrink the video to fit; stills stay whole")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -111,8 +128,21 @@ def run(arguments: argparse.Namespace) -> int:
             depth_quality=depth,
         )
 
-    opener = partial(open_source, a.source, dict(a.source_options or ()))
-    streaming = Streaming(open_source=opener, open_camera=open_camera, loop=a.loop, tracks=tracks)
+    capture = Capture(
+        a.source,
+        dict(a.source_options or ()),
+        fps=a.fps,
+        deinterlace=Deinterlace(a.deinterlace),
+        may_skip=a.pace == "live",
+    )
+    streaming = Streaming(
+        open_source=capture.open,
+        open_camera=open_camera,
+        loop=a.loop,
+        fps=a.fps,
+        view=View(a.rotate, a.flip and Flip(a.flip), a.crop),
+        tracks=tracks,
+    )
     streaming.interrupts.listen()
     streaming.run()
     return 0

@@ -9,9 +9,11 @@ from sidelight import settings
 from sidelight.errors import SidelightError
 from sidelight.privacy.region import Region
 from sidelight.settings import Key, Setting
+from sidelight_client.capture.picamera import is_picamera
 
 _SECTIONS = {
-    "": "source name server one_way token pace loop ca_file scale source_options",
+    "": "source name server one_way token pace loop ca_file scale source_options "
+    "fps rotate flip crop deinterlace",
     "coding": "qp bitrate profile key_codec group matrix fusion_mask protect descriptions enhance",
     "stills": "every on_motion qp store_size folder enabled public_level",
     "private": "regions look key",
@@ -70,10 +72,13 @@ class Layered:
             if not (isinstance(urls, list) and all(isinstance(url, str) for url in urls)):
                 raise SidelightError(f"{setting.where} must be a URL, or a list of them")
             return [url for url in urls if url]
+        if action.dest == "crop" and isinstance(value, list):
+            value = ",".join(map(str, value))
         if isinstance(value, bool | dict | list):
             raise SidelightError(f"{setting.where} must be a number or text")
-        if action.dest == "source" and "://" not in str(value) and value != "-":
-            return settings.as_path(setting)
+        if action.dest == "source":
+            is_path = not ("://" in str(value) or value == "-" or is_picamera(str(value)))
+            return settings.as_path(setting) if is_path else str(value)
         return self._typed(action, str(value), setting)
 
     @staticmethod
@@ -87,7 +92,7 @@ class Layered:
             raise SidelightError(f'{setting.where}: "{text}" is not {kind}') from None
         if action.choices and value not in action.choices:
             raise SidelightError(
-                f'{setting.where}: "{text}" is not one of {", ".join(action.choices)}'
+                f'{setting.where}: "{text}" is not one of {", ".join(map(str, action.choices))}'
             )
         return value
 

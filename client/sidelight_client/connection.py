@@ -5,9 +5,11 @@ Live video goes first, then stills, then the backlog.
 
 import asyncio
 import contextlib
+import logging
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from sidelight.errors import ProtocolError
@@ -16,7 +18,7 @@ from sidelight.links.datagrams import DatagramChannel
 from sidelight.links.waiting import first_of
 from sidelight.protocol import recording
 from sidelight.protocol.privacy import is_about_privacy
-from sidelight.protocol.recording import Origin, SpoolReport, Verdict
+from sidelight.protocol.recording import CameraStatus, Origin, SpoolReport, Verdict
 from sidelight.protocol.stills import is_about_stills
 from sidelight_client.privacy.custody import Custody
 from sidelight_client.robust.shipper import Shipper
@@ -24,9 +26,12 @@ from sidelight_client.sender import Sender
 from sidelight_client.spool.backlog import Backlog, Progress
 from sidelight_client.spool.ledger import Ledger
 from sidelight_client.spool.spooler import Spooler
+from sidelight_client.status import StatusReporter
 from sidelight_client.stills.pusher import Pusher
 from sidelight_client.stills.supplier import Supplier
 from sidelight_client.stills.taker import Taker
+
+log = logging.getLogger(__name__)
 
 _TICK_S = 1.0
 # The backlog waits while live video is queueing: for this long after the server has said so.
@@ -46,6 +51,7 @@ class Holdings:
     progress: Progress
     taker: Taker
     custody: Custody
+    status: Callable[[], CameraStatus]
 
 
 class Connection:
@@ -62,12 +68,15 @@ class Connection:
         if isinstance(sender, Shipper) and sender.endpoint and not sender.link.is_answered:
             self._pusher = Pusher(holdings.taker.store, sender.endpoint, sender.protect)
         self._warnings, self._congested_at = 0, -_CONGESTED_FOR_S
+        self._status_reporter = StatusReporter()
+        self._has_warned_of_old_server = False
 
-    def begin_at(self, time_us: int) -> None:
-        """The live lane's next frame is being captured now. Called with the lock held."""
+    def begin_at(self, time_us: int, age_s: float) -> None:
+        """The live lane's next frame was captured this long ago. Called with the lock held."""
         if not self._has_origin:
             self._has_origin = True
-            self._notes.append(recording.write(Origin(self._holdings.ledger.run, time_us, 0, True)))
+            origin = Origin(self._holdings.ledger.run, time_us, round(1e6 * age_s), True)
+            self._notes.append(recording.write(origin))
             self.wake()
 
     def wake(self) -> None:
@@ -114,7 +123,18 @@ class Connection:
             if spooler.report != self._report:
                 self._report = spooler.report
                 self._note(recording.write(self._report))
+            if self.sender.link.is_answered:
+                self._report_status()
             await asyncio.sleep(_TICK_S)
+
+    def _report_status(self) -> None:
+        if not (status := self._status_reporter.due(self._holdings.status(), time.monotonic())):
+            return
+        if self._holdings.custody.server_takes_status:
+            self._note(recording.write(status))
+        elif not self._has_warned_of_old_server:
+            self._has_warned_of_old_server = True
+            log.warning("the server is too old to be told of this camera's faults; upgrade it")
 
     async def _listen(self) -> None:
         while True:

@@ -83,6 +83,12 @@ class Pipeline:
         groups += self._sealed(self.encoder.push(frame, link))
         return groups + (self.flush(link) if self._tracks.is_full else [])
 
+    def set_rate(self, rate: Fraction) -> None:
+        """Flush first."""
+        self._rate = rate
+        self._plan = object(), False  # so that the private regions' coders are made anew
+        self.encoder.set_rate(rate)
+
     def flush(self, link: LinkState) -> list[CodedGroup]:
         return self._sealed(self.encoder.flush(link))
 

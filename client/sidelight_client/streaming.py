@@ -4,8 +4,8 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import TypeAlias
@@ -15,6 +15,9 @@ from sidelight.links.backoff import Backoff
 from sidelight.media.frame import Frame, interval_us
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Source, SourceDownError
+from sidelight_client.capture.live import LiveVideo
+from sidelight_client.capture.rate import NominalRate, RateLimiter
+from sidelight_client.capture.view import View
 from sidelight_client.interrupts import Interrupts
 from sidelight_client.tracks import TrackFolders
 
@@ -24,6 +27,10 @@ Opener: TypeAlias = Callable[[], AbstractContextManager[Source]]
 Numbered: TypeAlias = tuple[int, Frame]  # since the source was last opened
 
 _MOST_BEHIND_S = 1.0  # a file that is later than this is not hurried to catch up
+_PIPE_JITTER_S = 0.5  # a pipe's frame that is later than this is timed by the clock
+_PAUSE_S = 1.5  # after this long without a frame, those that wait for their group's end are sent
+_POLL_S = 0.2
+_RATE_UNTIL_KNOWN = Fraction(1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +38,8 @@ class Streaming:
     open_source: Opener
     open_camera: Callable[[Fraction], Camera]  # given the source's rate
     loop: bool = False  # play a file again and again
+    fps: Fraction | None = None  # for a file or a pipe. A live source lowers its own rate
+    view: View = field(default_factory=View)
     tracks: TrackFolders = field(default_factory=lambda: TrackFolders(None, None))
     stop: threading.Event = field(default_factory=threading.Event)
     interrupts: Interrupts = field(default_factory=Interrupts)
@@ -38,9 +47,14 @@ class Streaming:
     def run(self) -> None:
         """Until the source ends or `stop` is set, and the server has kept what it was sent."""
         with ExitStack() as opened:
-            if (source := self._open_patiently(opened, Backoff())) is None:
-                return
-            with self.open_camera(source.rate) as camera:
+            source: Source | SourceDownError
+            try:
+                source = opened.enter_context(self.open_source())
+                rate = min(source.rate, self.fps or source.rate)
+            except SourceDownError as error:  # the camera connects all the same, to say why
+                source = error
+                rate = self.fps or _RATE_UNTIL_KNOWN
+            with self.open_camera(rate) as camera:
                 try:
                     self._play(source, opened, camera)
                 except KeyboardInterrupt:
@@ -55,67 +69,110 @@ class Streaming:
                             f"%d frames were {fate}, %d are in the spool, %d were dropped", *counts
                         )
 
-    def _play(self, source: Source, opened: ExitStack, camera: Camera) -> None:
-        with closing(self._again_and_again(source, opened, camera)) as frames:
-            for number, frame in frames if source.is_live else self._paced(frames, camera):
-                depth, mask = self.tracks.at(number)
-                with self.interrupts.held(camera.live):
-                    camera.send_frame(frame, depth=depth, mask=mask)
-                if self.stop.is_set():
-                    break
+    def _play(self, first: Source | SourceDownError, opened: ExitStack, camera: Camera) -> None:
+        backoff = Backoff()
+        source = (
+            first
+            if isinstance(first, Source)
+            else self._reopen(first, opened, camera, backoff, SourceDownError)
+        )
+        if source and not source.live:
+            self._play_file(source, opened, camera)
+        while source and source.live:
+            try:
+                self._play_live(source.live, camera)
+                break
+            except SourceDownError as error:
+                # The source has worked, so even a refused password may be a camera that is booting.
+                source = self._reopen(error, opened, camera, backoff, SidelightError)
         camera.close(None if self.stop.is_set() else math.inf)
 
-    def _again_and_again(
-        self, source: Source | None, opened: ExitStack, camera: Camera
-    ) -> Generator[Numbered, None, None]:
-        """The source's frames, and those of each reopening, on one timeline."""
-        backoff, start_us, end_us = Backoff(), 0, 0
-        while source is not None:
-            cause = "the source has ended"
-            try:
-                for number, frame in enumerate(source.frames):
-                    end_us = start_us + frame.time_us
-                    yield number, replace(frame, time_us=end_us) if start_us else frame
-            except SidelightError as error:
-                if not source.is_live:
-                    raise
-                cause = str(error)
-            opened.close()
-            start_us = end_us + interval_us(source.rate)
-            if source.is_live:
-                camera.flush()
-                lost_at = time.monotonic()
-                self._wait(cause, backoff)
-                source = self._open_patiently(opened, backoff, SidelightError)
-                start_us += round(1e6 * (time.monotonic() - lost_at))
-            else:
-                source = opened.enter_context(self.open_source()) if self.loop else None
-
-    def _paced(self, frames: Iterator[Numbered], camera: Camera) -> Iterator[Numbered]:
-        """A file has no clock of its own, so it waits for the server before it starts."""
-        zero = -float("inf")
-        for number, frame in frames:
-            while zero == -math.inf and not camera.wait_connected(0.2):
-                if self.stop.is_set():
-                    return
-            if camera.live:
-                if (early := zero + frame.time_us / 1e6 - time.monotonic()) < -_MOST_BEHIND_S:
-                    zero = time.monotonic() - frame.time_us / 1e6
-                elif early > 0:
-                    time.sleep(early)
-            yield number, frame
-
-    def _open_patiently(
-        self, opened: ExitStack, backoff: Backoff, passing: type[SidelightError] = SourceDownError
-    ) -> Source | None:
+    def _play_live(self, video: LiveVideo, camera: Camera) -> None:
+        """Until `stop` is set, or the source drops."""
+        number = 0
+        sent_at = time.monotonic()
         while not self.stop.is_set():
             try:
-                return opened.enter_context(self.open_source())
-            except passing as error:
-                self._wait(str(error), backoff)
-        return None
+                frame = video.read(_POLL_S)
+            finally:
+                camera.count_lost_frames(video.unreadable_frames, video.skipped_frames)
+            if frame:
+                self._send(camera, (number, frame), video.rate, video.age_of(frame))
+                number += 1
+                sent_at = time.monotonic()
+            elif time.monotonic() > sent_at + _PAUSE_S:
+                with self.interrupts.held(camera.live):
+                    camera.flush()
+                camera.wait_connected(0)  # raises if the server has refused the camera
 
-    def _wait(self, cause: str, backoff: Backoff) -> None:
-        wait = backoff.next_wait()
-        log.warning("%s; trying again in %.1f s", cause, wait)
-        self.stop.wait(wait)
+    def _reopen(
+        self,
+        error: SidelightError,
+        opened: ExitStack,
+        camera: Camera,
+        backoff: Backoff,
+        passing: type[SidelightError],
+    ) -> Source | None:
+        """Return None if `stop` is set first. An error that is not `passing` is raised."""
+        while True:
+            with self.interrupts.held(camera.live):
+                camera.report_no_video(str(error))
+            camera.wait_connected(0)  # raises if the server has refused the camera
+            opened.close()
+            wait = backoff.next_wait()
+            log.warning("%s; trying again in %.1f s", error, wait)
+            if self.stop.wait(wait):
+                return None
+            try:
+                return opened.enter_context(self.open_source())
+            except passing as next_error:
+                error = next_error
+
+    def _play_file(self, source: Source, opened: ExitStack, camera: Camera) -> None:
+        frames = self._again_and_again(source, opened)
+        limiter = RateLimiter(self.fps if self.fps and self.fps < source.rate else None)
+        nominal = NominalRate(source.rate)
+        is_timed_by_clock = source.is_pipe and camera.live
+        zero = None  # the monotonic time at which the frame at time 0 is due
+        delay_us = 0
+        for number, frame in frames:
+            # A file has no clock of its own, so it waits for the server before it starts.
+            while zero is None and not (camera.wait_connected(_POLL_S) or self.stop.is_set()):
+                pass
+            time_s = (frame.time_us + delay_us) / 1e6
+            late_s = math.inf if zero is None else time.monotonic() - zero - time_s
+            if is_timed_by_clock and _PIPE_JITTER_S < late_s < math.inf:
+                delay_us += round(1e6 * (late_s - _PIPE_JITTER_S))
+            elif late_s > _MOST_BEHIND_S:
+                zero = time.monotonic() - time_s
+            if delay_us:  # so it is a camera that has stalled, or is slower than it says
+                frame = replace(frame, time_us=frame.time_us + delay_us)
+                nominal.add(frame.time_us / 1e6)
+            if not limiter.admits(frame.time_us / 1e6):
+                continue
+            if self.stop.wait(-late_s if camera.live and late_s < 0 else 0):
+                return
+            rate = nominal.rate or source.rate
+            self._send(camera, (number, frame), min(rate, self.fps or rate))
+
+    def _again_and_again(self, source: Source, opened: ExitStack) -> Iterator[Numbered]:
+        """Yield a file's frames, and with `loop` those of each reopening, on one timeline."""
+        start_us = 0
+        end_us = 0
+        while True:
+            for number, frame in enumerate(source.frames):
+                end_us = start_us + frame.time_us
+                yield number, replace(frame, time_us=end_us) if start_us else frame
+            opened.close()
+            if not self.loop:
+                return
+            start_us = end_us + interval_us(source.rate)
+            source = opened.enter_context(self.open_source())
+
+    def _send(self, camera: Camera, numbered: Numbered, rate: Fraction, age_s: float = 0) -> None:
+        number, frame = numbered
+        frame = self.view.of_frame(frame)
+        depth, mask = map(self.view.of_page, self.tracks.at(number))
+        with self.interrupts.held(camera.live):
+            camera.set_rate(rate)
+            camera.send_frame(frame, depth=depth, mask=mask, age_s=age_s)

@@ -10,16 +10,8 @@ from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame
 from sidelight_client.capture import libav
 
-_DEFAULT_RATE = "15"
-
-
-def rate_in(options: dict[str, str]) -> Fraction:
-    try:
-        if 0.001 <= (rate := Fraction(options.get("framerate", _DEFAULT_RATE))) <= 1000:
-            return rate
-    except (ValueError, ZeroDivisionError):
-        pass
-    raise SidelightError(f'framerate must be from 0.001 to 1000: "{options["framerate"]}"')
+OPTIONS = ("framerate",)
+DEFAULT_RATE = Fraction(15)
 
 
 def frames_in(folder: Path, rate: Fraction) -> Iterator[Frame]:

@@ -7,50 +7,63 @@ import time
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Self
+from threading import Event
+from typing import Any, Self
 
 import av
 from av.container import InputContainer
 from av.stream import Disposition
 
 from sidelight.errors import SidelightError
-from sidelight.media.convert import Converter
 from sidelight.media.frame import Frame
 from sidelight.urls import normalised
+from sidelight_client.capture.hls import Playhead
+from sidelight_client.capture.inputs import Arrival, SourceDownError, silence
+from sidelight_client.capture.pictures import Deinterlace, FrameMaker, VideoTrack
 from sidelight_client.capture.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-SILENCE_S = 10.0  # a stream or device that sends nothing for this long has dropped
+SILENCE_S = 10.0  # a stream or device that sends no video for this long has dropped
 _FALLBACK_RATE = Fraction(25)
 _FASTEST_RATE = 1000  # containers that do not know their rate state their clock's instead
 _PASSING = {
-    getattr(errno, name)
-    for name in (
-        "ECONNREFUSED",
-        "ECONNRESET",
-        "EHOSTUNREACH",
-        "ENETUNREACH",
-        "ETIMEDOUT",
-        "EIO",
-        "EBUSY",
-        "ENODEV",
-    )
+    errno.ECONNREFUSED,
+    errno.ECONNRESET,
+    errno.EHOSTUNREACH,
+    errno.ENETUNREACH,
+    errno.ETIMEDOUT,
+    errno.EPIPE,
+    errno.EIO,
+    errno.EBUSY,
+    errno.ENODEV,
 }
-
-
-class SourceDownError(SidelightError):
-    """A stream or a device is not there just now."""
+# In these formats FFmpeg knows that a picture is whole only when the next one begins.
+_PARSED_FORMATS = ("rtsp", "rtp", "sdp", "mpegts", "h264", "hevc", "m4v", "mpegvideo")
+_PARSED_CODECS = ("h264", "hevc", "mpeg4", "mpeg2video")
+_NO_TIMESTAMPS = 0x80  # AVFMT_NOTIMESTAMPS, among a format's flags
+_DEVICE_POLL_S = 0.008
 
 
 class Input:
+    """A file or a stream, open in one of FFmpeg's demuxers. A live one is a `LiveInput`."""
+
     def __init__(
-        self, target: str | io.RawIOBase, shown: str, options: dict[str, str] | None
+        self,
+        target: str | io.RawIOBase,
+        shown: str,
+        options: dict[str, str] | None,
+        *,
+        is_remote: bool = False,
+        patience_s: float = SILENCE_S,
+        playhead: Playhead | None = None,
     ) -> None:
         self._shown = shown
-        self._remote = isinstance(target, str) and is_remote(target)
+        self._is_remote = is_remote
+        self._patience_s = patience_s
+        self._is_device = isinstance(target, str) and is_device(target)
         try:
-            self._container = _open(target, options or {})
+            self._container = _open(target, options or {}, patience_s)
         except (av.FFmpegError, OSError) as error:
             raise self._failure(error) from None
         videos = self._container.streams.video
@@ -60,25 +73,83 @@ class Input:
             cause = "its video codec is not supported" if videos else "there is no video in it"
             raise SidelightError(f"{shown}: {cause}")
         self._video = videos[0]
+        codec = self._video.codec_context
+        aspect = self._video.sample_aspect_ratio
+        self.track = VideoTrack(codec, aspect if aspect != codec.sample_aspect_ratio else None)
+
+        self.demuxer: str = self._container.format.name
+        self._has_stamps = not (
+            self._container.format.flags & _NO_TIMESTAMPS or self.demuxer.endswith("pipe")
+        )
         rates = self._video.guessed_rate, self._video.average_rate
         usable = (Fraction(r.numerator, r.denominator) for r in rates if r and r < _FASTEST_RATE)
         self.rate = next(usable, _FALLBACK_RATE)
-        has_end = self._container.duration or (self._container.size or 0) > 0
-        self.is_live = self._remote and (self._container.format.name == "mpjpeg" or not has_end)
+        # Over RTSP the rate is FFmpeg's guess from one picture.
+        self.stated_rate = self.rate if self._has_stamps and self.demuxer != "rtsp" else None
+
+        self._playhead = (playhead or Playhead()) if self.demuxer == "hls" else None
+        self.is_buffered = not (self._is_device or self._playhead)
+        if self._playhead:  # a playlist has a size, but only one that has ended has a duration
+            self.is_live = not self._container.duration
+        else:
+            has_end = self._container.duration or (self._container.size or 0) > 0
+            self.is_live = is_remote and (self.demuxer == "mpjpeg" or not has_end)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._container.close()
 
-    def frames(self) -> Iterator[Frame]:
-        convert, timeline = Converter(self._shown), Timeline(self.rate)
-        last = time.monotonic()
-        for frame in self._decoded():
+    def frames(self, deinterlace: Deinterlace = Deinterlace.AUTO) -> Iterator[Frame]:
+        """Yield a file's frames, timed by its own stamps."""
+        maker = FrameMaker(self._shown, deinterlace)
+        timeline = Timeline(self.rate)
+        try:
+            for picture in self._decoded():
+                yield from maker.push(picture, timeline.place(picture.time), self.track)
+        except SidelightError:
+            yield from maker.flush()
+            raise
+        yield from maker.flush()
+
+    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+        is_parsed = self.demuxer in _PARSED_FORMATS and self.track.codec.name in _PARSED_CODECS
+        previous_at: float | None = None
+        for packet in self._video_packets(stop):
+            has_stamp = self._has_stamps and packet.pts is not None
+            stamp = float(packet.pts * packet.time_base) if has_stamp else None
+            is_replay = bool(self._playhead and not self._playhead.play(packet, stop))
             now = time.monotonic()
-            waited, last = now - last if self.is_live else 0.0, now
-            yield convert(frame, timeline.place(frame.time, waited))
+            arrived_at = previous_at if is_parsed and previous_at is not None else now
+            previous_at = now
+            yield Arrival(packet, stamp, arrived_at, is_replay)
+
+    def _video_packets(self, stop: Event) -> Iterator[Any]:
+        """All the streams are read, or audio alone would keep the demuxer from ever returning."""
+        waiting_since = time.monotonic()
+        while not stop.is_set():
+            try:
+                for packet in self._container.demux():
+                    is_overdue = time.monotonic() > waiting_since + self._patience_s
+                    if packet.stream is self._video and (packet.size or self._is_device):
+                        # A device's packet is one of the driver's few buffers, so it is copied.
+                        yield _copy(packet) if self._is_device else packet
+                        waiting_since = time.monotonic()
+                    if is_overdue:
+                        raise silence(self._shown, self._patience_s)
+                    if stop.is_set():
+                        break
+                return
+            except av.BlockingIOError:
+                if time.monotonic() > waiting_since + self._patience_s:
+                    raise silence(self._shown, self._patience_s) from None
+                time.sleep(_DEVICE_POLL_S)
+            except (av.FFmpegError, OSError) as error:
+                raise self._failure(error) from None
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
         damaged = False
@@ -95,31 +166,65 @@ class Input:
             raise self._failure(error) from None
 
     def _failure(self, error: av.FFmpegError | OSError) -> SidelightError:
-        """FFmpeg's errors quote the URL, password and all, so only their cause is kept."""
-        if isinstance(error, av.ExitError):
-            return SourceDownError(f"{self._shown}: nothing came for {SILENCE_S:.0f} s")
-        if isinstance(error, av.InvalidDataError):
-            return SidelightError(f"{self._shown}: it is damaged, or not video in a known format")
-        passing = self._remote and (
-            isinstance(error, av.HTTPServerError | av.EOFError) or error.errno in _PASSING
-        )
-        return (SourceDownError if passing else SidelightError)(f"{self._shown}: {error.strerror}")
+        if self._is_device and error.errno in (errno.ENOENT, errno.ENXIO):
+            return SourceDownError(f"{self._shown}: there is no such device; is it plugged in?")
+        return failure(error, self._shown, self._is_remote, self._patience_s)
 
 
-def is_remote(name: str) -> bool:
-    """Whether this names a device or something across a network, not a file or a pipe."""
+def failure(
+    error: av.FFmpegError | OSError, shown: str, is_remote: bool, patience_s: float
+) -> SidelightError:
+    """FFmpeg's errors quote the URL, password and all, so only their cause is kept."""
+    if isinstance(error, av.ExitError):
+        return silence(shown, patience_s)
+    if isinstance(error, av.InvalidDataError):
+        return SidelightError(f"{shown}: it is damaged, or not video in a known format")
+    is_passing = isinstance(error, av.HTTPServerError | av.EOFError) or error.errno in _PASSING
+    kind = SourceDownError if is_remote and is_passing else SidelightError
+    return kind(f"{shown}: {error.strerror}")
+
+
+def is_device(name: str) -> bool:
     if "://" in name:
-        return not name.startswith("file:")
+        return False
     return name.startswith(("/dev/video", "/dev/v4l/")) or Path(name).is_char_device()
 
 
-def _open(target: str | io.RawIOBase, options: dict[str, str]) -> InputContainer:
+def _copy(packet: Any) -> Any:
+    copy = av.Packet(bytes(packet)) if packet.size else av.Packet()
+    copy.pts = packet.pts
+    copy.time_base = packet.time_base
+    return copy
+
+
+def _open(target: str | io.RawIOBase, options: dict[str, str], patience_s: float) -> InputContainer:
     if not isinstance(target, str):
         return av.open(target, "r", options=options)
+    if is_device(target):
+        # Flag 4 is AVFMT_FLAG_NONBLOCK, which has no name here. Without it, a read from a device
+        # that hangs never returns.
+        flags = {"fflags": options.get("fflags", "") + "+4"}
+        return av.open(target, "r", "v4l2", options | flags, timeout=patience_s)
+    if target.lower().startswith(("rtsp://", "rtsps://")):
+        return _open_rtsp(normalised(target), options, patience_s)
+    # A live playlist is joined one segment before its last, so that the next is ready in time.
+    playlist = {"live_start_index": "-2"}
     if "://" in target:
-        # UDP loses packets on just the links that cameras have.
-        defaults = {"rtsp_transport": "tcp"} if target.lower().startswith("rtsp") else {}
-        return av.open(normalised(target), "r", options=defaults | options, timeout=SILENCE_S)
-    if is_remote(target):
-        return av.open(target, "r", "v4l2", options, timeout=SILENCE_S)
-    return av.open(f"file:{target}", "r", options=options)
+        return av.open(normalised(target), "r", options=playlist | options, timeout=patience_s)
+    return av.open(f"file:{target}", "r", options=playlist | options)
+
+
+def _open_rtsp(url: str, options: dict[str, str], patience_s: float) -> InputContainer:
+    """TCP is tried first, because UDP loses packets on just the links that cameras have."""
+    # The session's description names the streams, so there is no need to wait for many pictures.
+    options = {"probesize": "32"} | options
+    try:
+        return av.open(url, "r", options={"rtsp_transport": "tcp"} | options, timeout=patience_s)
+    except av.FFmpegError as error:
+        # A camera without TCP answers 461, or answers with another transport than was asked for.
+        is_refused = error.errno == errno.EPROTONOSUPPORT or isinstance(
+            error, av.InvalidDataError | av.HTTPBadRequestError | av.HTTPOtherClientError
+        )
+        if "rtsp_transport" in options or not is_refused:
+            raise
+    return av.open(url, "r", options={"rtsp_transport": "udp"} | options, timeout=patience_s)

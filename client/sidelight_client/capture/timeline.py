@@ -19,6 +19,9 @@ class Timeline:
         self._true_s, self._step_s = 0.0, self._interval_us / 1e6
         self._placed_us: int | None = None
 
+    def set_rate(self, rate: Fraction) -> None:
+        self._interval_us = interval_us(rate)
+
     def place(self, stamp: float | None, waited: float = 0.0) -> int:
         """The next frame's time in microseconds, given its stamp in seconds.
 

@@ -94,6 +94,11 @@ class Encoder:
         if self._coding.bitrate:
             self.aim_at(self._coding.bitrate * (1 - share))
 
+    def set_rate(self, rate: Fraction) -> None:
+        """Give the frames that follow this nominal rate. Flush first."""
+        self._rate = rate
+        self.end_chain()
+
     def aim_at(self, bitrate: float) -> None:
         """In place of the coding's own bit rate, if it has one."""
         if isinstance(self._control, RhoControl):

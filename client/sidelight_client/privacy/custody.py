@@ -52,6 +52,10 @@ class Custody:
     def remote(self) -> tuple[Region, ...]:
         return self._terms.regions if self._terms else ()
 
+    @property
+    def server_takes_status(self) -> bool:
+        return bool(self._terms and self._terms.takes_status)
+
     def hear(self, payload: bytes) -> None:
         if payload != self._heard or not payload:
             self._terms, self._heard = privacy.read(payload, self._camera), payload

@@ -85,13 +85,18 @@ class Hider:
         if regions is not self._remote:
             self._remote, self._plan = regions, None
 
-    def hide(self, frame: Frame, boxes: Boxes | None = None) -> Hidden:
+    def hide(
+        self, frame: Frame, boxes: Boxes | None = None, stored_size: tuple[int, int] | None = None
+    ) -> Hidden:
+        """`stored_size` is the frame's size in the source, if it has been stretched since. Regions
+        are measured in the source's own pixels.
+        """
         if boxes is not None and not self._detects:
             self._detects, self._plan = True, None
         if not self.is_hiding:
             return Hidden.nothing(frame)
         plan, whole, public = (
-            self._plan_for(frame),
+            self._plan_for(frame, stored_size),
             Rect(0, 0, frame.width, frame.height),
             frame.copy(),
         )
@@ -118,13 +123,16 @@ class Hider:
             return hidden
         return replace(hidden, public=replace(public, original=partial(_public_original, hidden)))
 
-    def _plan_for(self, frame: Frame) -> _Plan:
-        # Converting a source to 4:2:0 has smeared its colours by up to a square.
-        fits = width, height, is_converted = frame.width, frame.height, frame.original is not None
+    def _plan_for(self, frame: Frame, stored_size: tuple[int, int] | None) -> _Plan:
+        # Converting a source to 4:2:0, or stretching it, has smeared it by up to a square.
+        is_converted = frame.original is not None or stored_size is not None
+        width, height = frame.width, frame.height
+        fits = width, height, is_converted
         if self._plan and self._plan.fits == fits:
             return self._plan
         taken = np.zeros(((height + 1) // 2, (width + 1) // 2), np.bool_)
-        remote, fixed, measured_on = taken.copy(), [], self._first_size or (width, height)
+        remote, fixed = taken.copy(), []
+        measured_on = self._first_size or stored_size or (width, height)
         for region in (*self._own, *self._remote):
             is_own = region in self._own
             squares = (

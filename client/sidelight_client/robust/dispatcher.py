@@ -97,6 +97,15 @@ class Dispatcher:
         for description in self._descriptions:
             description.encoder.leave_out(None if is_halved else filled, share)
 
+    def set_rate(self, rate: Fraction) -> None:
+        """Flush first."""
+        self._rate = rate
+        self._recent = []
+        if self._spooling:
+            self._spooling.set_rate(rate)
+        for description in self._descriptions:
+            description.encoder.set_rate(rate / self._count)
+
     def go_to_spool(self) -> None:
         """What the spool sends will be asked for, so it is one plain stream. Flush first."""
         if not self._spooling:

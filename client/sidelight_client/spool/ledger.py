@@ -77,8 +77,11 @@ class Ledger:
         is_long = seconds >= _CHAIN_S or self._lead_bytes >= _CHAIN_BYTES
         return (is_paid_for and is_long) or len(self._lead) >= _CHAIN_KEYS
 
-    def add(self, group: CodedGroup, is_sent: bool, now: float, wall: float) -> None:
-        self._held.append(_Held(group, now, wall, not is_sent, is_sent))
+    def add(
+        self, group: CodedGroup, is_sent: bool, now: float, wall: float, age_s: float = 0.0
+    ) -> None:
+        """`age_s` is how long ago the group's last frame was captured."""
+        self._held.append(_Held(group, now - age_s, wall - age_s, not is_sent, is_sent))
         self._bytes += group.size
         self.tick(now)
 

@@ -38,6 +38,8 @@ class Frame:
     colours: Colours = Colours.BT601
     # If the source had more than these planes hold, this makes its own pixels, grey or RGB.
     original: Callable[[], NDArray[Any]] | None = None
+    # A pixel's width over its height. A camera makes its pixels square before it encodes them.
+    pixel_aspect: Fraction = Fraction(1)
 
     @property
     def width(self) -> int:

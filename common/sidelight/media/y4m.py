@@ -1,6 +1,7 @@
 """YUV4MPEG2: a line of text, then raw frames that each follow a line of their own."""
 
 import io
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -25,6 +26,8 @@ class Header:
     width: int
     height: int
     rate: Fraction
+    pixel_aspect: Fraction = Fraction(1)
+    is_interlaced: bool = False
 
     @classmethod
     def parse(cls, line: bytes) -> Self | None:
@@ -33,7 +36,11 @@ class Header:
         plain = fields.get("C", "420") in _PLAIN_420 and b"XCOLORRANGE=FULL" not in line
         try:
             header = cls(
-                int(fields["W"]), int(fields["H"]), Fraction(fields["F"].replace(":", "/"))
+                int(fields["W"]),
+                int(fields["H"]),
+                Fraction(fields["F"].replace(":", "/")),
+                _pixel_aspect(fields.get("A", "")),
+                is_interlaced=fields.get("I") in ("t", "b"),
             )
         except (KeyError, ValueError, ZeroDivisionError):
             return None
@@ -50,6 +57,12 @@ class Header:
         rate = f"{self.rate.numerator}:{self.rate.denominator}"
         line = f"YUV4MPEG2 W{self.width} H{self.height} F{rate} Ip A1:1 C420jpeg X"
         return line.ljust(_HEADER_BYTES - 1, "_").encode() + b"\n"
+
+
+def _pixel_aspect(text: str) -> Fraction:
+    """Pixels are square unless the header says otherwise. 0:0 means that it does not know."""
+    match = re.fullmatch(r"([1-9][0-9]{0,8}):([1-9][0-9]{0,8})", text)
+    return Fraction(int(match[1]), int(match[2])) if match else Fraction(1)
 
 
 def read_planes(

@@ -8,6 +8,7 @@ from sidelight.privacy.region import MOST_POINTS, MOST_REGIONS, Region
 from sidelight.protocol.bits import BitReader, BitWriter
 
 _KIND = 0xF0  # type 7 among the video's messages, and past the kinds of `recording`
+_TAKES_STATUS = 0x01  # in a last byte of features, which 0.1.0 neither sends nor reads
 _WHOLE = (1 << 16) - 1  # a picture's side
 
 
@@ -15,6 +16,7 @@ _WHOLE = (1 << 16) - 1  # a picture's side
 class Terms:
     key: Key  # the camera's own in the server's tree, for use if the owner has given it none
     regions: tuple[Region, ...] = ()  # polygons in shares, to hide besides the camera's own
+    takes_status: bool = False  # the server understands `recording.CameraStatus`
 
 
 def is_about_privacy(payload: bytes) -> bool:
@@ -29,7 +31,8 @@ def write(terms: Terms) -> bytes:
         out.number(len(region.points), 2)
         for share in (share for point in region.points for share in point):
             out.bits(round(share * _WHOLE), 16)
-    return bytes([_KIND]) + terms.key.root + terms.key.secret + out.finish()
+    features = bytes([_TAKES_STATUS]) if terms.takes_status else b""
+    return bytes([_KIND]) + terms.key.root + terms.key.secret + out.finish() + features
 
 
 def read(payload: bytes, camera: str) -> Terms:
@@ -48,4 +51,5 @@ def read(payload: bytes, camera: str) -> Terms:
             regions.append(Region(name=name, points=points, in_shares=True))
         except SidelightError as error:
             raise ProtocolError(str(error)) from None
-    return Terms(Key(root, secret, camera), tuple(regions))
+    features = int.from_bytes(reader.rest()[:1])
+    return Terms(Key(root, secret, camera), tuple(regions), bool(features & _TAKES_STATUS))

@@ -13,6 +13,7 @@ from sidelight.protocol.bits import BitReader, BitWriter
 
 RUN_BITS = 48
 NEVER_US = (1 << 55) - 1  # later than any frame
+LONGEST_ERROR = 200  # bytes
 _FIRST_KIND = 0xE8  # type 7 among the video's messages, and past the kinds of `stills`
 _BACKLOG = 0xFF
 
@@ -56,13 +57,28 @@ class Leaned:
     data: bytes = b""
 
 
-Message: TypeAlias = Origin | Verdict | SpoolReport | Leaned
+@dataclass(frozen=True, slots=True)
+class CameraStatus:
+    """Sent when it changes, to a server whose terms allow it. The counts are since the camera
+    started.
+    """
+
+    has_video: bool = True
+    unreadable_frames: int = 0  # the source sent them damaged
+    skipped_frames: int = 0  # the camera was too slow to encode them, or to spool them
+    diverted_frames: int = 0  # they went to the spool because the link could not take them
+    damaged_spool_frames: int = 0  # they could not be read back from the spool
+    error: str = ""  # the source's last. It is empty if this connection has carried it already
+
+
+Message: TypeAlias = Origin | Verdict | SpoolReport | Leaned | CameraStatus
 # For each field, the order of its exponential Golomb code, or None for a flag. Data comes last.
 _FIELDS: dict[type[Message], tuple[int | None, ...]] = {
     Origin: (RUN_BITS, 16, 16, None, 16),
     Verdict: (24, None),
     SpoolReport: (4, 4, 4, 4),
     Leaned: (24,),
+    CameraStatus: (None, 4, 4, 4, 4),
 }
 
 
@@ -74,7 +90,11 @@ def write(message: Message) -> bytes:
     out = BitWriter()
     out.bits(_FIRST_KIND + list(_FIELDS).index(type(message)), 8)
     values = list(astuple(message))
-    data: bytes = values.pop() if isinstance(message, Leaned) else b""
+    data = b""
+    if isinstance(message, Leaned):
+        data = values.pop()
+    elif isinstance(message, CameraStatus):
+        data = values.pop().encode(errors="replace")[:LONGEST_ERROR]
     for value, order in zip(values, _FIELDS[type(message)], strict=True):
         if order is None:
             out.bits(value, 1)
@@ -89,10 +109,20 @@ def read(payload: bytes) -> Message:
         raise ProtocolError("unknown message about recording; is the other end a newer Sidelight?")
     kind = list(_FIELDS)[number]
     values = [bool(reader.bits(1)) if own is None else reader.number(own) for own in _FIELDS[kind]]
-    data = [reader.rest()] if kind is Leaned else []
+    data: list[bytes | str] = []
+    if kind is Leaned:
+        data.append(reader.rest())
+    elif kind is CameraStatus:
+        data.append(_printable(reader.rest()[:LONGEST_ERROR]))
     if reader.left >= 8 or max(values) > NEVER_US:
         raise ProtocolError("a message about recording is malformed")
     return kind(*values, *data)  # type: ignore[arg-type]
+
+
+def _printable(text: bytes) -> str:
+    """A camera's words go into the server's log, and must not forge lines of it."""
+    characters = text.decode(errors="replace")
+    return "".join(character if character.isprintable() else " " for character in characters)
 
 
 def on_backlog(serial: int, batch: bytes) -> bytes:

@@ -77,7 +77,9 @@ class Vault:
         keys, stored, known = self.keys, self._drawn.read(), self._terms.get(camera)
         if known is None or known[0] is not keys or known[1] is not stored:
             terms = privacy.Terms(
-                keys.for_sealing(camera), tuple(own.region for own in self.drawn(camera))
+                keys.for_sealing(camera),
+                tuple(own.region for own in self.drawn(camera)),
+                takes_status=True,
             )
             known = self._terms[camera] = keys, stored, privacy.write(terms)
         return known[2]

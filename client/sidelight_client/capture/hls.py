@@ -1,0 +1,41 @@
+"""Plays a live HLS stream in real time, although its packets come a segment at a time."""
+
+import time
+import zlib
+from threading import Event
+from typing import Any
+
+# A packet that is further than this from when it is due starts the pace afresh: it follows a
+# discontinuity if it is early, and a segment that came late if it is late.
+_MOST_EARLY_S = 10.0
+_MOST_LATE_S = 0.5
+_REMEMBERED_PACKETS = 4096  # more than two segments hold
+
+
+class Playhead:
+    """It lasts through all of a source's connections.
+
+    A web server goes on offering the last playlist when the encoder behind it has died, and each
+    new connection brings the same segments. They must not pass for live video.
+    """
+
+    def __init__(self) -> None:
+        self._played: dict[tuple[int | None, int], None] = {}  # an ordered set
+        self._zero: float | None = None  # the monotonic time at which stamp 0 is due
+
+    def play(self, packet: Any, stop: Event) -> bool:
+        """Wait until the packet is due. Return False, at once, if it has been played before."""
+        identity = (packet.pts, zlib.crc32(packet))
+        if identity in self._played:
+            return False
+        self._played[identity] = None
+        if len(self._played) > _REMEMBERED_PACKETS:
+            del self._played[next(iter(self._played))]
+
+        if packet.dts is not None:
+            stamp = float(packet.dts * packet.time_base)
+            now = time.monotonic()
+            if self._zero is None or not -_MOST_LATE_S < self._zero + stamp - now < _MOST_EARLY_S:
+                self._zero = now - stamp
+            stop.wait(self._zero + stamp - now)
+        return True

@@ -1,0 +1,223 @@
+"""Sources at an http:// or https:// address: a stream of JPEGs, a snapshot, or anything else.
+
+FFmpeg makes the requests, so that digest authentication, proxies and its options for HTTP all work.
+The first bytes of the answer say what kind of source it is.
+"""
+
+import io
+import re
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import partial
+from threading import Event
+from typing import Literal
+
+import av
+
+from sidelight.urls import normalised
+from sidelight_client.capture import jpeg, libav
+from sidelight_client.capture.hls import Playhead
+from sidelight_client.capture.inputs import Arrival, SourceDownError, silence
+from sidelight_client.capture.pictures import VideoTrack
+
+SNAPSHOT_RATE = Fraction(1)  # unless another is asked for
+
+_SNIFFED_BYTES = 12
+_MULTIPART = re.compile(rb"\s*(--|content-|x-timestamp)", re.IGNORECASE)
+_PNG = b"\x89PNG"
+# These name other addresses, relative to their own.
+_PLAYLIST = re.compile(rb"(\xef\xbb\xbf)?\s*(#EXTM3U|<|v=0)")
+_LARGEST_SNAPSHOT = 64 << 20  # bytes
+
+
+class Response(io.RawIOBase):
+    """The body of one answer, as it arrives."""
+
+    def __init__(self, url: str, shown: str, options: dict[str, str], patience_s: float) -> None:
+        self.shown = shown
+        self.patience_s = patience_s
+        self._unread: deque[tuple[bytes, float]] = deque()
+        options = {"raw_packet_size": "65536"} | options
+        try:
+            self._container = av.open(normalised(url), "r", "data", options, timeout=patience_s)
+        except (av.FFmpegError, OSError) as error:
+            raise libav.failure(error, shown, True, patience_s) from None
+        self.has_length = (self._container.size or 0) > 0
+        self._packets = self._container.demux()
+
+    def chunk(self) -> tuple[bytes, float]:
+        """Return the next bytes and the time that they came. They are empty at the end."""
+        return self._unread.popleft() if self._unread else self._receive()
+
+    def peek(self) -> Iterator[tuple[bytes, float]]:
+        """Yield the chunks that are still to be read, and leave them so."""
+        yield from list(self._unread)
+        while (chunk := self._receive())[0]:
+            self._unread.append(chunk)
+            yield chunk
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        data, arrived_at = self.chunk()
+        if 0 <= size < len(data):
+            self._unread.appendleft((data[size:], arrived_at))
+            return data[:size]
+        return data
+
+    def close(self) -> None:
+        if hasattr(self, "_container"):
+            self._container.close()
+        super().close()
+
+    def _receive(self) -> tuple[bytes, float]:
+        try:
+            return bytes(next(self._packets, b"")), time.monotonic()
+        except av.ExitError:
+            raise silence(self.shown, self.patience_s) from None
+        except (av.FFmpegError, OSError):  # an answer of unstated length ends with an error, too
+            return b"", time.monotonic()
+
+
+class _Pictures:
+    """What the two kinds of `LiveInput` here have in common."""
+
+    demuxer = "data"
+
+    def __init__(self, response: Response, codec: Literal["mjpeg", "png"]) -> None:
+        self._response = response
+        self.track = VideoTrack(av.CodecContext.create(codec, "r"))
+
+    def close(self) -> None:
+        self._response.close()
+
+
+class JpegStream(_Pictures):
+    """JPEG pictures one after another, with or without multipart headers between them."""
+
+    stated_rate = None
+    is_buffered = True
+
+    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+        splitter = jpeg.JpegSplitter()
+        waiting_since = time.monotonic()
+        while not stop.is_set():
+            data, now = self._response.chunk()
+            if not data:
+                return
+            for picture, begun_at in splitter.feed(data, now):
+                yield Arrival(av.Packet(picture), None, begun_at)
+                waiting_since = time.monotonic()
+            if now > waiting_since + self._response.patience_s:
+                raise silence(self._response.shown, self._response.patience_s)
+
+
+class Snapshots(_Pictures):
+    """An address that gives one picture each time that it is asked."""
+
+    is_buffered = False
+
+    def __init__(
+        self,
+        first: Response,
+        codec: Literal["mjpeg", "png"],
+        request: Callable[[], Response],
+        rate: Fraction,
+    ) -> None:
+        super().__init__(first, codec)
+        self._request = request
+        self.stated_rate = rate
+
+    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+        due = time.monotonic()
+        while True:
+            picture, begun_at = self._whole_answer()
+            self._response.close()
+            yield Arrival(av.Packet(picture) if picture else av.Packet(), None, begun_at)
+            due = max(due + float(1 / self.stated_rate), time.monotonic())
+            if stop.wait(due - time.monotonic()):
+                return
+            self._response = self._request()
+
+    def _whole_answer(self) -> tuple[bytes, float]:
+        data, begun_at = self._response.chunk()
+        picture = bytearray()
+        while data:
+            picture += data
+            if len(picture) > _LARGEST_SNAPSHOT:
+                raise SourceDownError(f"{self._response.shown}: its answer is not one picture")
+            data, _ = self._response.chunk()
+        return bytes(picture), begun_at
+
+
+class _Streamed(libav.Input):
+    """Any other stream, read from the answer that is open: some servers answer only once."""
+
+    def __init__(self, response: Response, options: dict[str, str]) -> None:
+        self._response = response
+        super().__init__(
+            response, response.shown, options, is_remote=True, patience_s=response.patience_s
+        )
+
+    def close(self) -> None:
+        super().close()
+        self._response.close()
+
+
+def open_http(
+    url: str,
+    shown: str,
+    options: dict[str, str],
+    *,
+    patience_s: float,
+    snapshot_rate: Fraction | None,
+    playhead: Playhead,
+) -> JpegStream | Snapshots | libav.Input:
+    request = partial(Response, url, shown, options, patience_s)
+    response = request()
+    try:
+        head = _head_of(response)
+        if _MULTIPART.match(head):
+            return JpegStream(response, "mjpeg")
+        if head.startswith(_PNG):
+            return Snapshots(response, "png", request, snapshot_rate or SNAPSHOT_RATE)
+        if head.startswith(jpeg.START) and _is_one_picture(response):
+            return Snapshots(response, "mjpeg", request, snapshot_rate or SNAPSHOT_RATE)
+        if head.startswith(jpeg.START) and not response.has_length:
+            return JpegStream(response, "mjpeg")
+        if not (response.has_length or _PLAYLIST.match(head)):
+            return _Streamed(response, options)
+    except BaseException:
+        response.close()
+        raise
+    # FFmpeg has to seek in a file, and to follow a playlist, so it opens those itself.
+    response.close()
+    return libav.Input(
+        url, shown, options, is_remote=True, patience_s=patience_s, playhead=playhead
+    )
+
+
+def _head_of(response: Response) -> bytes:
+    head = b""
+    for data, _ in response.peek():
+        head += data
+        if len(head) >= _SNIFFED_BYTES or _MULTIPART.match(head):
+            break
+    if not head:
+        raise SourceDownError(f"{response.shown}: its answer is empty")
+    return head
+
+
+def _is_one_picture(response: Response) -> bool:
+    splitter = jpeg.JpegSplitter()
+    pictures = 0
+    size = 0
+    for data, arrived_at in response.peek():
+        pictures += len(splitter.feed(data, arrived_at))
+        size += len(data)
+        if pictures + len(splitter.finish()) > 1 or size > _LARGEST_SNAPSHOT:
+            return False
+    return True

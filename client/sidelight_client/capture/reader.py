@@ -1,0 +1,138 @@
+"""Reads a live input on a thread of its own.
+
+The thread does nothing but wait, so it sees when each picture arrives however busy the encoder is.
+And a driver or a socket that hangs holds up only that thread, which can be left behind.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import TypeVar
+
+from sidelight.errors import SidelightError
+from sidelight_client.capture.clock import CaptureClock, Timed
+from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
+
+T = TypeVar("T")
+
+_MOST_QUEUED_BYTES = 32 << 20
+_FEWEST_QUEUED = 3  # pictures, however large they are
+_CLOSING_S = 1.0  # for the thread to end its session with the source
+
+
+@dataclass(frozen=True, slots=True)
+class Queued:
+    arrival: Arrival
+    captured_at: float
+    ready_at: float  # when it could first have been taken
+
+
+def call_on_thread(work: Callable[[], T], timeout_s: float) -> T:
+    """Raises TimeoutError, and leaves the thread behind, if the work does not end in time."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:  # raised again in the thread that waits
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="opener", daemon=True).start()
+    return outcome.result(timeout_s)
+
+
+class Reader:
+    """Queues one connection's pictures, with their capture times. It closes the input in the end.
+
+    When the queue is full it waits if `is_patient`, and otherwise drops pictures and counts them.
+    """
+
+    def __init__(
+        self, input: LiveInput, shown: str, clock: CaptureClock[Arrival], is_patient: bool
+    ) -> None:
+        self._input = input
+        self._shown = shown
+        self._clock = clock
+        self._is_patient = is_patient
+        self._is_intra_only = input.track.codec.codec.intra_only
+        self._changed = threading.Condition()  # guards the clock, and all that follows
+        self._queue: deque[Queued] = deque()
+        self._queued_bytes = 0  # with the pictures that the clock holds
+        self._needs_key_frame = False
+        self._ending: Exception | None = None
+        self.dropped = 0
+        self._stop = threading.Event()
+        clock.connect(time.monotonic(), input.is_buffered)
+        self._thread = threading.Thread(target=self._run, name="reader", daemon=True)
+        self._thread.start()
+
+    def take(self, until: float) -> Queued | None:
+        """Wait for the next picture. After the last one, raise what ended the connection."""
+        with self._changed:
+            while True:
+                now = time.monotonic()
+                self._enqueue(self._clock.release_if_due(now))
+                if self._queue:
+                    self._queued_bytes -= self._queue[0].arrival.packet.size
+                    self._changed.notify_all()
+                    return self._queue.popleft()
+                if self._ending:
+                    raise self._ending
+                if now >= until:
+                    return None
+                self._changed.wait(min(until, self._clock.deadline or until) - now)
+
+    def close(self) -> None:
+        with self._changed:
+            self._stop.set()
+            self._clock.release()
+            self._changed.notify_all()
+        self._thread.join(_CLOSING_S)
+
+    def _run(self) -> None:
+        ending: Exception = SourceDownError(f"{self._shown}: the stream has ended")
+        try:
+            for arrival in self._input.arrivals(self._stop):
+                self._add(arrival)
+        except SidelightError as error:
+            ending = SourceDownError(str(error))
+        except Exception as error:  # raised again by `take`
+            ending = error
+        with self._changed:
+            if not self._stop.is_set():
+                self._enqueue(self._clock.release())
+            self._ending = ending
+            self._changed.notify_all()
+        self._input.close()
+
+    def _add(self, arrival: Arrival) -> None:
+        with self._changed:
+            if self._is_patient:
+                self._changed.wait_for(lambda: self._stop.is_set() or not self._is_full)
+            if self._stop.is_set():  # the clock may belong to the next connection by now
+                return
+            can_resume = self._is_intra_only or arrival.packet.is_keyframe
+            self._needs_key_frame = self._is_full or (self._needs_key_frame and not can_resume)
+            if self._needs_key_frame:
+                self.dropped += 1
+                return
+            self._queued_bytes += arrival.packet.size
+            if arrival.is_replay:
+                self._enqueue([Timed(arrival, -float("inf"))])
+            else:
+                now = time.monotonic()
+                self._enqueue(self._clock.add(arrival, arrival.stamp, arrival.arrived_at, now))
+            if self._queued_bytes > _MOST_QUEUED_BYTES // 2:
+                self._enqueue(self._clock.release())
+            self._changed.notify_all()
+
+    @property
+    def _is_full(self) -> bool:
+        return self._queued_bytes > _MOST_QUEUED_BYTES and len(self._queue) >= _FEWEST_QUEUED
+
+    def _enqueue(self, timed: list[Timed[Arrival]]) -> None:
+        now = time.monotonic()
+        self._queue.extend(Queued(own.item, own.time_s, now) for own in timed)

@@ -1,0 +1,199 @@
+"""Opens a source by its name."""
+
+import io
+import logging
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+
+from sidelight.errors import SidelightError
+from sidelight.media import y4m
+from sidelight.media.frame import Frame
+from sidelight.urls import redacted
+from sidelight_client.capture import folder, http, libav, picamera
+from sidelight_client.capture.hls import Playhead
+from sidelight_client.capture.inputs import SourceDownError
+from sidelight_client.capture.live import LiveVideo
+from sidelight_client.capture.options import ffmpeg_options, rate_option, warn_of_unused
+from sidelight_client.capture.pictures import Deinterlace
+from sidelight_client.capture.reader import call_on_thread
+from sidelight_client.capture.timeline import Timeline
+
+log = logging.getLogger(__name__)
+
+# Opening takes up to three steps, such as RTSP over TCP and then over UDP, that each may time out.
+_OPENING_STEPS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    rate: Fraction  # nominal frames a second
+    frames: Iterator[Frame]  # the first that a `Capture` gives is at time 0
+    is_live: bool  # frames come at their own pace, and there is no proper end to them
+    live: LiveVideo | None = None  # gives the same frames, without waiting for ever
+    is_pipe: bool = False  # it may be a file or a camera, and can be read only once
+
+
+class Capture:
+    """A path, a URL, `picamera2`, or standard input as "-". It can be opened again and again.
+
+    `options` go to FFmpeg's demuxer. `fps` lowers a live source's rate, and is the rate of a folder
+    or a snapshot address. Opening and reading raise SidelightError, which never shows a password.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        options: dict[str, str] | None = None,
+        *,
+        fps: Fraction | None = None,
+        deinterlace: Deinterlace = Deinterlace.AUTO,
+        may_skip: bool = False,
+    ) -> None:
+        self._name = name
+        self._shown = "standard input" if name == "-" else redacted(name)
+        self._scheme = name.partition("://")[0].lower() if "://" in name else ""
+        self._options = options or {}
+        self._fps = fps
+        self._deinterlace = deinterlace
+        self._live = LiveVideo(self._shown, fps, deinterlace, may_skip)
+        self._playhead = Playhead()
+        self._has_been_live = False
+        self._has_checked_options = False
+
+    @contextmanager
+    def open(self) -> Iterator[Source]:
+        name = self._name
+        is_playlist = name.lower().endswith(".m3u8")
+        with ExitStack() as opened:
+            if self._scheme or is_playlist or libav.is_device(name) or picamera.is_picamera(name):
+                yield self._open_stream(opened)
+            elif name != "-" and Path(name).is_dir():
+                self._check_options(folder.OPTIONS)
+                rate = rate_option(self._options, self._fps or folder.DEFAULT_RATE)
+                yield Source(rate, folder.frames_in(Path(name), rate), is_live=False)
+            else:
+                yield self._open_file(opened)
+
+    def _open_stream(self, opened: ExitStack) -> Source:
+        patience_s = self._live.patience_s
+        try:
+            input = call_on_thread(partial(self._connect, patience_s), _OPENING_STEPS * patience_s)
+        except TimeoutError:
+            raise SourceDownError(f"{self._shown}: it does not answer") from None
+        if isinstance(input, picamera.Picamera):
+            self._check_options(picamera.OPTIONS)
+        else:
+            self._check_ffmpeg_options(input.demuxer)
+
+        if isinstance(input, libav.Input) and not input.is_live:
+            opened.enter_context(input)
+            if self._has_been_live:  # what is there now is a recording of what has been sent
+                raise SourceDownError(f"{self._shown}: the stream has ended")
+            return self._finite(input)
+        if isinstance(input, http.Snapshots) and not self._has_been_live:
+            seconds = float(1 / input.stated_rate)
+            log.info("%s is a snapshot, so it is fetched every %g s", self._shown, seconds)
+        self._has_been_live = True
+        self._live.connect(input)
+        opened.callback(self._live.disconnect)
+        rate = input.rate if isinstance(input, libav.Input) else input.stated_rate
+        return Source(rate or folder.DEFAULT_RATE, self._live_frames(), True, self._live)
+
+    def _connect(
+        self, patience_s: float
+    ) -> libav.Input | http.JpegStream | http.Snapshots | picamera.Picamera:
+        if picamera.is_picamera(self._name):
+            return picamera.Picamera(self._name, self._options, self._fps, patience_s)
+        if self._scheme in ("http", "https"):
+            return http.open_http(
+                self._name,
+                self._shown,
+                self._options,
+                patience_s=patience_s,
+                snapshot_rate=self._fps,
+                playhead=self._playhead,
+            )
+        return libav.Input(
+            self._name,
+            self._shown,
+            self._options,
+            is_remote=self._scheme not in ("", "file") or libav.is_device(self._name),
+            patience_s=patience_s,
+            playhead=self._playhead,
+        )
+
+    def _live_frames(self) -> Iterator[Frame]:
+        while True:
+            if frame := self._live.read(1.0):
+                yield frame
+
+    def _open_file(self, opened: ExitStack) -> Source:
+        name = self._name
+        try:
+            raw = io.FileIO(sys.stdin.fileno() if name == "-" else name, closefd=name != "-")
+        except OSError as error:
+            raise SidelightError(f"{self._shown}: {error.strerror}") from error
+        file = opened.enter_context(io.BufferedReader(raw))
+        is_pipe = not file.seekable()
+        line = file.readline(y4m.LONGEST_LINE)
+        # Plain Y4M is read without FFmpeg, which would copy every frame once more.
+        header = y4m.Header.parse(line)
+        if header and not header.is_interlaced and self._deinterlace is not Deinterlace.ALWAYS:
+            self._check_options(())
+            frames = self._at_least_one(self._raw_frames(file, header))
+            return Source(header.rate, frames, is_live=False, is_pipe=is_pipe)
+        target = _Rewound(line, file) if name == "-" or is_pipe else name
+        input = opened.enter_context(libav.Input(target, self._shown, self._options))
+        self._check_ffmpeg_options(input.demuxer)
+        return self._finite(input, is_pipe)
+
+    def _finite(self, input: libav.Input, is_pipe: bool = False) -> Source:
+        frames = self._at_least_one(input.frames(self._deinterlace))
+        return Source(input.rate, frames, is_live=False, is_pipe=is_pipe)
+
+    def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Header) -> Iterator[Frame]:
+        timeline = Timeline(header.rate)
+        for index, planes in enumerate(y4m.read_planes(file, header, self._shown)):
+            time_us = timeline.place(index * header.rate.denominator / header.rate.numerator)
+            yield Frame(*planes, time_us, pixel_aspect=header.pixel_aspect)
+
+    def _at_least_one(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        is_empty = True
+        for frame in frames:
+            is_empty = False
+            yield frame
+        if is_empty:
+            raise SidelightError(f"{self._shown}: there is no whole frame in it")
+
+    def _check_ffmpeg_options(self, demuxer: str) -> None:
+        if self._options and not self._has_checked_options:
+            self._check_options(ffmpeg_options(demuxer, self._scheme))
+
+    def _check_options(self, known: Collection[str]) -> None:
+        if not self._has_checked_options:
+            self._has_checked_options = True
+            warn_of_unused(self._options, known, self._shown)
+
+
+def open_source(name: str, options: dict[str, str] | None = None) -> AbstractContextManager[Source]:
+    """Open a source once. See `Capture`."""
+    return Capture(name, options).open()
+
+
+class _Rewound(io.RawIOBase):
+    """A pipe, with what was already read from it put back in front."""
+
+    def __init__(self, taken: bytes, rest: io.BufferedIOBase) -> None:
+        self._taken = io.BytesIO(taken)
+        self._rest = rest
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self._taken.read(size) or self._rest.read1(size)
