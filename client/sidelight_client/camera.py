@@ -22,6 +22,7 @@ from sidelight.media.frame import Frame
 from sidelight.protocol.identity import CameraToken, check_name
 from sidelight.protocol.recording import RUN_BITS, CameraStatus
 from sidelight.shape import DepthQuality, Page
+from sidelight.urls import without_urls
 from sidelight_client.capture.rate import checked_rate
 from sidelight_client.capture.timeline import Timeline
 from sidelight_client.capture.view import PixelSquarer
@@ -47,8 +48,8 @@ log = logging.getLogger(__name__)
 
 _COMPLAIN_EVERY_S = 30.0
 _PARTING_S = 5.0  # how long a live camera waits for its last frames to be kept
-
-_KEY_WITHIN_S = 5.0  # and, the first time that it ever runs, for the server's key
+_LONG_INTERVAL_S = 4  # the server is told of a longer one, lest it take the camera for dead
+_KEY_WITHIN_S = 5.0  # how long a camera that has never run waits for the server's key
 
 
 class Camera:
@@ -227,7 +228,7 @@ class Camera:
     def report_no_video(self, cause: str) -> None:
         """Tell the server that the source has failed, and why. The next frame ends that state."""
         self.flush()
-        self._status = replace(self._status, has_video=False, error=cause)
+        self._status = replace(self._status, has_video=False, error=without_urls(cause))
 
     def count_lost_frames(self, unreadable: int, skipped: int) -> None:
         """Tell the server how many of the source's frames were damaged, or were left out for lack
@@ -286,7 +287,11 @@ class Camera:
 
     def _full_status(self) -> CameraStatus:
         """Called from the uplink's thread."""
-        return replace(self._status, skipped_frames=self._status.skipped_frames + self._skipped)
+        return replace(
+            self._status,
+            interval_s=math.ceil(1 / self._rate) if 1 / self._rate > _LONG_INTERVAL_S else 0,
+            skipped_frames=self._status.skipped_frames + self._skipped,
+        )
 
     def _age_of(self, time_us: int) -> float:
         """Return the seconds since the frame at this time was captured."""

@@ -14,6 +14,7 @@ from sidelight.shape import DepthQuality
 from sidelight.units import parse_size
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Capture
+from sidelight_client.capture.libav import SILENCE_S
 from sidelight_client.capture.pictures import Deinterlace
 from sidelight_client.capture.rate import parse_rate
 from sidelight_client.capture.scaler import parse_box
@@ -56,6 +57,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_option,
         metavar="KEY=VALUE",
         help="for FFmpeg's demuxer, such as video_size=1280x720 or input_format=mjpeg",
+    )
+    add(
+        "--source-timeout",
+        type=float,
+        default=SILENCE_S,
+        metavar="DURATION",
+        help=f"open a live source again after this long without video; default {SILENCE_S:g}s",
     )
     logs.add_flags(parser)
     _add_picture_flags(parser)
@@ -134,6 +142,7 @@ def run(arguments: argparse.Namespace) -> int:
         fps=a.fps,
         deinterlace=Deinterlace(a.deinterlace),
         may_skip=a.pace == "live",
+        timeout_s=a.source_timeout,
     )
     streaming = Streaming(
         open_source=capture.open,

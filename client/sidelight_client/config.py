@@ -13,7 +13,7 @@ from sidelight_client.capture.picamera import is_picamera
 
 _SECTIONS = {
     "": "source name server one_way token pace loop ca_file scale source_options "
-    "fps rotate flip crop deinterlace",
+    "source_timeout fps rotate flip crop deinterlace",
     "coding": "qp bitrate profile key_codec group matrix fusion_mask protect descriptions enhance",
     "stills": "every on_motion qp store_size folder enabled public_level",
     "private": "regions look key",

@@ -132,9 +132,9 @@ class Connection:
             return
         if self._holdings.custody.server_takes_status:
             self._note(recording.write(status))
-        elif not self._has_warned_of_old_server:
+        elif not (status.has_video or self._has_warned_of_old_server):
             self._has_warned_of_old_server = True
-            log.warning("the server is too old to be told of this camera's faults; upgrade it")
+            log.warning("the server is too old to be told why there is no video; upgrade it")
 
     async def _listen(self) -> None:
         while True:

@@ -19,7 +19,11 @@ class StatusReporter:
     def due(self, status: CameraStatus, now: float) -> CameraStatus | None:
         """Return the message to send now, if there is one."""
         told = self._told
-        is_urgent = (status.has_video, status.error) != (told.has_video, told.error)
+        is_urgent = (
+            status.has_video != told.has_video
+            or status.error != told.error
+            or status.interval_s > told.interval_s
+        )
         if status == told or not (is_urgent or now >= self._told_at + _COUNTERS_EVERY_S):
             return None
         self._told = status

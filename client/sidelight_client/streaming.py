@@ -30,6 +30,7 @@ _MOST_BEHIND_S = 1.0  # a file that is later than this is not hurried to catch u
 _PIPE_JITTER_S = 0.5  # a pipe's frame that is later than this is timed by the clock
 _PAUSE_S = 1.5  # after this long without a frame, those that wait for their group's end are sent
 _POLL_S = 0.2
+_CONNECTING_S = 0.5
 _RATE_UNTIL_KNOWN = Fraction(1)
 
 
@@ -78,6 +79,8 @@ class Streaming:
         )
         if source and not source.live:
             self._play_file(source, opened, camera)
+        else:  # the first frames wait at the source, which is cheaper than in the spool
+            camera.wait_connected(_CONNECTING_S)
         while source and source.live:
             try:
                 self._play_live(source.live, camera)

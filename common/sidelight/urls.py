@@ -28,3 +28,8 @@ def redacted(url: str) -> str:
     if "@" in url:
         url = f"{url.partition('://')[0]}://***@{url.rpartition('@')[2]}"
     return _SECRET_FIELD.sub(r"\1***", url)
+
+
+def without_urls(message: str) -> str:
+    """The message as any role may see it. Some cameras have a secret in their URL's path."""
+    return re.sub(r"\S+://.*?(: |$)", "", message).strip() or "the source has failed"

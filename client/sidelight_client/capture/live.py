@@ -13,7 +13,6 @@ from sidelight.media.frame import Frame, interval_us
 from sidelight_client.capture.clock import LONGEST_HOLD_S, CaptureClock
 from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
 from sidelight_client.capture.jpeg import TruncationCheck
-from sidelight_client.capture.libav import SILENCE_S
 from sidelight_client.capture.pictures import Deinterlace, FrameMaker, PictureDecoder
 from sidelight_client.capture.rate import NominalRate, RateLimiter
 from sidelight_client.capture.reader import Queued, Reader
@@ -37,10 +36,16 @@ class LiveVideo:
     """With `may_skip`, pictures are skipped when they are read too slowly. Otherwise they wait."""
 
     def __init__(
-        self, shown: str, fps: Fraction | None, deinterlace: Deinterlace, may_skip: bool
+        self,
+        shown: str,
+        fps: Fraction | None,
+        deinterlace: Deinterlace,
+        may_skip: bool,
+        timeout_s: float,
     ) -> None:
         self._shown = shown
         self._fps = fps
+        self._timeout_s = timeout_s
         self._may_skip = may_skip
         self._clock: CaptureClock[Arrival] = CaptureClock()
         self._limiter = RateLimiter(fps)
@@ -72,7 +77,7 @@ class LiveVideo:
         """How long the source may be silent before it counts as having dropped."""
         expected = self._stated_rate or self._fps
         interval_s = self._clock.interval_s or (float(1 / expected) if expected else 0.0)
-        return max(SILENCE_S, _PATIENT_INTERVALS * interval_s)
+        return max(self._timeout_s, _PATIENT_INTERVALS * interval_s)
 
     def age_of(self, frame: Frame) -> float:
         """Return the seconds since the frame was captured."""

@@ -42,7 +42,8 @@ class Capture:
     """A path, a URL, `picamera2`, or standard input as "-". It can be opened again and again.
 
     `options` go to FFmpeg's demuxer. `fps` lowers a live source's rate, and is the rate of a folder
-    or a snapshot address. Opening and reading raise SidelightError, which never shows a password.
+    or a snapshot address. A live source has dropped when it sends no video for `timeout_s`, or for
+    three of its frames. Opening and reading raise SidelightError, which never shows a password.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Capture:
         fps: Fraction | None = None,
         deinterlace: Deinterlace = Deinterlace.AUTO,
         may_skip: bool = False,
+        timeout_s: float = libav.SILENCE_S,
     ) -> None:
         self._name = name
         self._shown = "standard input" if name == "-" else redacted(name)
@@ -60,7 +62,7 @@ class Capture:
         self._options = options or {}
         self._fps = fps
         self._deinterlace = deinterlace
-        self._live = LiveVideo(self._shown, fps, deinterlace, may_skip)
+        self._live = LiveVideo(self._shown, fps, deinterlace, may_skip, timeout_s)
         self._playhead = Playhead()
         self._has_been_live = False
         self._has_checked_options = False

@@ -64,6 +64,7 @@ class CameraStatus:
     """
 
     has_video: bool = True
+    interval_s: int = 0  # between frames, if that is so long that silence says nothing
     unreadable_frames: int = 0  # the source sent them damaged
     skipped_frames: int = 0  # the camera was too slow to encode them, or to spool them
     diverted_frames: int = 0  # they went to the spool because the link could not take them
@@ -78,7 +79,7 @@ _FIELDS: dict[type[Message], tuple[int | None, ...]] = {
     Verdict: (24, None),
     SpoolReport: (4, 4, 4, 4),
     Leaned: (24,),
-    CameraStatus: (None, 4, 4, 4, 4),
+    CameraStatus: (None, 4, 4, 4, 4, 4),
 }
 
 

@@ -11,6 +11,7 @@ from aiohttp import web
 
 from sidelight.errors import SidelightError
 from sidelight.protocol.tracks import Track
+from sidelight.times import as_time
 from sidelight_server.access.rights import Need
 from sidelight_server.api.boosts import Boost, boosts_of
 from sidelight_server.api.context import (
@@ -24,6 +25,8 @@ from sidelight_server.cluster import RELAYED, Cluster
 from sidelight_server.ingest.route import Paths
 from sidelight_server.live import tracks
 from sidelight_server.live.feed import Feed
+from sidelight_server.watch.camera import State
+from sidelight_server.watch.health import Trouble
 
 routes = Routes()
 
@@ -67,6 +70,14 @@ class Camera(msgspec.Struct):
     reference: Annotated[bool, msgspec.Meta(description="The others of its group lean on it")] = (
         False
     )
+    state: State = State.OFFLINE
+    source_error: Annotated[
+        str | None, msgspec.Meta(description="The last that the camera reported, if any")
+    ] = None
+    last_frame: Annotated[
+        datetime | None, msgspec.Meta(description="When its newest frame was captured")
+    ] = None
+    troubles: dict[Trouble, str] = {}
 
 
 class CameraList(msgspec.Struct):
@@ -85,6 +96,8 @@ async def list_cameras(request: web.Request) -> web.Response:
     found = CameraList(own, troubles)
     if context.cluster and not is_relayed:
         await _add_the_decoders(found, context.cluster, credentials(request))
+    if not is_relayed:
+        found.troubles += [words for camera in found.cameras for words in camera.troubles.values()]
     return answer(found)
 
 
@@ -154,6 +167,10 @@ def _described(feed: Feed, permit: Permit) -> Camera:
         paths=_paths(paths, now) if paths and is_open else [],
         group=context.feeds.groups.name_for(feed.name),
         reference=context.feeds.groups.is_reference(feed.name),
+        state=feed.health.state(now),
+        source_error=feed.health.source_error,
+        last_frame=as_time(feed.latest.captured_us) if feed.latest and is_open else None,
+        troubles=feed.health.troubles(now),
     )
 
 

@@ -47,7 +47,7 @@ def publisher_for(context: Context) -> Publisher:
             return rights.allows(now, now, is_live=True)
         return False
 
-    async def image(feed: Feed, width: int) -> bytes | None:
+    async def image(feed: Feed, width: int) -> tuple[bytes, int] | None:
         entry = Entry(who="(Home Assistant)", role=own.role, action="snapshot", subject=feed.name)
         with suppress(ForbiddenError, UnloggedError):
             rights = roles.rights(own.role)
@@ -60,7 +60,7 @@ def publisher_for(context: Context) -> Publisher:
                         replace(entry, action="unmask", detail=", ".join(sorted(shown.unmasked)))
                     )
                 await context.witness.note(entry)
-                return jpeg
+                return jpeg, shot.captured_us
         return None
 
     node = tokens.site if is_alone else secrets.token_hex(4)

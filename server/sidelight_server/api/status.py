@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from typing import Literal
 
+import aiohttp
 import msgspec
 from aiohttp import web
 
@@ -15,10 +16,14 @@ from sidelight_server.api.context import (
 from sidelight_server.api.feeds import all_feeds
 from sidelight_server.api.guard import now_us, permit_of
 from sidelight_server.api.openapi import Routes, answer
+from sidelight_server.cluster import RELAYED, Cluster
+from sidelight_server.config import NodeRole
 from sidelight_server.watch.health import Trouble
 from sidelight_server.watch.metrics import Scrape
 
 routes = Routes()
+
+_DECODERS_ANSWER_WITHIN_S = 1.0  # well within the time that a container's health check allows
 
 
 class Health(msgspec.Struct, omit_defaults=True):
@@ -31,12 +36,31 @@ class Health(msgspec.Struct, omit_defaults=True):
 async def health(request: web.Request) -> web.Response:
     """Answers once the server is ready, and with 503 while it cannot record."""
     context = request.app[CONTEXT]
-    report = Health("ok", list(context.health.troubles()))
+    own_troubles = context.health.troubles()
+    troubles = {*own_troubles, *context.feeds.troubles()}
+    if context.cluster and context.config.role is NodeRole.API and RELAYED not in request.headers:
+        troubles |= await _troubles_of_decoders(context.cluster)
+    report = Health("ok", [trouble for trouble in Trouble if trouble in troubles])
     if context.broker:
         report.mqtt = "connected" if context.broker.is_connected else "disconnected"
     if report.troubles:
-        report.status = "failing" if Trouble.NOT_RECORDING in report.troubles else "degraded"
+        report.status = "failing" if Trouble.NOT_RECORDING in own_troubles else "degraded"
     return answer(report, 503 if report.status == "failing" else 200)
+
+
+async def _troubles_of_decoders(cluster: Cluster) -> set[Trouble]:
+    """An API node has no cameras of its own, and is the one that people ask."""
+    troubles: set[Trouble] = set()
+
+    async def ask(node: str) -> None:
+        with contextlib.suppress(aiohttp.ClientError, msgspec.DecodeError):
+            async with cluster.client.get(f"{node}/healthz") as reply:
+                troubles.update(msgspec.json.decode(await reply.read(), type=Health).troubles)
+
+    with contextlib.suppress(TimeoutError, SidelightError):
+        async with asyncio.timeout(_DECODERS_ANSWER_WITHIN_S):
+            await asyncio.gather(*map(ask, set((await cluster.decoders()).values())))
+    return troubles
 
 
 @routes("GET /metrics", Need.LOOK, {200: ("text/plain",)})

@@ -1,7 +1,10 @@
 """A camera's timeline: what is recorded, and when something moved."""
 
 import asyncio
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
+from itertools import pairwise
 from typing import Annotated
 
 import msgspec
@@ -10,19 +13,19 @@ from msgspec import Meta
 
 from sidelight.times import as_time
 from sidelight_server.access.rights import Need, Rights
-from sidelight_server.api.context import (
-    CONTEXT,
-)
+from sidelight_server.api.context import CONTEXT
 from sidelight_server.api.guard import now_us, permit_of
 from sidelight_server.api.openapi import Routes, answer
 from sidelight_server.api.recordings import Between, recorded_camera, span_of
-from sidelight_server.store.catalogue import Catalogue
-from sidelight_server.store.verify import ALL_TIME
+from sidelight_server.store.catalogue import Catalogue, Segment
 
 routes = Routes()
 
 MOST_LISTED = 5000  # spans, and events
-_SEAM_US = 250_000  # a shorter gap does not end a span
+# Within a run, a gap of this share of a frame's duration means that a frame is missing.
+_MISSING_SHARE = 0.75
+_SEAM_US = 250_000  # between two runs, a shorter gap does not end a span
+_LONGEST_BRIDGED_US = 10_000_000
 
 
 class Span(msgspec.Struct):
@@ -30,6 +33,9 @@ class Span(msgspec.Struct):
     end: datetime
     frames: int
     bytes: int
+    missing_s: Annotated[
+        float, Meta(description="In short gaps, which are bridged only if there are too many")
+    ] = 0.0
 
 
 class MotionEvent(msgspec.Struct):
@@ -39,11 +45,27 @@ class MotionEvent(msgspec.Struct):
 
 
 class Timeline(msgspec.Struct):
-    spans: Annotated[list[Span], Meta(description="Without gaps; they may reach past the query")]
+    spans: Annotated[
+        list[Span], Meta(description="One ends where a frame is missing; they may pass the query")
+    ]
     events: list[MotionEvent]
     is_cut: Annotated[bool, Meta(description="There were too many, and the oldest are left out")]
     now: datetime
     latest: Annotated[datetime | None, Meta(description="The end of the camera's whole recording")]
+
+
+@dataclass(slots=True)
+class _Footage:
+    start_us: int
+    end_us: int
+    frames: int
+    bytes: int
+    missing_us: int = 0
+
+    def extend(self, later: "_Footage") -> None:
+        self.end_us = max(self.end_us, later.end_us)
+        self.frames += later.frames
+        self.bytes += later.bytes
 
 
 @routes(
@@ -59,25 +81,71 @@ async def timeline(request: web.Request) -> web.Response:
 def _timeline(
     catalogue: Catalogue, camera: str, start_us: int, end_us: int, rights: Rights
 ) -> Timeline:
-    spans: list[Span] = []
-    reached_us, now = ALL_TIME[0], now_us()
+    now = now_us()
     start_us = rights.earliest(start_us, now)
-    for segment in catalogue.segments_in(camera, start_us, end_us):
-        for first_us, last_us in rights.spans(segment.start_us, segment.end_us, now):
-            if first_us > reached_us + _SEAM_US:
-                spans.append(Span(as_time(first_us), as_time(last_us), 0, 0))
-            reached_us, share = (
-                max(reached_us, last_us),
-                (last_us - first_us) / (segment.end_us - segment.start_us),
-            )
-            spans[-1].end = as_time(reached_us)
-            spans[-1].frames += round(share * segment.frames)
-            spans[-1].bytes += round(share * segment.bytes)
+    footage = _bridged(
+        list(_unbroken(catalogue.segments_in(camera, start_us, end_us), rights, now))
+    )
+    spans = [
+        Span(
+            as_time(own.start_us), as_time(own.end_us), own.frames, own.bytes, own.missing_us / 1e6
+        )
+        for own in footage[-MOST_LISTED:]
+    ]
     events = [
         MotionEvent(as_time(first_us), as_time(last_us), round(own.peak, 4))
         for own in catalogue.events_in(camera, start_us, end_us, MOST_LISTED + 1)
         for first_us, last_us in rights.spans(own.start_us, own.end_us, now)
     ]
-    is_cut, latest_us = max(len(spans), len(events)) > MOST_LISTED, catalogue.end_of(camera)
+    is_cut = max(len(footage), len(events)) > MOST_LISTED
+    latest_us = catalogue.end_of(camera)
     latest = as_time(latest_us) if latest_us and rights.allows(latest_us, now) else None
-    return Timeline(spans[-MOST_LISTED:], events[-MOST_LISTED:], is_cut, as_time(now), latest)
+    return Timeline(spans, events[-MOST_LISTED:], is_cut, as_time(now), latest)
+
+
+def _unbroken(segments: Iterable[Segment], rights: Rights, now: int) -> Iterator[_Footage]:
+    """Join the segments, as far as the role may see them, wherever no frame is missing."""
+    current: _Footage | None = None
+    previous: Segment | None = None
+    for segment in segments:
+        for first_us, last_us in rights.spans(segment.start_us, segment.end_us, now):
+            share = (last_us - first_us) / (segment.end_us - segment.start_us)
+            frames, size = round(share * segment.frames), round(share * segment.bytes)
+            piece = _Footage(first_us, last_us, frames, size)
+            if current and previous and _follows(previous, segment, first_us - current.end_us):
+                current.extend(piece)
+            else:
+                if current:
+                    yield current
+                current = piece
+            previous = segment
+    if current:
+        yield current
+
+
+def _follows(earlier: Segment, later: Segment, gap_us: int) -> bool:
+    """Within a run the frames' own times tell, since two lanes may be dated a little apart."""
+    if earlier.run != later.run or earlier is later:
+        return gap_us <= _SEAM_US
+    duration_us = earlier.end_us - earlier.start_us
+    frame_us = max(
+        duration_us - (earlier.last_us - earlier.first_us), duration_us // earlier.frames
+    )
+    missing_us = later.first_us - earlier.first_us - duration_us
+    return missing_us < _MISSING_SHARE * frame_us and gap_us <= max(_SEAM_US, frame_us)
+
+
+def _bridged(footage: list[_Footage]) -> list[_Footage]:
+    """Bridge the shortest gaps if there are too many spans to list, and count what they hide."""
+    if len(footage) <= MOST_LISTED:
+        return footage
+    gaps = sorted(later.start_us - earlier.end_us for earlier, later in pairwise(footage))
+    longest_us = min(gaps[-MOST_LISTED], _LONGEST_BRIDGED_US)
+    joined = footage[:1]
+    for later in footage[1:]:
+        if (gap_us := later.start_us - joined[-1].end_us) > longest_us:
+            joined.append(later)
+        else:
+            joined[-1].missing_us += max(gap_us, 0)
+            joined[-1].extend(later)
+    return joined

@@ -20,9 +20,8 @@ from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, query_of
 from sidelight_server.api.streams import Width, stream
 from sidelight_server.api.tracks import check_allowed
-from sidelight_server.decode.output import DecodedFrame
 from sidelight_server.live.feed import Feed
-from sidelight_server.live.jpeg import halvings_for
+from sidelight_server.live.jpeg import Shot, dated, halvings_for, time_text
 
 routes = Routes()
 
@@ -43,7 +42,7 @@ FRAMES_AHEAD = 4  # that a viewer's WebSocket is sent before it has to ask for m
     is_at_decoder=True,
 )
 async def snapshot(request: web.Request) -> web.Response:
-    """The newest frame."""
+    """The newest frame. Sidelight-Time and its Exif say when it was captured."""
     feed, permit, (width, track) = named_feed(request), permit_of(request), _wanted(request)
     if (shot := feed.latest_for(permit.sight)) is None:
         raise web.HTTPNotFound(text=f"{feed.name} has not sent a frame yet")
@@ -52,9 +51,9 @@ async def snapshot(request: web.Request) -> web.Response:
     permit.is_limited = permit.sight.withholds(
         shown.level, halvings_for(shot.decoded.frame.width, width)
     )
-    return web.Response(
-        body=body, content_type="image/jpeg", headers=await permit.headers_for(shown)
-    )
+    headers = await permit.headers_for(shown) | {"Sidelight-Time": time_text(shot.captured_us)}
+    body = dated(body, shot.captured_us)
+    return web.Response(body=body, content_type="image/jpeg", headers=headers)
 
 
 @routes(
@@ -67,7 +66,7 @@ async def snapshot(request: web.Request) -> web.Response:
     is_stream=True,
 )
 async def mjpeg(request: web.Request) -> web.StreamResponse:
-    """Live video as Motion JPEG."""
+    """Live video as Motion JPEG. Each part's Sidelight-Time says when it was captured."""
     pictures = _pictures(named_feed(request), permit_of(request), _wanted(request))
     response = web.StreamResponse(
         headers={"Content-Type": "multipart/x-mixed-replace; boundary=frame"}
@@ -76,8 +75,12 @@ async def mjpeg(request: web.Request) -> web.StreamResponse:
     async def show() -> None:
         # Browsers draw a part only when the next boundary comes, so each part brings its own.
         await response.write(b"--frame\r\n")
-        async for _, jpeg in pictures:
-            head = f"Content-Type: image/jpeg\r\nContent-Length: {len(jpeg)}\r\n\r\n"
+        async for shot, jpeg in pictures:
+            head = (
+                "Content-Type: image/jpeg\r\n"
+                f"Sidelight-Time: {time_text(shot.captured_us)}\r\n"
+                f"Content-Length: {len(jpeg)}\r\n\r\n"
+            )
             await response.write(head.encode() + jpeg + b"\r\n--frame\r\n")
 
     return await stream(request, response, show)
@@ -101,8 +104,8 @@ async def live(request: web.Request) -> web.StreamResponse:
 
     async def show() -> None:
         while await credit.acquire():
-            decoded, jpeg = await anext(pictures)
-            await socket.send_bytes(_preface(decoded, permit.sight) + jpeg)
+            shot, jpeg = await anext(pictures)
+            await socket.send_bytes(_preface(shot, permit.sight) + jpeg)
 
     async def listen() -> None:
         async for _ in socket:
@@ -114,24 +117,28 @@ async def live(request: web.Request) -> web.StreamResponse:
 
 async def _pictures(
     feed: Feed, permit: Permit, wanted: tuple[int | None, Track | None]
-) -> AsyncIterator[tuple[DecodedFrame, bytes]]:
+) -> AsyncIterator[tuple[Shot, bytes]]:
     shot, sight = None, permit.sight
     while shot := await feed.next_after(shot, sight):
         if permit.allows(shot.captured_us, is_live=True):
             jpeg, shown = await shot.jpeg(sight, permit.viewing.keys, *wanted)
             await permit.disclose(shown.unmasked)
-            yield shot.decoded, jpeg
+            yield shot, jpeg
 
 
-def _preface(decoded: DecodedFrame, sight: Sight) -> bytes:
+def _preface(shot: Shot, sight: Sight) -> bytes:
     """The blocks are detail too, and of frames that may have been left out."""
+    decoded = shot.decoded
     frame, sent = decoded.frame, None if sight.limits else decoded.sent
     rows, columns = grid(frame.width, frame.height)
     flags = None if sent is None else base64.b64encode(np.packbits(sent).tobytes()).decode()
     about = {"width": frame.width, "height": frame.height, "rows": rows, "columns": columns}
-    text = json.dumps(
-        about | {"time_us": frame.time_us, "scene_us": decoded.scene_us, "sent": flags}
-    ).encode()
+    times = {
+        "time_us": frame.time_us,
+        "scene_us": decoded.scene_us,
+        "captured": time_text(shot.captured_us),
+    }
+    text = json.dumps(about | times | {"sent": flags}).encode()
     return len(text).to_bytes(4) + text
 
 

@@ -76,4 +76,7 @@ def open_lane(
     if is_robust:
         return Worker(RobustDecoder(config.decoder, plant.model), outlets, is_shown)
     neighbours = plant.groups.neighbours_for(feed.name) if is_shown else None
-    return Worker(Decoder(config.decoder, plant.model, neighbours), outlets, is_shown)
+    decoder = Decoder(config.decoder, plant.model, neighbours)
+    # The first frames may be old, as after a stall, and must not pass for the newest.
+    decoder.anchor(origin.from_us + origin.age_us, time.monotonic())
+    return Worker(decoder, outlets, is_shown)

@@ -13,7 +13,7 @@ from sidelight.links import Channel
 from sidelight.links.waiting import first_of
 from sidelight.protocol import recording, shipments, wire
 from sidelight.protocol.messages import Close
-from sidelight.protocol.recording import RUN_BITS, Origin, SpoolReport
+from sidelight.protocol.recording import RUN_BITS, CameraStatus, Origin, SpoolReport
 from sidelight.protocol.sealing import TAG_BYTES
 from sidelight.protocol.stills import is_about_stills
 from sidelight_server.decode.robust.decoder import origin_of
@@ -108,6 +108,7 @@ class Session:
         await self._has_live.wait()
         assert self._live
         await self._live.run()
+        self._feed.health.note_stream_end()
         await asyncio.Event().wait()
 
     async def _listen(self, payload: bytes) -> None:
@@ -121,23 +122,28 @@ class Session:
                 if self._live is None and (origin := origin_of(payload)):
                     self._begin(origin, is_robust=True)
                 if self._live:
-                    self._live.put(payload)
+                    self._put_live(self._live, payload)
             elif is_about_stills(payload):
                 self.stills.receive(payload)
             elif recording.is_about_recording(payload):
                 self._hear(recording.read(payload))
             elif payload:
                 # A camera that keeps no spool need not say whose frames these are.
-                (self._live or self._begin(Origin(secrets.randbits(RUN_BITS), 0, 0, True))).put(
-                    payload
-                )
+                live = self._live or self._begin(Origin(secrets.randbits(RUN_BITS), 0, 0, True))
+                self._put_live(live, payload)
             payload = await self._sealed.receive()
+
+    def _put_live(self, live: Worker, payload: bytes) -> None:
+        self._feed.health.note_video(time.monotonic())
+        live.put(payload)
 
     def _hear(self, message: recording.Message) -> None:
         if isinstance(message, Origin) and self._live is None:
             self._begin(message)
         elif isinstance(message, SpoolReport):
             self._feed.note_spool(message)
+        elif isinstance(message, CameraStatus):
+            self._feed.note_status(message)
         else:
             raise ProtocolError("the camera sent a message about recording out of turn")
 
@@ -156,6 +162,9 @@ class Session:
         while not self._ending.done():
             if terms() != told:
                 self._send(told := terms())
+            if self._live:
+                self._feed.unrecorded_frames = self._live.unrecorded_frames
+            self._feed.review_health()
             await asyncio.wait([self._ending], timeout=_CHECK_TOKEN_EVERY_S)
         raise SidelightError(self._ending.result())
 

@@ -68,6 +68,10 @@ class Worker:
     def is_complete(self) -> bool:
         return self._decoder.is_complete
 
+    @property
+    def unrecorded_frames(self) -> int:
+        return self._outlets.recorder.refused_frames
+
     def put(self, payload: bytes) -> None:
         self._bytes_put += len(payload) + _OVERHEAD
         if self._bytes_put - self._bytes_taken > _MOST_UNREAD:

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from sidelight.datagram.inbox import Recovery
 from sidelight.keys.hierarchy import Address
 from sidelight.privacy.veil import Veil
-from sidelight.protocol.recording import SpoolReport
+from sidelight.protocol.recording import CameraStatus, SpoolReport
 from sidelight.protocol.tracks import Coded
 from sidelight_server.access.sight import Sight
 from sidelight_server.decode.output import DecodedFrame, DecoderStats
@@ -23,6 +23,8 @@ from sidelight_server.live.hls import Hls
 from sidelight_server.live.jpeg import Shot
 from sidelight_server.live.meter import Meter, Rates, Traffic
 from sidelight_server.live.playout import Pace, Playout
+from sidelight_server.watch.camera import CameraHealth, Counts, State
+from sidelight_server.watch.health import Trouble
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,9 @@ class Feed:
         self.reason: str | None = None  # why it went
         self.meter, self.stats = Meter(), DecoderStats()
         self.boosts, self.hls, self.spool = BoostList(), Hls(), SpoolReport()
+        self.health = CameraHealth(name)
+        self.unrecorded_frames = 0  # that the recorder was too far behind to take
+        self._state = State.OFFLINE  # as last reviewed
         self._warned_at = -math.inf
         self.latest: Shot | None = None  # the newest frame decoded
         self.showing: Shot | None = None  # the one that live viewers are at
@@ -58,9 +63,33 @@ class Feed:
         self.link, self.since, self.reason = link, datetime.now(UTC), None
         self.meter, self.stats, self._playout = Meter(), DecoderStats(), Playout(self._pace)
         self.spool, self._tracks = SpoolReport(), ()
+        self.unrecorded_frames = 0
+        self.health.connected(time.monotonic())
 
     def disconnected(self, reason: str) -> None:
         self.link, self.since, self.reason = None, datetime.now(UTC), reason
+        self.health.disconnected()
+
+    def review_health(self) -> None:
+        """Called once a second while the camera is connected."""
+        now = time.monotonic()
+        counts = Counts(
+            decoded=self.meter.frames,
+            degraded=self.stats.degraded_frames,
+            shed=self.stats.shed_frames,
+            unrecorded=self.unrecorded_frames,
+            interpolated=self.stats.interpolated_frames,
+        )
+        self.health.review(counts, self.meter.rates(now).delay_s, self.stats.round_trip_s, now)
+        state = self.health.state(now)
+        if state is State.NO_VIDEO and self._state is not State.NO_VIDEO:
+            log.warning("%s", self.health.troubles(now)[Trouble.NO_VIDEO])
+        elif state is State.LIVE and self._state is State.NO_VIDEO:
+            log.info("%s has video again", self.name)
+        self._state = state
+
+    def note_status(self, status: CameraStatus) -> None:
+        self.health.note_status(status, time.monotonic())
 
     def publish(self, run: int, frames: list[DecodedFrame], stats: DecoderStats) -> None:
         frames = list(map(self._with_last_tracks, frames))
@@ -77,6 +106,9 @@ class Feed:
             ]:
                 self._paced[sight] = Shot(admitted[-1], veil)
         self.meter.count_frames(frames, now)
+        step_us = 0 if last.before_us is None else last.frame.time_us - last.before_us
+        self.health.note_stream(max(float(1 / last.rate), step_us / 1e6), last.is_live)
+        self.health.note_video(now)
         if any((decoded.motion or 0) >= self._motion_share for decoded in frames):
             self._moved_at = now
         self._playout.add(frames, now)
@@ -102,13 +134,14 @@ class Feed:
                 "%s has dropped %d Wyner-Ziv and %d key frames from its spool", self.name, *drops
             )
         self.spool = report
+        self.health.note_spool(report, time.monotonic())
 
     def is_moving(self, now: float) -> bool:
         return now < self._moved_at + _MOTION_LASTS_S
 
     def figures(self, now: float) -> dict[str, float]:
         """docs/api.md explains each."""
-        meter = self.meter
+        meter, status = self.meter, self.health.status
         totals = {
             "frames": meter.frames,
             "skipped_frames": self._playout.skipped,
@@ -116,6 +149,11 @@ class Feed:
             "bytes_down": meter.bytes_down,
             "still_bytes": meter.by_kind[Traffic.STILLS],
             "backlog_bytes": meter.by_kind[Traffic.BACKLOG],
+            "unrecorded_frames": self.unrecorded_frames,
+            "unreadable_frames": status.unreadable_frames,
+            "unencoded_frames": status.skipped_frames,
+            "diverted_frames": status.diverted_frames,
+            "damaged_spool_frames": status.damaged_spool_frames,
         }
         rates = meter.rates(now) if self.link else Rates()
         recovery, stats = (
@@ -172,6 +210,11 @@ class Feeds:
 
     def find(self, name: str) -> Feed | None:
         return self._by_name.get(name)
+
+    def troubles(self) -> set[Trouble]:
+        """Return the kinds of trouble that any camera has just now."""
+        now = time.monotonic()
+        return {own for feed in self._by_name.values() for own in feed.health.troubles(now)}
 
     def only(self, names: set[str]) -> list[Feed]:
         """These cameras' feeds, in order. The others' are forgotten."""

@@ -5,6 +5,7 @@ import contextlib
 import time
 
 import cv2
+from PIL import ExifTags, Image
 
 from sidelight.errors import ProtocolError
 from sidelight.keys import Keyring
@@ -12,6 +13,7 @@ from sidelight.media.convert import to_rgb
 from sidelight.media.frame import Frame
 from sidelight.privacy.veil import Veil
 from sidelight.protocol.tracks import Coded, Track
+from sidelight.times import as_time
 from sidelight_server.access.sight import Shown, Sight
 from sidelight_server.decode.output import DecodedFrame
 from sidelight_server.live import tracks
@@ -24,7 +26,9 @@ class Shot:
 
     def __init__(self, decoded: DecodedFrame, veil: Veil) -> None:
         self.decoded, self._veil = decoded, veil if decoded.bundle else None
-        self.captured_us = time.time_ns() // 1000 - round(1e6 * decoded.delay_s)
+        # Since 1970. A camera that is not live has no times of capture, so it is the time now.
+        age_us = time.monotonic_ns() // 1000 - decoded.scene_us if decoded.is_live else 0
+        self.captured_us = time.time_ns() // 1000 - max(age_us, 0)
         self._shown: dict[Sight, asyncio.Future[Shown]] = {}
         self._made: dict[tuple[Sight, int, Track | None], asyncio.Future[bytes]] = {}
 
@@ -71,3 +75,22 @@ def encode(
             colours = tracks.painted(coded, sight, colours)
     _, data = cv2.imencode(".jpg", colours, [cv2.IMWRITE_JPEG_QUALITY, QUALITY])
     return data.tobytes()
+
+
+def dated(jpeg: bytes, captured_us: int) -> bytes:
+    """Add the time of capture as Exif, so that it stays with a picture that is saved."""
+    moment = as_time(captured_us)
+    exif = Image.Exif()
+    exif[ExifTags.IFD.Exif] = {
+        ExifTags.Base.DateTimeOriginal: f"{moment:%Y:%m:%d %H:%M:%S}",
+        ExifTags.Base.SubsecTimeOriginal: f"{moment:%f}",
+        ExifTags.Base.OffsetTimeOriginal: "+00:00",
+    }
+    data = exif.tobytes()
+    after_jfif = 4 + int.from_bytes(jpeg[4:6])  # which has to be the first segment
+    return jpeg[:after_jfif] + b"\xff\xe1" + (len(data) + 2).to_bytes(2) + data + jpeg[after_jfif:]
+
+
+def time_text(captured_us: int) -> str:
+    """Return the time as the Sidelight-Time header gives it."""
+    return as_time(captured_us).isoformat().replace("+00:00", "Z")

@@ -26,6 +26,7 @@ from sidelight_server.store.catalogue import OverlapError
 log = logging.getLogger(__name__)
 
 LONGEST_FRAME_US = 10_000_000  # a longer wait for the next is a gap in the recording
+_STALL_US = 500_000  # and so is a wait this much longer than two frames
 POST_ROLL_US = 4_000_000
 _LARGEST_FRAGMENT = 8 << 20  # bytes
 # The calendar is followed only when it is this far from where the frames' own times lead. So
@@ -85,6 +86,8 @@ class Cutter:
         self._tape: Tape | None = None
         self._pre_roll: Fragment | None = None
         self._wanted_until_us = -1
+        self._last_us: int | None = None
+        self._last_step_us = 0
 
     @property
     def is_holding(self) -> bool:
@@ -104,8 +107,10 @@ class Cutter:
             self._look_up(decoded, offset_us is not None)
         is_new = not any(first <= time_us <= last for first, last in self._recorded or ())
         is_coded = is_new and (self._settings.mode is not Mode.OFF or self._is_watched)
-        if not decoded.follows or (current and time_us - current.times[-1] > LONGEST_FRAME_US):
+        if self._ends_a_gap(decoded):
             self.flush()
+        elif not decoded.follows:
+            self._end_stream(decoded)
         elif current and (
             current.is_coded != is_coded or not is_veiled_alike or self._is_full(current, time_us)
         ):
@@ -146,6 +151,24 @@ class Cutter:
     @property
     def _is_watched(self) -> bool:
         return bool(self._audience and self._audience.is_watching)
+
+    def _ends_a_gap(self, decoded: DecodedFrame) -> bool:
+        """Whether the source stalled before this frame. It takes note of the frame's time."""
+        step_us = 0 if self._last_us is None else decoded.frame.time_us - self._last_us
+        usual_us = max(interval_us(decoded.rate), self._last_step_us)
+        self._last_us = decoded.frame.time_us
+        self._last_step_us = step_us
+        # A file that is sent as fast as it can be has no stalls, whatever its frames' durations.
+        is_file = not decoded.is_live and self._origin.show_from_us < NEVER_US
+        return step_us > LONGEST_FRAME_US or (not is_file and step_us > 2 * usual_us + _STALL_US)
+
+    def _end_stream(self, following: DecodedFrame) -> None:
+        """The last frame lasts until the next stream's first, unless some are missing between."""
+        if current := self._open:
+            step_us = following.frame.time_us - current.times[-1]
+            if step_us < 1.75 * interval_us(min(current.first.rate, following.rate)):
+                self._close(step_us)
+        self.flush()
 
     def _is_full(self, current: _Open, time_us: int) -> bool:
         seconds = (time_us - current.times[0] + 1000) / 1e6

@@ -25,6 +25,7 @@ class Recorder:
         # A frame with the calendar's offset, or the time up to which frames are lost.
         self._waiting: deque[tuple[DecodedFrame, int | None] | int] = deque()
         self._is_closed = False
+        self.refused_frames = 0
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
         self._thread.start()
 
@@ -41,6 +42,7 @@ class Recorder:
                     self._lose(decoded.shed_until_us)
                 # A guess is good enough to watch, but the camera has the frame itself.
                 if decoded.is_guess or len(self._waiting) >= min(room, 1024):
+                    self.refused_frames += not decoded.is_guess
                     self._cutter.lean_on(decoded.bundles)
                     self._lose(time_us)
                 else:

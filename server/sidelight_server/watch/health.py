@@ -19,6 +19,15 @@ class Trouble(enum.StrEnum):
     DAMAGE = "damage"
     AUDIT = "audit"
     REBUILDING = "rebuilding"
+    # These are a camera's; see `watch.camera`.
+    NO_VIDEO = "no_video"
+    OVERLOADED = "overloaded"
+    SLOW_LINK = "slow_link"
+    LOSSY_LINK = "lossy_link"
+    SPOOL_GROWING = "spool_growing"
+    FRAMES_LOST = "frames_lost"
+    SLOW_CAMERA = "slow_camera"
+    SOURCE_DAMAGE = "source_damage"
 
 
 # How long each stands after it was last reported, unless it is cleared. A full disk fills again

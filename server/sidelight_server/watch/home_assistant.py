@@ -1,4 +1,4 @@
-"""Shows cameras in Home Assistant, by its MQTT discovery: an image, motion and a bit rate for each.
+"""Shows each camera in Home Assistant, by its MQTT discovery: image, motion, bit rate and state.
 
 Each node publishes under a topic of its own, with its own last will. When a camera moves to another
 decoder, that one points the same entities at itself.
@@ -23,6 +23,8 @@ from sidelight.links.mqtt import connected
 from sidelight.links.waiting import first_of
 from sidelight_server.config import HomeAssistant
 from sidelight_server.live.feed import Feed
+from sidelight_server.live.jpeg import dated, time_text
+from sidelight_server.watch.camera import State
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,15 @@ _ENTITIES: tuple[tuple[str, str, dict[str, Any]], ...] = (
             "entity_category": "diagnostic",
         },
     ),
+    (
+        "sensor",
+        "state",
+        {"name": "State", "device_class": "enum", "options": [state.value for state in State]},
+    ),
 )
+# The entities that have attributes, and the last part of the attributes' topic.
+_ATTRIBUTES = {"image": "captured", "state": "health"}
+_RETAINED = ("available", "motion", "bitrate", "state", *_ATTRIBUTES.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +65,8 @@ class Site:
     titles: Callable[[], dict[str, str]]
     feeds: Callable[[], list[Feed]]
     is_open: Callable[[Feed], bool]  # whether its role may look at this camera just now
-    image: Callable[[Feed, int], Awaitable[bytes | None]]  # at least so wide
+    # A JPEG that is at least so wide, and when it was captured.
+    image: Callable[[Feed, int], Awaitable[tuple[bytes, int] | None]]
     is_alone: bool  # if not, a camera that is not connected here may be another node's by now
 
 
@@ -107,7 +118,7 @@ class Publisher:
                 self._announced.remove(name)
                 for topic in (
                     *self._discovery(name, ""),
-                    *(self._topic(name, own) for own in ("available", "motion", "bitrate")),
+                    *(self._topic(name, own) for own in _RETAINED),
                 ):
                     await self._say(client, topic, "")
             for feed in self._site.feeds():
@@ -122,7 +133,14 @@ class Publisher:
                 await self._say(client, topic, payload)
             else:
                 self._said.pop(topic, None)
-        is_shown = feed.link is not None and self._site.is_open(feed)
+        state = feed.health.state(now)
+        health = {
+            "source_error": feed.health.source_error,
+            "troubles": sorted(feed.health.troubles(now)),
+        }
+        await self._say(client, self._topic(name, "state"), state)
+        await self._say(client, self._topic(name, "health"), json.dumps(health))
+        is_shown = state in (State.LIVE, State.IDLE) and self._site.is_open(feed)
         await self._say(client, self._topic(name, "available"), "online" if is_shown else "offline")
         is_moving = is_shown and feed.is_moving(now)
         began = await self._say(client, self._topic(name, "motion"), "ON" if is_moving else "OFF")
@@ -130,7 +148,10 @@ class Publisher:
         if is_shown and is_due and (image := await self._site.image(feed, _IMAGE_WIDTH)):
             self._shown_at[name], kbits = now, feed.meter.rates(now).bits_per_second / 1000
             await self._say(client, self._topic(name, "bitrate"), f"{kbits:.1f}")
-            await client.publish(self._topic(name, "image"), image)
+            jpeg, captured_us = image
+            captured = json.dumps({"captured": time_text(captured_us)})
+            await self._say(client, self._topic(name, "captured"), captured)
+            await client.publish(self._topic(name, "image"), dated(jpeg, captured_us))
 
     async def _say(self, client: aiomqtt.Client, topic: str, payload: str) -> bool:
         """Retained, and only if it has changed."""
@@ -152,20 +173,20 @@ class Publisher:
                 "manufacturer": "Sidelight",
                 "sw_version": self._version,
             },
-            "availability": [
-                {"topic": f"{self._base}/status"},
-                {"topic": self._topic(name, "available")},
-            ],
             "availability_mode": "all",
         }
-        return {
-            f"{self._prefix}/{kind}/{device}_{leaf}/config": json.dumps(
-                {
-                    "unique_id": f"{device}_{leaf}",
-                    "topic" if kind == "camera" else "state_topic": self._topic(name, leaf),
-                    **own,
-                    **shared,
-                }
-            )
-            for kind, leaf, own in _ENTITIES
-        }
+        messages = {}
+        for kind, leaf, own in _ENTITIES:
+            availability = [{"topic": f"{self._base}/status"}]
+            if leaf != "state":  # that one says why the others are unavailable
+                availability.append({"topic": self._topic(name, "available")})
+            entity = {
+                "unique_id": f"{device}_{leaf}",
+                "topic" if kind == "camera" else "state_topic": self._topic(name, leaf),
+                "availability": availability,
+            }
+            if leaf in _ATTRIBUTES:
+                entity["json_attributes_topic"] = self._topic(name, _ATTRIBUTES[leaf])
+            topic = f"{self._prefix}/{kind}/{device}_{leaf}/config"
+            messages[topic] = json.dumps(entity | own | shared)
+        return messages

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from sidelight_server.live.feed import Feed
+from sidelight_server.watch.camera import State
 from sidelight_server.watch.health import Health, Trouble
 
 # A camera's statistic, the metric that it becomes, and what that means.
@@ -32,6 +33,11 @@ _COUNTERS = (
     ("bytes_down", "sent_bytes", "To the camera"),
     ("dropped_wz_frames", "dropped_wz_frames", "Lost from a full spool"),
     ("dropped_key_frames", "dropped_key_frames", "Lost from a full spool"),
+    ("damaged_spool_frames", "damaged_spool_frames", "Lost to damage in the spool"),
+    ("unreadable_frames", "unreadable_frames", "That the source sent damaged"),
+    ("unencoded_frames", "unencoded_frames", "Skipped because the camera was too slow"),
+    ("diverted_frames", "diverted_frames", "Spooled because the link was too slow"),
+    ("unrecorded_frames", "unrecorded_frames", "Put off because the recorder was too slow"),
 )
 
 
@@ -48,9 +54,12 @@ class Scrape(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from PROCESS_COLLECTOR.collect()
         yield from self._cameras()
+        yield from self._camera_health()
         for name, (meaning, value) in self._gauges.items():
             yield GaugeMetricFamily(f"sidelight_{name}", meaning, value)
-        troubles, counts = self._health.troubles(), self._health.counts
+        counts = self._health.counts
+        troubles = set(self._health.troubles())
+        troubles.update(*(feed.health.troubles(time.monotonic()) for feed in self._feeds))
         family = GaugeMetricFamily("sidelight_trouble", "1 while it lasts", labels=["kind"])
         for trouble in Trouble:
             family.add_metric([trouble], trouble in troubles)
@@ -75,3 +84,30 @@ class Scrape(Collector):
                 for camera, own in figures.items():
                     family.add_metric([camera], own[statistic])
                 yield family
+
+    def _camera_health(self) -> Iterator[Metric]:
+        now = time.monotonic()
+        states = GaugeMetricFamily(
+            "sidelight_camera_state", "1 for its present state", labels=["camera", "state"]
+        )
+        troubles = GaugeMetricFamily(
+            "sidelight_camera_trouble", "Present while it lasts", labels=["camera", "kind"]
+        )
+        errors = GaugeMetricFamily(
+            "sidelight_camera_source_error", "The source's last error", labels=["camera", "error"]
+        )
+        captured = GaugeMetricFamily(
+            "sidelight_camera_last_frame_timestamp_seconds",
+            "When its newest frame was captured",
+            labels=["camera"],
+        )
+        for feed in self._feeds:
+            for state in State:
+                states.add_metric([feed.name, state], state is feed.health.state(now))
+            for trouble in feed.health.troubles(now):
+                troubles.add_metric([feed.name, trouble], 1)
+            if feed.health.source_error:
+                errors.add_metric([feed.name, feed.health.source_error], 1)
+            if feed.latest:
+                captured.add_metric([feed.name], feed.latest.captured_us / 1e6)
+        yield from (states, troubles, errors, captured)

@@ -9,7 +9,9 @@ import { Player } from "./player.js";
 
 const WIDTH_STEP = 160; // device pixels; a smaller change of size does not restart the stream
 const TRACKS = { "": "Video", depth: "Depth", mask: "Masks" };
+const STATES = { live: "Live", idle: "Waiting", "no-video": "No video", offline: "Offline" };
 const WIDEST = 8192;
+const SELDOM_FPS = 0.5;
 const FAULT_SHOWN_MS = 8000;
 
 function figures({ stats, width, height, link }) {
@@ -27,8 +29,9 @@ function figures({ stats, width, height, link }) {
 
 function spoolWords({ online, stats }) {
   const dropped = stats.dropped_wz_frames + stats.dropped_key_frames;
+  const damaged = stats.damaged_spool_frames && `Its spool was damaged, and ${stats.damaged_spool_frames} frames were lost.`;
   const waiting = online && stats.spool_frames && `Catching up: ${stats.spool_frames} frames, ${bytes(stats.spool_bytes)}.`;
-  return [waiting, dropped && `Its spool was full, and ${dropped} frames were dropped.`].filter(Boolean).join(" ");
+  return [waiting, dropped && `Its spool was full, and ${dropped} frames were dropped.`, damaged].filter(Boolean).join(" ");
 }
 
 function groupWords({ online, reference, stats }) {
@@ -38,10 +41,18 @@ function groupWords({ online, reference, stats }) {
   return `Joint decoding has saved ${bytes(Math.round(stats.spared_bits / 8))}, or ${((100 * stats.spared_bits) / alone).toFixed(1)}%.`;
 }
 
-function notice({ online, since, reason, width }) {
-  if (online) return width ? "" : "Waiting for the first frame";
+function notice({ state, since, reason, width, last_frame, troubles }) {
+  const picture = last_frame ? `\nThis picture is from ${moment(last_frame)}.` : "";
+  if (state === "no-video") return `${troubles.no_video}${picture}`;
+  if (state !== "offline") return width ? "" : "Waiting for the first frame";
   if (!since) return "Waiting for this camera to connect";
-  return `Offline since ${moment(since)}: ${reason}`;
+  return `Offline since ${moment(since)}: ${reason}${picture}`;
+}
+
+/** The picture of a camera that sends few frames is old, and must not pass for the present. */
+function ageWords({ state, last_frame, stats }) {
+  const isSeldom = state === "idle" || (state === "live" && stats.frames_per_second < SELDOM_FPS);
+  return isSeldom && last_frame ? `This picture is from ${moment(last_frame)}.` : "";
 }
 
 export class Tile {
@@ -88,13 +99,14 @@ export class Tile {
     Object.assign(this.#part(".group a"), { href: `#group=${camera.group}`, textContent: `Group ${camera.group}.` });
     this.#part(".group span").textContent = groupWords(camera);
     this.#part(".spool").textContent = spoolWords(camera);
-    const flowing = camera.online && camera.stats.frames_per_second > 0;
-    const state = flowing ? "Live" : camera.online ? "Waiting" : "Offline";
-    this.element.dataset.state = state.toLowerCase();
+    this.#part(".age").textContent = ageWords(camera);
+    const flowing = camera.state === "live" && camera.stats.frames_per_second > 0;
+    const state = STATES[camera.state === "live" && !camera.width ? "idle" : camera.state];
+    this.element.dataset.state = state.toLowerCase().replace(" ", "-");
     this.#part(".state").textContent = state;
     this.#part(".notice").textContent = notice(camera);
     this.#part(".save").hidden = !camera.width;
-    this.#part(".still").hidden = !camera.online || camera.one_way;
+    this.#part(".still").hidden = !camera.online || camera.state === "no-video" || camera.one_way;
     showPaths(this.#part(".losses"), camera);
     this.#boosts.update(camera);
     this.#regions.update(camera);
