@@ -193,8 +193,7 @@ class Camera:
         self._origin_us = frame.time_us if self._origin_us is None else self._origin_us
         time_us = frame.time_us - self._origin_us
         self._zero = time.monotonic() - age_s - time_us / 1e6
-        if not self._status.has_video:
-            self._status = replace(self._status, has_video=True)
+        self.report_video()
         self._await_key(private is not None)
         self._choose_stream(time_us)
         if self._stream is None and self._spooler.is_behind:
@@ -229,6 +228,11 @@ class Camera:
         """Tell the server that the source has failed, and why. The next frame ends that state."""
         self.flush()
         self._status = replace(self._status, has_video=False, error=without_urls(cause))
+
+    def report_video(self) -> None:
+        """Tell the server that the source works again, although no frame may be due yet."""
+        if not self._status.has_video:
+            self._status = replace(self._status, has_video=True)
 
     def count_lost_frames(self, unreadable: int, skipped: int) -> None:
         """Tell the server how many of the source's frames were damaged, or were left out for lack

@@ -99,6 +99,8 @@ class Streaming:
                 frame = video.read(_POLL_S)
             finally:
                 camera.count_lost_frames(video.unreadable_frames, video.skipped_frames)
+            if video.has_video:
+                camera.report_video()
             if frame:
                 self._send(camera, (number, frame), video.rate, video.age_of(frame))
                 number += 1

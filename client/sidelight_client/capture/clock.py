@@ -134,6 +134,7 @@ class CaptureClock(Generic[T]):
         interval = self._meter.interval_s or _UNKNOWN_INTERVAL_S
         step = 0.0 if stamp is None or self._stamp is None else stamp - self._stamp
         is_stamped = 0 < step <= waited + max(_JUMP_S, 3 * interval)
+        is_burst = False
         if is_stamped:
             expected = step
             self._slow_steps = self._slow_steps + 1 if waited > _SLOW_RATIO * step else 0
@@ -145,7 +146,8 @@ class CaptureClock(Generic[T]):
 
         is_first = self._is_first
         # A picture that comes as soon as it is asked for says nothing about the source's own beat.
-        if self._arrival is not None and not (is_first and arrival < self._connected_at + 1):
+        is_on_request = is_first and arrival < self._connected_at + 1
+        if self._arrival is not None and not is_on_request and not (is_burst and self._held):
             self._meter.add(max(step, waited) if is_stamped else waited)
         self._position += step
         self._offset += _DRIFT * waited

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import partial
 from threading import Event
-from typing import Literal
+from typing import Any, Literal
 
 import av
 
@@ -29,6 +29,7 @@ _MULTIPART = re.compile(rb"\s*(--|content-|x-timestamp)", re.IGNORECASE)
 _PNG = b"\x89PNG"
 # These name other addresses, relative to their own.
 _PLAYLIST = re.compile(rb"(\xef\xbb\xbf)?\s*(#EXTM3U|<|v=0)")
+_REMEMBERED_PIECES = 4096
 _LARGEST_SNAPSHOT = 64 << 20  # bytes
 
 
@@ -39,6 +40,9 @@ class Response(io.RawIOBase):
         self.shown = shown
         self.patience_s = patience_s
         self._unread: deque[tuple[bytes, float]] = deque()
+        self._position = 0
+        # For the pieces that `read` gave last: where each ends, and when it came.
+        self._given: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED_PIECES)
         options = {"raw_packet_size": "65536"} | options
         try:
             self._container = av.open(normalised(url), "r", "data", options, timeout=patience_s)
@@ -65,8 +69,16 @@ class Response(io.RawIOBase):
         data, arrived_at = self.chunk()
         if 0 <= size < len(data):
             self._unread.appendleft((data[size:], arrived_at))
-            return data[:size]
+            data = data[:size]
+        self._position += len(data)
+        self._given.append((self._position, arrived_at))
         return data
+
+    def arrival_of(self, position: int) -> float:
+        """Return when a byte that `read` has given came. Earlier bytes are forgotten."""
+        while len(self._given) > 1 and self._given[0][0] <= position:
+            self._given.popleft()
+        return self._given[0][1]
 
     def close(self) -> None:
         if hasattr(self, "_container"):
@@ -158,9 +170,14 @@ class _Streamed(libav.Input):
 
     def __init__(self, response: Response, options: dict[str, str]) -> None:
         self._response = response
+        options = libav.QUICK_PROBE | options
         super().__init__(
             response, response.shown, options, is_remote=True, patience_s=response.patience_s
         )
+
+    def _arrival_of(self, packet: Any) -> float:
+        """FFmpeg reads ahead, so the time at which it gives a packet can be much later."""
+        return time.monotonic() if packet.pos is None else self._response.arrival_of(packet.pos)
 
     def close(self) -> None:
         super().close()

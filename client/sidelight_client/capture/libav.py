@@ -41,7 +41,10 @@ _PASSING = {
 # In these formats FFmpeg knows that a picture is whole only when the next one begins.
 _PARSED_FORMATS = ("rtsp", "rtp", "sdp", "mpegts", "h264", "hevc", "m4v", "mpegvideo")
 _PARSED_CODECS = ("h264", "hevc", "mpeg4", "mpeg2video")
+# With these, FFmpeg does not wait for dozens of pictures to guess a rate that is measured anyway.
+QUICK_PROBE = {"fpsprobesize": "0", "max_ts_probe": "0"}
 _NO_TIMESTAMPS = 0x80  # AVFMT_NOTIMESTAMPS, among a format's flags
+_STREAMING_SCHEMES = ("tcp:", "udp:", "rtp:", "srt:")
 _DEVICE_POLL_S = 0.008
 
 
@@ -61,7 +64,9 @@ class Input:
         self._shown = shown
         self._is_remote = is_remote
         self._patience_s = patience_s
+        self._last_packet_at: float | None = None
         self._is_device = isinstance(target, str) and is_device(target)
+        self._is_rtsp = isinstance(target, str) and _is_rtsp(target)
         try:
             self._container = _open(target, options or {}, patience_s)
         except (av.FFmpegError, OSError) as error:
@@ -117,16 +122,19 @@ class Input:
         yield from maker.flush()
 
     def arrivals(self, stop: Event) -> Iterator[Arrival]:
-        is_parsed = self.demuxer in _PARSED_FORMATS and self.track.codec.name in _PARSED_CODECS
-        previous_at: float | None = None
         for packet in self._video_packets(stop):
             has_stamp = self._has_stamps and packet.pts is not None
             stamp = float(packet.pts * packet.time_base) if has_stamp else None
             is_replay = bool(self._playhead and not self._playhead.play(packet, stop))
-            now = time.monotonic()
-            arrived_at = previous_at if is_parsed and previous_at is not None else now
-            previous_at = now
-            yield Arrival(packet, stamp, arrived_at, is_replay)
+            yield Arrival(packet, stamp, self._arrival_of(packet), is_replay)
+
+    def _arrival_of(self, packet: Any) -> float:
+        """Return when the packet that has just been read began to arrive."""
+        now = time.monotonic()
+        previous_at = self._last_packet_at or now
+        self._last_packet_at = now
+        is_parsed = self.demuxer in _PARSED_FORMATS and self.track.codec.name in _PARSED_CODECS
+        return previous_at if is_parsed else now
 
     def _video_packets(self, stop: Event) -> Iterator[Any]:
         """All the streams are read, or audio alone would keep the demuxer from ever returning."""
@@ -167,7 +175,9 @@ class Input:
 
     def _failure(self, error: av.FFmpegError | OSError) -> SidelightError:
         if self._is_device and error.errno in (errno.ENOENT, errno.ENXIO):
-            return SourceDownError(f"{self._shown}: there is no such device; is it plugged in?")
+            return SourceDownError(f"{self._shown}: there is no such device, or it is unplugged")
+        if self._is_rtsp and isinstance(error, av.InvalidDataError):
+            return SourceDownError(f"{self._shown}: it hung up, or does not speak RTSP")
         return failure(error, self._shown, self._is_remote, self._patience_s)
 
 
@@ -190,6 +200,10 @@ def is_device(name: str) -> bool:
     return name.startswith(("/dev/video", "/dev/v4l/")) or Path(name).is_char_device()
 
 
+def _is_rtsp(name: str) -> bool:
+    return name.lower().startswith(("rtsp://", "rtsps://"))
+
+
 def _copy(packet: Any) -> Any:
     copy = av.Packet(bytes(packet)) if packet.size else av.Packet()
     copy.pts = packet.pts
@@ -205,12 +219,14 @@ def _open(target: str | io.RawIOBase, options: dict[str, str], patience_s: float
         # that hangs never returns.
         flags = {"fflags": options.get("fflags", "") + "+4"}
         return av.open(target, "r", "v4l2", options | flags, timeout=patience_s)
-    if target.lower().startswith(("rtsp://", "rtsps://")):
+    if _is_rtsp(target):
         return _open_rtsp(normalised(target), options, patience_s)
     # A live playlist is joined one segment before its last, so that the next is ready in time.
     playlist = {"live_start_index": "-2"}
     if "://" in target:
-        return av.open(normalised(target), "r", options=playlist | options, timeout=patience_s)
+        is_endless = target.lower().startswith(_STREAMING_SCHEMES)
+        defaults = QUICK_PROBE if is_endless else playlist
+        return av.open(normalised(target), "r", options=defaults | options, timeout=patience_s)
     return av.open(f"file:{target}", "r", options=playlist | options)
 
 

@@ -56,6 +56,7 @@ class LiveVideo:
         self._origin: float | None = None  # the monotonic time of the first frame
         self._last_time_us = 0
         self._stated_rate: Fraction | None = None
+        self.has_video = False  # this connection has brought a new picture, wanted or not
         self.unreadable_frames = 0
         self._skipped_frames = 0
         self._skipped_at = -math.inf
@@ -75,8 +76,8 @@ class LiveVideo:
     @property
     def patience_s(self) -> float:
         """How long the source may be silent before it counts as having dropped."""
-        expected = self._stated_rate or self._fps
-        interval_s = self._clock.interval_s or (float(1 / expected) if expected else 0.0)
+        stated_s = float(1 / self._stated_rate) if self._stated_rate else 0.0
+        interval_s = self._clock.interval_s or stated_s
         return max(self._timeout_s, _PATIENT_INTERVALS * interval_s)
 
     def age_of(self, frame: Frame) -> float:
@@ -90,6 +91,7 @@ class LiveVideo:
         self._decoder = PictureDecoder(input.track)
         self._is_intra_only = input.track.codec.codec.intra_only
         self._needs_key_frame = False
+        self.has_video = False
         self._ending: SourceDownError | None = None
         self._heard_at = time.monotonic()
         self._kept_up_at = self._heard_at
@@ -184,6 +186,7 @@ class LiveVideo:
         if captured_at == -math.inf:  # it is a replay
             return False
         assert self._nominal
+        self.has_video = True
         self._nominal.add(captured_at)
         if not self._limiter.admits(captured_at):
             return False

@@ -18,9 +18,12 @@ _MOST_STEPS = 64
 # A step that is this many times the usual one is a gap, and says nothing about the rate.
 _GAP = 3.0
 
-# A new nominal rate costs an IDR frame, so a small error has to last much longer than a large one.
-# Each pair is a relative error, and the seconds for which it is tolerated.
-_TOLERATED = ((0.2, 2.0), (0.03, 300.0))
+# A new nominal rate costs an IDR frame. So a large error is put right once it has lasted a moment,
+# and a small one only now and then.
+_LARGE_ERROR = 0.2
+_LARGE_ERROR_S = 2.0
+_SMALL_ERROR = 0.03
+_REVIEW_EVERY_S = 300.0
 
 
 def checked_rate(rate: float | Fraction) -> Fraction:
@@ -50,7 +53,8 @@ class IntervalMeter:
         self._steps: deque[float] = deque(maxlen=_MOST_STEPS)
         self.interval_s: float | None = None
 
-    def add(self, step_s: float) -> None:
+    def add(self, step_s: float) -> float:
+        """Take the time since the last frame, and return the interval as it now stands."""
         steps = self._steps
         steps.append(step_s)
         while len(steps) > _FEWEST_STEPS and sum(steps) > _WINDOW_S:
@@ -59,6 +63,7 @@ class IntervalMeter:
         usual = sorted(steps)[3 * (len(steps) - 1) // 4]
         regular = [step for step in steps if step <= _GAP * usual]
         self.interval_s = max(sum(regular) / len(regular), 1 / float(FASTEST))
+        return self.interval_s
 
 
 class NominalRate:
@@ -69,36 +74,37 @@ class NominalRate:
         self._meter = IntervalMeter()
         self._last_time_s: float | None = None
         self._steps = 0
-        self._right_at = [-math.inf] * len(_TOLERATED)
+        self._roughly_right_at = 0.0
+        self._review_at = 0.0
 
     def add(self, time_s: float) -> None:
         """Take note of a frame's time."""
-        if self._last_time_s is None:
-            self._right_at = [time_s] * len(_TOLERATED)
-        else:
-            self._meter.add(time_s - self._last_time_s)
-            self._steps += 1
+        last_time_s = self._last_time_s
         self._last_time_s = time_s
-        if self._meter.interval_s is None:
+        if last_time_s is None:
+            self._roughly_right_at = time_s
+            self._review_at = time_s + _WINDOW_S
             return
-        measured = 1 / self._meter.interval_s
-        if self.rate is None or self._has_been_wrong(measured / self.rate, time_s):
+        self._steps += 1
+        measured = 1 / self._meter.add(time_s - last_time_s)
+        error = abs(math.log(measured / self.rate)) if self.rate else math.inf
+        if error <= _LARGE_ERROR:
+            self._roughly_right_at = time_s
+        has_lasted = self._steps > 1 and time_s > self._roughly_right_at + _LARGE_ERROR_S
+        if self.rate is None or has_lasted:
+            # This figure rests on few frames, so it is reviewed once a whole window has passed.
             self.rate = rounded(measured)
-            self._right_at = [time_s] * len(_TOLERATED)
-
-    def _has_been_wrong(self, ratio: float, time_s: float) -> bool:
-        for index, (error, tolerated_s) in enumerate(_TOLERATED):
-            if abs(math.log(ratio)) <= error:
-                self._right_at[index] = time_s
-            elif time_s > self._right_at[index] + tolerated_s and self._steps > 1:
-                return True
-        return False
+            self._roughly_right_at = time_s
+            self._review_at = time_s + _WINDOW_S
+        elif time_s >= self._review_at and error <= _LARGE_ERROR:
+            self.rate = rounded(measured) if error > _SMALL_ERROR else self.rate
+            self._review_at = time_s + _REVIEW_EVERY_S
 
 
 def rounded(rate: float) -> Fraction:
     """Return a whole number of frames a second, or of seconds a frame, if one is near."""
     larger = max(rate, 1 / rate)
-    is_near_whole = abs(larger / round(larger) - 1) < 0.03
+    is_near_whole = abs(larger / round(larger) - 1) < _SMALL_ERROR
     nearest = Fraction(round(larger)) if is_near_whole else Fraction(round(20 * larger), 20)
     return min(nearest, FASTEST) if rate >= 1 else max(1 / nearest, SLOWEST)
 

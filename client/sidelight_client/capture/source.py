@@ -64,6 +64,8 @@ class Capture:
         self._deinterlace = deinterlace
         self._live = LiveVideo(self._shown, fps, deinterlace, may_skip, timeout_s)
         self._playhead = Playhead()
+        self._timeout_s = timeout_s
+        self._is_snapshot = False
         self._has_been_live = False
         self._has_checked_options = False
 
@@ -82,7 +84,8 @@ class Capture:
                 yield self._open_file(opened)
 
     def _open_stream(self, opened: ExitStack) -> Source:
-        patience_s = self._live.patience_s
+        # A snapshot is answered at once, however seldom it is asked for.
+        patience_s = self._timeout_s if self._is_snapshot else self._live.patience_s
         try:
             input = call_on_thread(partial(self._connect, patience_s), _OPENING_STEPS * patience_s)
         except TimeoutError:
@@ -97,7 +100,8 @@ class Capture:
             if self._has_been_live:  # what is there now is a recording of what has been sent
                 raise SourceDownError(f"{self._shown}: the stream has ended")
             return self._finite(input)
-        if isinstance(input, http.Snapshots) and not self._has_been_live:
+        if isinstance(input, http.Snapshots) and not self._is_snapshot:
+            self._is_snapshot = True
             seconds = float(1 / input.stated_rate)
             log.info("%s is a snapshot, so it is fetched every %g s", self._shown, seconds)
         self._has_been_live = True
