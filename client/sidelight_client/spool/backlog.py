@@ -16,7 +16,7 @@ from sidelight.protocol.recording import NEVER_US, Leaned, Origin, Verdict
 from sidelight_client.encode.coded import CodedGroup
 from sidelight_client.sender import Sender
 from sidelight_client.spool.ledger import note_kept
-from sidelight_client.spool.reel import Entry
+from sidelight_client.spool.reel import Entry, ReelError
 from sidelight_client.spool.shelf import Reel
 from sidelight_client.spool.spooler import Spooler
 from sidelight_client.spool.strip import reduced
@@ -27,7 +27,8 @@ _WINDOW = 2  # groups in flight: little to queue ahead of live video
 _LEANED_WINDOW = 8192  # bytes of bundles in flight, likewise
 _LOOK_AGAIN_S = 0.25
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 1.0, 60.0  # after the server could not keep something
-_MOST_REFUSALS = 3
+_MOST_REFUSALS = 3  # that no group is to blame for
+_MOST_UNDECODABLE = 16  # in one segment; each costs a new stream, which repeats the keys before it
 
 
 class Progress:
@@ -89,13 +90,14 @@ class Backlog:
         while True:
             while (reel := self._spooler.next_reel) is None:
                 await self._wait(None)
+            failures = len(reel.undecodable_us)
             if await self._send(reel):
                 wait = _FIRST_WAIT_S
                 await self._spooler.do(lambda: self._spooler.shelf.remove(reel))
             elif reel.refusals >= _MOST_REFUSALS:
                 log.error("%s is given up: %s", reel.path, self._refusal)
-                await self._spooler.do(lambda: self._spooler.shelf.remove(reel, True))
-            else:
+                await self._spooler.do(lambda: self._spooler.shelf.give_up(reel))
+            elif len(reel.undecodable_us) == failures:
                 await asyncio.sleep(wait)
                 wait = min(2 * wait, _LONGEST_WAIT_S)
             self._spooler.on_change()
@@ -104,16 +106,25 @@ class Backlog:
         """Whether the server has kept all of it."""
         self._serial, self._refusal = self._serial + 1, None
         self._notes, self._unanswered = deque([self._origin_of(reel)]), deque()
-        self._sender = sender = Sender(Coding(), live=False, window=_WINDOW)
+        # After a refusal, groups go one at a time, so that the next one tells which is at fault.
+        window = 1 if reel.refusals else _WINDOW
+        self._sender = sender = Sender(Coding(), live=False, window=window)
         self._verdicts.clear()
         groups, awaited = self._groups(reel), deque[CodedGroup]()
         is_read = False
+        last_sent_us = -1
         try:
             while not (is_read and sender.done and not awaited):
+                is_all_kept = self._take_verdicts(reel, awaited)
                 if self._refusal:
-                    reel.refusals += 1
+                    is_to_blame = window == 1 and not sender.is_idle
+                    if is_to_blame and len(reel.undecodable_us) < _MOST_UNDECODABLE:
+                        log.warning("a group in %s is left out: %s", reel.path, self._refusal)
+                        reel.undecodable_us.append(last_sent_us)
+                    else:
+                        reel.refusals += 1
                     return False
-                if not self._take_verdicts(reel, awaited):
+                if not is_all_kept:
                     return False
                 if reel.label.run == self._progress.run and not self._progress.is_live:
                     self._progress.shown_until_us = max(
@@ -124,12 +135,17 @@ class Backlog:
                     if not (is_read and sender.done and not awaited):
                         await self._wait(_LOOK_AGAIN_S)
                     continue
-                entry = await self._spooler.do(lambda: next(groups, None))
+                try:
+                    entry = await self._spooler.do(lambda: next(groups, None))
+                except (OSError, ReelError) as error:
+                    self._refusal = f"it cannot be read: {error}"
+                    continue
                 if isinstance(entry, Leaned):
                     self._notes.append(entry)
                     self._unanswered.append(entry)
                 elif entry:
                     sender.submit(entry.group)
+                    last_sent_us = entry.group.time_us
                     awaited += [replace(entry.group, layers=())] * entry.is_wanted
                 else:
                     is_read = True
@@ -146,6 +162,7 @@ class Backlog:
             while awaited and awaited[0].time_us <= verdict.until_us:
                 note_kept(reel.label.run, group := awaited.popleft())
                 reel.kept_until_us = group.time_us
+                reel.kept_frames += len(group.message.lateness_us)
                 if reel.label.run == self._progress.run:
                     self._progress.frames_kept += len(group.message.lateness_us)
         return True

@@ -1,16 +1,17 @@
 """A reel: a file of groups that decodes by itself, from the first key frame of their chain on.
 
-It is a row of records, each with its length and CRC-32, so a reel that a crash has cut short is
-good up to there. The first record is a label, and each other is a group with the bit planes that
-syndromes are made from, and then the bundles of private regions that it takes along.
+It is a row of records, each with its length and CRC-32. The first record is a label, and each other
+is a group with the bit planes that syndromes are made from, and then the bundles of private regions
+that it takes along. The readers here stop at the first fault; `salvage` carries on from there.
 """
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import IO, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,11 +26,20 @@ from sidelight_client.encode.coded import CodedGroup
 from sidelight_client.encode.layer import HeldLayer
 
 VERSION = 1
-_FRAME = struct.Struct(">II")  # a record's length and checksum
+FRAME = struct.Struct(">II")  # a record's length and checksum
 _LABEL = struct.Struct(">BQQdd")  # the version, and the numbers of `Label`. Its format follows
 _GROUP = struct.Struct(">Q?I")  # the last frame's time, whether it is wanted, the message's length
 _LEANED = struct.Struct(">QI")  # a bundle's time and length
-_LARGEST_RECORD = 16 * MAX_MESSAGE
+LARGEST_RECORD = 16 * MAX_MESSAGE
+_PLANES_SIGNATURE = b"\x78\x01"  # zlib's header at level 1
+# How a group's record begins: a length, a checksum, a time, a flag, the message's length, and the
+# type of message. The high bits of each number are zero, so other data seldom looks like it.
+_ENTRY_SIGNATURE = re.compile(rb"(?=[\0-\x0f].{7}\0.{7}[\0\1]\0.{3}[\x40-\x5f])", re.DOTALL)
+ENTRY_SIGNATURE_BYTES = FRAME.size + _GROUP.size + 1
+
+
+class Readable(Protocol):
+    def read(self, count: int, /) -> bytes: ...
 
 
 class ReelError(SidelightError):
@@ -60,10 +70,15 @@ class Entry(NamedTuple):
         keys, frames = int(self.group.message.is_tree), len(self.group.message.lateness_us)
         return (keys, frames - keys) if self.is_wanted else (0, 0)
 
+    def key_alone(self) -> "Entry | None":
+        """Return the entry without its Wyner-Ziv frames, or None if it has no key frame."""
+        key = self.group.key_alone(with_sealed=self.is_wanted)
+        return self._replace(group=key) if key else None
+
 
 def label_record(label: Label) -> bytes:
     fields = _LABEL.pack(VERSION, label.run, label.from_us, label.wall_s, label.steady_s)
-    return _record(fields + wire.write_up([label.format]))
+    return record(fields + wire.write_up([label.format]))
 
 
 def entry_record(entry: Entry) -> bytes:
@@ -73,42 +88,107 @@ def entry_record(entry: Entry) -> bytes:
     planes = (zlib.compress(own.tobytes(), 1) + len(own).to_bytes(4) for own in held)
     head = _GROUP.pack(group.time_us, entry.is_wanted, len(message))
     leaned = (_LEANED.pack(own.until_us, len(own.data)) + own.data for own in entry.leaned)
-    return _record(b"".join([head, message, *planes, *leaned]))
+    return record(b"".join([head, message, *planes, *leaned]))
 
 
-def read_label(file: IO[bytes]) -> Label:
+def read_label(file: Readable) -> Label:
     """What comes from a reel is not live, whatever it was when it was coded."""
-    if not (record := _read_record(file)):
+    if not (payload := _read_record(file)):
         raise ReelError("it is empty")
-    if record[0] != VERSION:
+    if payload[0] != VERSION:
         raise NewerReelError("a newer Sidelight wrote it")
     with _parsing():
-        _, run, from_us, *clocks = _LABEL.unpack_from(record)
-        (format,) = wire.read_up(record[_LABEL.size :])
+        _, run, from_us, *clocks = _LABEL.unpack_from(payload)
+        (format,) = wire.read_up(payload[_LABEL.size :])
         is_timed = from_us < NEVER_US and all(abs(own) < NEVER_US / 1e6 for own in clocks)
         if not (isinstance(format, Format) and is_timed) or run >> RUN_BITS:
             raise ValueError
         return Label(run, replace(format, live=False), from_us, *clocks)
 
 
-def read_entries(file: IO[bytes], format: Format) -> Iterator[Entry]:
+def read_entries(file: Readable, format: Format) -> Iterator[Entry]:
     """After the label. Raises ReelError where the good records end, if the file does not."""
     last_us = -1
-    while record := _read_record(file):
+    while payload := _read_record(file):
+        entry = parse_entry(payload, format)
+        if entry.group.first_us <= last_us:
+            raise ReelError("its groups are out of order")
+        last_us = entry.group.time_us
+        yield entry
+
+
+def parse_entry(payload: bytes, format: Format) -> Entry:
+    """Return the entry that a record's payload holds, or raise ReelError."""
+    entry, message_end = parse_message(payload, format)
+    with _parsing():
+        layers, rest = _layers(payload[message_end:], entry.group.message, format)
+        leaned = tuple(_leaned(rest, entry.group.first_us))
+    return Entry(replace(entry.group, layers=layers), entry.is_wanted, leaned)
+
+
+def parse_message(payload: bytes, format: Format) -> tuple[Entry, int]:
+    """Return a payload's entry without bit planes and bundles, and the offset where those begin."""
+    time_us, is_wanted, message, message_end = _head_and_message(payload)
+    group = CodedGroup(format, message, (), time_us)
+    with _parsing():
+        if message.sealed:
+            Bundle.parse(message.sealed, time_us)
+        if not 0 <= group.first_us <= time_us < NEVER_US:
+            raise ValueError
+    return Entry(group, is_wanted, ()), message_end
+
+
+def wanted_frames_in(payload: bytes) -> int:
+    """Count the frames in a payload that the server wants. This needs no label."""
+    _, is_wanted, message, _ = _head_and_message(payload)
+    return len(message.lateness_us) if is_wanted else 0
+
+
+def has_bad_planes(payload: bytes, format: Format) -> bool:
+    """Say whether a payload's bit planes begin as they should, and then fail their checksums."""
+    entry, message_end = parse_message(payload, format)
+    try:
         with _parsing():
-            time_us, is_wanted, size = _GROUP.unpack_from(record)
-            (message,) = wire.read_up(record[_GROUP.size :][:size])
-            if not isinstance(message, Group):
-                raise ValueError
-            if message.sealed:
-                Bundle.parse(message.sealed, time_us)
-            layers, rest = _layers(record[_GROUP.size + size :], message, format)
-            group = CodedGroup(format, message, layers, time_us)
-            leaned = tuple(_leaned(rest, group.first_us))
-            if not last_us < group.first_us <= time_us < NEVER_US:
-                raise ValueError
-        last_us = time_us
-        yield Entry(group, is_wanted, leaned)
+            _layers(payload[message_end:], entry.group.message, format)
+    except ReelError:
+        return payload.startswith(_PLANES_SIGNATURE, message_end)
+    return False
+
+
+def remains_of_label(data: bytes) -> tuple[int, float, Format | None]:
+    """Return the run, the time of day and the format in a label's record, none of them verified."""
+    fields = data[FRAME.size :].ljust(_LABEL.size, b"\0")
+    _, run, _, wall_s, _ = _LABEL.unpack_from(fields)
+    with suppress(ReelError), _parsing():
+        (format,) = wire.read_up(fields[_LABEL.size :])
+        if isinstance(format, Format):
+            return run, wall_s, replace(format, live=False)
+    return run, wall_s, None
+
+
+def entry_signatures(data: bytes) -> Iterator[int]:
+    """Yield the offsets at which a group's record seems to begin. No checksum is tested."""
+    for match in _ENTRY_SIGNATURE.finditer(data):
+        length, _ = FRAME.unpack_from(data, match.start())
+        *_, message_size = _GROUP.unpack_from(data, match.start() + FRAME.size)
+        if 0 < message_size <= length - _GROUP.size:
+            yield match.start()
+
+
+def time_in(signature: bytes) -> int:
+    """Return the time of a group's last frame, from the first bytes of its record."""
+    time_us: int = _GROUP.unpack_from(signature, FRAME.size)[0]
+    return time_us
+
+
+def _head_and_message(payload: bytes) -> tuple[int, bool, Group, int]:
+    """Return a group's time, whether it is wanted, its message, and where that ends."""
+    with _parsing():
+        time_us, is_wanted, size = _GROUP.unpack_from(payload)
+        (message,) = wire.read_up(payload[_GROUP.size : _GROUP.size + size])
+        if not isinstance(message, Group):
+            raise ValueError
+    return time_us, is_wanted, message, _GROUP.size + size
 
 
 def _layers(
@@ -150,16 +230,17 @@ def _parsing() -> Iterator[None]:
         raise ReelError("it is malformed") from None
 
 
-def _record(payload: bytes) -> bytes:
-    return _FRAME.pack(len(payload), zlib.crc32(payload)) + payload
+def record(payload: bytes) -> bytes:
+    """Return the payload behind its length and its checksum."""
+    return FRAME.pack(len(payload), zlib.crc32(payload)) + payload
 
 
-def _read_record(file: IO[bytes]) -> bytes:
+def _read_record(file: Readable) -> bytes:
     """Empty at the end of the file."""
-    if not (frame := file.read(_FRAME.size)):
+    if not (frame := file.read(FRAME.size)):
         return b""
-    size, checksum = _FRAME.unpack(frame.ljust(_FRAME.size))
-    payload = file.read(min(size, _LARGEST_RECORD))
+    size, checksum = FRAME.unpack(frame.ljust(FRAME.size))
+    payload = file.read(min(size, LARGEST_RECORD))
     if not payload or len(payload) != size or zlib.crc32(payload) != checksum:
         raise ReelError("it is cut short or damaged")
     return payload

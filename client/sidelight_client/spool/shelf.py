@@ -9,14 +9,17 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
 from sidelight.protocol.recording import SpoolReport
 from sidelight.saving import DRAFT_SUFFIX, replacing, sync_folder
-from sidelight_client.spool import reel
-from sidelight_client.spool.reel import Entry, Label, NewerReelError, ReelError
+from sidelight_client.spool import parity, reel
+from sidelight_client.spool.lost_header import Neighbour, rebuild_label
+from sidelight_client.spool.parity import ParityWriter
+from sidelight_client.spool.reel import Entry, Label, NewerReelError
+from sidelight_client.spool.salvage import Salvage
 from sidelight_client.spool.strip import reduced
 
 log = logging.getLogger(__name__)
@@ -25,19 +28,32 @@ _SYNC_EVERY_S = 10.0  # what a power cut can cost; more often would wear an SD c
 _LEFT_FREE = 0.02  # of the disk, for everything else on it
 _MOST_LEFT_FREE = 100_000_000
 _COMPLAIN_EVERY_S = 60.0
+# In a smaller spool than this, segments are so short that parity would crowd out the footage.
+_LEAST_LIMIT_FOR_PARITY = 500_000
+_NUMBER = "[0-9]" * 10
 
 
 @dataclass(slots=True, eq=False)
 class Reel:
     path: Path
     label: Label
-    size: int = 0
+    size: int = 0  # bytes, those of its parity file included
     keys: int = 0  # these two count the frames that are wanted
     wz_frames: int = 0
     kept_until_us: int = -1  # how far the server has got with it, since the camera started
+    kept_frames: int = 0  # up to that time
+    until_us: int = -1  # the time of its last frame
     refusals: int = 0
+    # The times of the groups that the server failed to decode, once for each failure.
+    undecodable_us: list[int] = field(default_factory=list)
+    is_repair_logged: bool = False
+
+    @property
+    def frames(self) -> int:
+        return self.keys + self.wz_frames
 
     def count(self, entry: Entry) -> None:
+        self.until_us = entry.group.time_us
         keys, wz_frames = entry.wanted_frames
         self.keys, self.wz_frames = self.keys + keys, self.wz_frames + wz_frames
 
@@ -47,7 +63,10 @@ class Shelf:
         self.reels: list[Reel] = []  # oldest first; the last may be open
         self.open: tuple[Reel, IO[bytes]] | None = None
         self.dropped_keys = self.dropped_wz = 0
+        self.damaged_frames = 0
         self._folder, self._limit = folder, limit
+        self._has_parity = limit >= _LEAST_LIMIT_FOR_PARITY
+        self._parity: ParityWriter | None = None  # of the open segment
         self._lock: int | None = None
         self._is_temporary = False
         self._number, self._synced_at, self._complained_at = 0, 0.0, -_COMPLAIN_EVERY_S
@@ -65,22 +84,19 @@ class Shelf:
         with contextlib.suppress(OSError):
             if self._folder.is_dir():
                 self._claim()
-        for path in (
-            sorted(self._folder.glob("[0-9]" * 10 + ".reel")) if self._lock is not None else ()
-        ):
+        if self._lock is None:
+            return
+        files = [*self._folder.glob(f"{_NUMBER}.reel"), *self._folder.glob(_NUMBER + parity.SUFFIX)]
+        headless = []
+        for path in sorted({file.with_suffix(".reel") for file in files}):
             self._number = max(self._number, int(path.stem))
-            try:
-                with path.open("rb") as file:
-                    found = Reel(path, reel.read_label(file), path.stat().st_size)
-                    with contextlib.suppress(ReelError):
-                        for entry in reel.read_entries(file, found.label.format):
-                            found.count(entry)
-                self.reels.append(found)
-            except (NewerReelError, OSError) as error:
-                log.warning("%s is left alone: %s", path, error)
-            except ReelError as error:
-                log.warning("%s is deleted: %s", path, error)
-                path.unlink()
+            with _left_alone_on_error(path):
+                if not self._take_up(path):
+                    headless.append(path)
+        for path in headless:
+            with _left_alone_on_error(path):
+                self._take_up_headless(path)
+        self.reels.sort(key=lambda segment: segment.path)
         if self.reels:
             log.info("the spool holds %d frames from before", self.report.spool_frames)
 
@@ -93,7 +109,10 @@ class Shelf:
             path = self._folder / f"{self._number:010d}.reel"
             self.open = Reel(path, label), path.open("xb", buffering=0)
             self.reels.append(self.open[0])
-            self._write(reel.label_record(label))
+            label_record = reel.label_record(label)
+            if self._has_parity:
+                self._parity = ParityWriter(path, label_record)
+            self._write(label_record, frames=0)
             sync_folder(self._folder)
         except OSError as error:
             self._fail(error)
@@ -102,7 +121,7 @@ class Shelf:
         """If its reel could not be written, it counts as dropped."""
         if self.open:
             try:
-                self._write(reel.entry_record(entry))
+                self._write(reel.entry_record(entry), sum(entry.wanted_frames))
             except OSError as error:
                 self._fail(error)
         if self.open:
@@ -115,21 +134,44 @@ class Shelf:
             file, self.open = self.open[1], None
             with contextlib.suppress(OSError), file:
                 os.fsync(file.fileno())
+        if self._parity:
+            self._parity.close()
+            self._parity = None
 
     def entries(self, own: Reel) -> Iterator[Entry]:
-        """As far as they can be read."""
-        try:
-            with own.path.open("rb") as file:
-                yield from reel.read_entries(file, reel.read_label(file).format)
-        except (ReelError, OSError) as error:
-            log.warning("the rest of %s is lost: %s", own.path, error)
+        """Yield what can be trusted of a segment, and at its end count the rest as damaged.
+
+        An OSError is a fault that may pass, such as too many open files, and costs no frames.
+        """
+        kept_until_us = own.kept_until_us
+        kept_and_unreadable = own.kept_frames
+        readable = Reel(own.path, own.label)
+        with contextlib.closing(Salvage(own.path, own.label)) as salvage:
+            for entry in salvage.entries(own.undecodable_us):
+                readable.count(entry)
+                if entry.group.time_us <= kept_until_us:
+                    kept_and_unreadable -= sum(entry.wanted_frames)
+                yield entry
+        if own not in self.reels:  # it was dropped meanwhile, and counted as that
+            return
+        frames_before = own.frames
+        own.keys = min(own.keys, readable.keys)
+        own.wz_frames = min(own.wz_frames, readable.wz_frames)
+        # What the server took on an earlier try is not lost, whatever has become of it here.
+        self._note_damage(own.path, frames_before - own.frames - max(kept_and_unreadable, 0))
+        self._note_repair(own, salvage)
 
     def remove(self, own: Reel, is_lost: bool = False) -> None:
         if own in self.reels:
             self.reels.remove(own)
-            with contextlib.suppress(OSError):
-                own.path.unlink()
+            _delete(own.path)
             self._note_drops(own.keys * is_lost, own.wz_frames * is_lost)
+
+    def give_up(self, segment: Reel) -> None:
+        """Remove a segment that cannot be sent, and count what the server lacks as damaged."""
+        if segment in self.reels:
+            self._note_damage(segment.path, segment.frames - segment.kept_frames)
+            self.remove(segment)
 
     def close(self) -> None:
         self.end()
@@ -160,15 +202,49 @@ class Shelf:
         for draft in self._folder.glob(f".*{DRAFT_SUFFIX}"):
             draft.unlink()
 
-    def _write(self, record: bytes) -> None:
+    def _take_up(self, path: Path, label: Label | None = None) -> bool:
+        """Add a segment from an earlier run, unless its header is past repair."""
+        with contextlib.closing(Salvage(path, label)) as salvage:
+            if salvage.label is None:
+                return False
+            found = Reel(path, salvage.label, _stored_size(path))
+            for entry in salvage.entries():
+                found.count(entry)
+        self._note_damage(path, salvage.lost_frames)
+        self._note_repair(found, salvage)
+        self.reels.append(found)
+        return True
+
+    def _take_up_headless(self, path: Path) -> None:
+        neighbours = [
+            Neighbour(segment.label, segment.until_us)
+            for segment in self.reels
+            if abs(int(segment.path.stem) - int(path.stem)) == 1
+        ]
+        if label := rebuild_label(path, neighbours):
+            self._take_up(path, label)
+            return
+        with contextlib.closing(Salvage(path)) as salvage:
+            list(salvage.entries())
+        self._note_damage(path, salvage.lost_frames)
+        log.warning("%s is deleted: its header is missing or past repair", path)
+        _delete(path)
+
+    def _write(self, record: bytes, frames: int) -> None:
         assert self.open
         own, file = self.open
-        while self._is_short_of(len(record)):
+        start = file.tell()
+        end = start + len(record)
+        size = end + parity.size_for(end) if self._parity else end
+        while self._is_short_of(size - own.size):
             if not self._shed():
                 raise OSError(errno.ENOSPC, "it is full")
-        own.size += (written := file.write(record))
-        if written < len(record):
+        own.size = size
+        if file.write(record) < len(record):
+            file.truncate(start)  # or the next run would take half a record for damage
             raise OSError(errno.ENOSPC, "the disk is full")
+        if self._parity:
+            self._parity.append(record, frames)
         if time.monotonic() > self._synced_at + _SYNC_EVERY_S:
             os.fsync(file.fileno())
             self._synced_at = time.monotonic()
@@ -191,12 +267,20 @@ class Shelf:
         return bool(closed)
 
     def _thin(self, own: Reel) -> None:
+        label_record = reel.label_record(own.label)
         with replacing(own.path) as file:
-            file.write(reel.label_record(own.label))
-            for entry in reduced(self.entries(own), _key_alone):
+            file.write(label_record)
+            for entry in reduced(self.entries(own), Entry.key_alone):
                 file.write(reel.entry_record(entry))
-            size = file.tell()
-        dropped, own.size, own.wz_frames = own.wz_frames, size, 0
+            # The old parity must never be found beside the new segment, even after a power cut.
+            own.path.with_suffix(parity.SUFFIX).unlink(missing_ok=True)
+        if self._has_parity:
+            with contextlib.suppress(OSError):  # a segment without parity is better than none
+                parity.protect(own.path, label_record, own.keys)
+        dropped = own.wz_frames
+        own.size = _stored_size(own.path)
+        own.wz_frames = 0
+        own.kept_frames = 0
         self._note_drops(0, dropped)
 
     def _fail(self, error: OSError) -> None:
@@ -208,15 +292,49 @@ class Shelf:
         if keys or wz_frames:
             self._complain("the spool has no room for all the footage")
 
+    def _note_damage(self, path: Path, frames: int) -> None:
+        if frames > 0:
+            self.damaged_frames += frames
+            log.warning(
+                "%s is damaged, and %d frames are lost (%d since the start); check the disk",
+                path,
+                frames,
+                self.damaged_frames,
+            )
+
+    def _note_repair(self, own: Reel, salvage: Salvage) -> None:
+        if salvage.was_repaired and not own.is_repair_logged:
+            own.is_repair_logged = True
+            log.warning("damage in %s was repaired; the disk may be failing", own.path)
+
     def _complain(self, cause: str) -> None:
         if time.monotonic() > self._complained_at + _COMPLAIN_EVERY_S:
             self._complained_at, drops = time.monotonic(), (self.dropped_wz, self.dropped_keys)
             log.warning("%s; %d Wyner-Ziv and %d key frames are dropped so far", cause, *drops)
 
 
-def _key_alone(entry: Entry) -> Entry | None:
-    key = entry.group.key_alone(with_sealed=entry.is_wanted)
-    return entry._replace(group=key) if key else None
+@contextlib.contextmanager
+def _left_alone_on_error(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (NewerReelError, OSError) as error:
+        log.warning("%s is left alone: %s", path, error)
+
+
+def _stored_size(path: Path) -> int:
+    """Return the bytes that a segment and its parity file take."""
+    size = 0
+    for file in (path, path.with_suffix(parity.SUFFIX)):
+        with contextlib.suppress(OSError):
+            size += file.stat().st_size
+    return size
+
+
+def _delete(path: Path) -> None:
+    # The parity file goes first, because one that is found alone means that a segment was lost.
+    for file in (path.with_suffix(parity.SUFFIX), path):
+        with contextlib.suppress(OSError):
+            file.unlink()
 
 
 def _locked(folder: Path) -> int:

@@ -26,12 +26,18 @@ class Spooler:
     def __init__(self, folder: Path, limit: int) -> None:
         self.shelf, self.reel_size = Shelf(folder, limit), min(limit // _REELS, _LARGEST_REEL)
         self.report = SpoolReport()
+        self._damaged_frames = 0
         self.next_reel: Reel | None = None  # the oldest that is closed
         self.needs_new_reel = False  # the open one is large enough, or could not be written
         self.on_change: Callable[[], None] = lambda: None
         self._thread = ThreadPoolExecutor(1, "spool")
         self._asked = self._done = self._bytes_asked = self._bytes_done = 0
         self._queue(self.shelf.load)
+
+    @property
+    def damaged_frames(self) -> int:
+        """The frames lost to damage since the start. They are not among the dropped ones."""
+        return self._damaged_frames
 
     @property
     def is_empty(self) -> bool:
@@ -85,3 +91,6 @@ class Spooler:
             shelf = self.shelf
             closed = (own for own in shelf.reels if not shelf.open or own is not shelf.open[0])
             self.report, self.next_reel = shelf.report, next(closed, None)
+            if self._damaged_frames != shelf.damaged_frames:
+                self._damaged_frames = shelf.damaged_frames
+                self.on_change()

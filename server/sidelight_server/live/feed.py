@@ -43,6 +43,7 @@ class Feed:
         self.meter, self.stats = Meter(), DecoderStats()
         self.boosts, self.hls, self.spool = BoostList(), Hls(), SpoolReport()
         self._warned_at = -math.inf
+        self.backlog_faults = 0  # how often its backlog failed to decode, since the server started
         self.latest: Shot | None = None  # the newest frame decoded
         self.showing: Shot | None = None  # the one that live viewers are at
         self._playout, self._changed = Playout(pace), asyncio.Event()
@@ -116,6 +117,7 @@ class Feed:
             "bytes_down": meter.bytes_down,
             "still_bytes": meter.by_kind[Traffic.STILLS],
             "backlog_bytes": meter.by_kind[Traffic.BACKLOG],
+            "backlog_faults": self.backlog_faults,
         }
         rates = meter.rates(now) if self.link else Rates()
         recovery, stats = (

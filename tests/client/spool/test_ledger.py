@@ -105,7 +105,7 @@ def test_a_reel_of_live_video_is_sent_without_deadlines(tmp_path):
 
 
 def test_a_full_spool_drops_wyner_ziv_frames_first_and_the_oldest_first(tmp_path):
-    shelve(probe := Shelf(tmp_path / "probe", 10**9), groups := groups_of())
+    shelve(probe := Shelf(tmp_path / "probe", 10**5), groups := groups_of())
     shelf, seen = Shelf(tmp_path / "spool", round(4.2 * probe.report.spool_bytes)), []
     for count in range(1, 20):
         shelve(shelf, groups)
@@ -133,6 +133,7 @@ def test_a_reel_that_a_crash_cut_short_is_good_up_to_there(tmp_path):
     for own in (shelf, rival):
         own.close()
     path = shelf.reels[0].path
+    path.with_suffix(".parity").unlink()
     path.write_bytes(path.read_bytes()[:-5])
     (tmp_path / "0000000007.reel").write_bytes(b"")
     (again := Shelf(tmp_path, 10**9)).load()
@@ -144,3 +145,4 @@ def test_a_reel_that_a_crash_cut_short_is_good_up_to_there(tmp_path):
             for a, b in zip(entry.group.layers, group.layers, strict=True)
         )
     assert (reel.label.run, again.report.spool_frames, len(list(tmp_path.iterdir()))) == (7, 17, 1)
+    assert again.damaged_frames == 4

@@ -38,7 +38,7 @@ def test_those_of_groups_that_were_acknowledged_go_along(tmp_path, coding):
 
 
 def test_a_full_spool_keeps_those_of_the_frames_that_it_drops(tmp_path):
-    spool(probe := Shelf(tmp_path / "probe", 10**9), [(14, True)], profile="low-delay")
+    spool(probe := Shelf(tmp_path / "probe", 10**5), [(14, True)], profile="low-delay")
     shelf = Shelf(tmp_path / "spool", 2 * probe.report.spool_bytes - 100)
     for _ in range(2):
         spool(shelf, [(14, True)], profile="low-delay")
