@@ -1,6 +1,7 @@
 """What both sides' settings have in common: TOML files, the environment, and secrets in files."""
 
 import difflib
+import logging
 import os
 import re
 import tomllib
@@ -11,9 +12,15 @@ from typing import Any, NamedTuple, TypeAlias
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_TEXT_FILE, read_whole
 
+log = logging.getLogger(__name__)
+
 PREFIX = "SIDELIGHT_"
 _FILE = "_file"
 _NEAR = 0.92  # alike: one slip in a short name, or two in a long one
+_SIMILAR = 0.6  # enough for a suggestion
+# The files in deploy/ and docker-compose.yml set these, for themselves or for one of the commands.
+# Another command may well run in the same environment.
+_DEPLOYED = ("BIND", "FLAGS", "SOURCE", "NAME", "SERVER", "TOKEN", "ROLE", "MQTT", "DATABASE")
 Key: TypeAlias = tuple[str, str]  # a section, which is "" at the top, and a name in it
 
 
@@ -30,7 +37,7 @@ def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -
 
     A `secret` may also be given as NAME_file, which is the path of a file that holds it.
     """
-    allowed = {*known, *((section, name + _FILE) for section, name in secret)}
+    allowed = _with_files(known, secret)
     sources = list(_from_file(path, allowed) if path else ()), list(_from_environment(allowed))
     for source in sources:
         given = {setting.key: setting for setting in source}
@@ -39,6 +46,32 @@ def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -
                 raise SidelightError(f"{given[section, name].where} is given, and so is its file")
     found = [*sources[0], *sources[1]]
     return [own if own.key in known else _secret(own) for own in found]
+
+
+def warn_of_unknown_variables(known: Collection[Key], secret: Collection[Key] = ()) -> None:
+    """Log each SIDELIGHT_* variable that `gather` passes over. Call it once logging is set up."""
+    keys = _with_files(known, secret)
+    expected = {*map(variable, keys), *(PREFIX + name for name in _DEPLOYED)}
+    for name in sorted(os.environ):
+        if name.upper().startswith(PREFIX) and name not in expected:
+            meant = " or ".join(_likely_variables(name, keys))
+            hint = f"; did you mean {meant}?" if meant else ""
+            log.warning("%s is ignored, because this command has no such setting%s", name, hint)
+
+
+def _likely_variables(name: str, keys: Collection[Key]) -> list[str]:
+    """Return the variables that an unknown one may stand for."""
+    stem = name.upper().removeprefix(PREFIX)
+    stems = {variable(key).removeprefix(PREFIX): key for key in keys}
+    without_section = [known for known, (_, key) in stems.items() if key.upper() == stem]
+    with_a_word_more = [known for known in stems if stem.rpartition("_")[0] == known]
+    similar = difflib.get_close_matches(stem, stems, 1, _SIMILAR)
+    likely = [stem] if stem in stems else without_section or with_a_word_more or similar
+    return [PREFIX + known for known in sorted(likely)]
+
+
+def _with_files(known: Collection[Key], secret: Collection[Key]) -> set[Key]:
+    return {*known, *((section, name + _FILE) for section, name in secret)}
 
 
 def as_path(setting: Setting) -> str:
@@ -91,7 +124,7 @@ def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
 
 
 def _from_environment(allowed: Collection[Key]) -> Iterator[Setting]:
-    """Both sides and compose share the prefix, so only a near miss is taken for a mistake."""
+    """Both sides and compose share the prefix, so only a near miss is refused."""
     keys = {variable(key): key for key in allowed}
     for name, text in os.environ.items():
         if name in keys:

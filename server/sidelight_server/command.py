@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import logging
 import signal
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,10 @@ from sidelight_server import config
 from sidelight_server.access.tokens import Role
 from sidelight_server.config import Mode, NodeRole
 from sidelight_server.decode.options import add_decoder_flags, options_from_flags
+from sidelight_server.ignored import ignored_settings
 from sidelight_server.server import serving
+
+log = logging.getLogger(__name__)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,13 +39,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     a = arguments
-    settings = config.from_flags(
+    settings = config.load_with_flags(
         a, "data", "listen", "mqtt", "dump", "role", "database", "advertise"
     )
     logs.set_up(a.log_format or settings.log.format, a.log_level or settings.log.level)
     recording = replace(settings.recording, mode=a.recording_mode or settings.recording.mode)
     decoder = options_from_flags(a, settings.decoder)
-    uvloop.run(_serve(replace(settings, recording=recording, decoder=decoder)))
+    settings = replace(settings, recording=recording, decoder=decoder)
+    config.warn_of_unknown_variables()
+    for warning in ignored_settings(settings):
+        log.warning("%s", warning)
+    uvloop.run(_serve(settings))
     return 0
 
 

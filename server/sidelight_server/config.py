@@ -14,6 +14,7 @@ from sidelight.errors import SidelightError
 from sidelight.limits import MAX_STILL_PIXELS
 from sidelight.links import SILENCE_S
 from sidelight.links.udp import host_and_port
+from sidelight.times import in_named_unit
 from sidelight_server.access.roles import Definition
 from sidelight_server.decode.options import DecoderOptions
 from sidelight_server.groups import Group, check
@@ -139,19 +140,21 @@ class Config:
         return host_and_port(self.listen)
 
 
+_SECTIONS: dict[str, Any] = {
+    section.name: section.type for section in fields(Config) if is_dataclass(section.type)
+}
+_KINDS = {
+    (section, setting.name): setting.type
+    for section, kind in {"": Config, **_SECTIONS}.items()
+    for setting in fields(kind)
+    if not is_dataclass(setting.type)
+}
+
+
 def load(path: Path | None) -> Config:
-    """Paths in the file are relative to the file."""
-    sections: dict[str, Any] = {
-        own.name: own.type for own in fields(Config) if is_dataclass(own.type)
-    }
-    kinds = {
-        (section, own.name): own.type
-        for section, kind in {"": Config, **sections}.items()
-        for own in fields(kind)
-        if not is_dataclass(own.type)
-    }
-    values: dict[str, dict[str, Any]] = {section: {} for section in ("", *sections)}
-    for setting in settings.gather(path, kinds, _SECRETS):
+    """Read the file, if there is one, and the environment. The file's paths are relative to it."""
+    values: dict[str, dict[str, Any]] = {section: {} for section in ("", *_SECTIONS)}
+    for setting in settings.gather(path, _KINDS, _SECRETS):
         section, name = setting.key
         value = settings.as_path(setting) if name in _PATHS else setting.value
         try:
@@ -164,13 +167,13 @@ def load(path: Path | None) -> Config:
             if setting.key == ("", "proxies"):
                 value = _networks(value)
             values[section][name] = msgspec.convert(
-                value, kinds[setting.key], strict=not setting.is_text
+                in_named_unit(name, value), _KINDS[setting.key], strict=not setting.is_text
             )
             if section:
-                sections[section](**values[section])
+                _SECTIONS[section](**values[section])
         except (msgspec.ValidationError, SidelightError) as error:
             raise SidelightError(f"{setting.where}: {error}") from error
-    return Config(**values[""], **{name: kind(**values[name]) for name, kind in sections.items()})
+    return Config(**values[""], **{name: kind(**values[name]) for name, kind in _SECTIONS.items()})
 
 
 def _named(section: str, name: str, table: Any, kind: type[msgspec.Struct]) -> Any:
@@ -179,8 +182,10 @@ def _named(section: str, name: str, table: Any, kind: type[msgspec.Struct]) -> A
         if (f"{section}.{name}", key) not in known:
             raise SidelightError(settings.unknown((f"{section}.{name}", key), known))
     try:
+        if kind is Group and isinstance(table, dict):
+            table = {key: in_named_unit(key, value) for key, value in table.items()}
         return msgspec.convert(table, kind)
-    except msgspec.ValidationError as error:
+    except (msgspec.ValidationError, SidelightError) as error:
         raise SidelightError(f'"{name}": {error}') from error
 
 
@@ -192,7 +197,18 @@ def _networks(value: Any) -> list[str]:
         raise SidelightError('it must be a list of addresses, such as ["10.0.0.0/8"]') from None
 
 
-def from_flags(arguments: Any, *names: str) -> Config:
-    """The --config file and the environment, under those of these flags that were given."""
+def load_with_flags(arguments: Any, *names: str) -> Config:
+    """Return the --config file and the environment, under those of these flags that were given."""
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     return Config(**(vars(load(arguments.config)) | given))
+
+
+def from_flags(arguments: Any, *names: str) -> Config:
+    """Do as `load_with_flags`, and warn at once. This is for commands that set up no log."""
+    config = load_with_flags(arguments, *names)
+    warn_of_unknown_variables()
+    return config
+
+
+def warn_of_unknown_variables() -> None:
+    settings.warn_of_unknown_variables(_KINDS, _SECRETS)

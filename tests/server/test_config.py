@@ -59,3 +59,21 @@ def test_the_server_stays_on_loopback_unless_told_otherwise():
         "127.0.0.1"
     }
     assert Config(listen="[::]:80").address == ("::", 80)
+
+
+def test_durations_are_taken_in_files_and_variables(tmp_path, monkeypatch):
+    (path := tmp_path / "s.toml").write_text(
+        "recording = { days = '36h', floor_hours = '2d', fragment_s = 2 }\n"
+        "groups.yard = { cameras = ['a', 'b'], references = ['a'], wait_s = '250ms' }"
+    )
+    monkeypatch.setenv("SIDELIGHT_LIMITS_SILENCE_S", "10m")
+    monkeypatch.setenv("SIDELIGHT_AUDIT_DAYS", "30")
+    config = load(path)
+    recording = config.recording
+    assert (recording.days, recording.floor_hours, recording.fragment_s) == (1.5, 48, 2)
+    assert (config.groups["yard"].wait_s, config.limits.silence_s) == (0.25, 600)
+    assert config.audit.days == 30
+    for text, cause in (("2h", "<= 3600"), ("soon", "not a number of seconds"), ("nan", ">= 1")):
+        monkeypatch.setenv("SIDELIGHT_LIMITS_SILENCE_S", text)
+        with pytest.raises(SidelightError, match=f"SIDELIGHT_LIMITS_SILENCE_S: .*{cause}"):
+            load(path)

@@ -1,13 +1,17 @@
 """The user's choices about stills, and their command-line flags."""
 
 import argparse
+import logging
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
 from sidelight.coding import MAX_QP
 from sidelight.errors import SidelightError
+from sidelight.times import duration_argument
 from sidelight.units import parse_size
+
+log = logging.getLogger(__name__)
 
 DEFAULT_STORE = 64_000_000
 _LEAST_STORE = 10_000
@@ -49,10 +53,11 @@ def add_still_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "stills", "The server can ask for one at any time."
     ).add_argument
-    add("--stills-every", type=float, metavar="SECONDS", help="take them on a timer")
+    seconds = duration_argument("s")
+    add("--stills-every", type=seconds, metavar="SECONDS", help="on a timer, such as 90 or 10m")
     add(
         "--stills-on-motion",
-        type=float,
+        type=seconds,
         metavar="SECONDS",
         help="take them when something moves, at least this far apart",
     )
@@ -75,7 +80,7 @@ def add_still_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def stills_from_flags(arguments: argparse.Namespace) -> Stills:
-    return Stills(
+    stills = Stills(
         every=arguments.stills_every,
         on_motion=arguments.stills_on_motion,
         qp=arguments.stills_qp,
@@ -84,3 +89,8 @@ def stills_from_flags(arguments: argparse.Namespace) -> Stills:
         enabled=arguments.stills_enabled,
         public_level=arguments.stills_public_level,
     )
+    for name in () if stills.enabled else ("qp", "store_size", "folder", "public_level"):
+        if getattr(stills, name) != getattr(Stills, name):
+            flag = f"--stills-{name.replace('_', '-')}"
+            log.warning("%s is ignored, because stills are turned off", flag)
+    return stills

@@ -10,7 +10,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from sidelight import logs
+from sidelight import logs, settings
 from sidelight.datagram.relay import Relay
 from sidelight.errors import LinkError, SidelightError
 from sidelight.links import udp
@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     a = arguments
     logs.set_up(a.log_format or "plain", a.log_level or "info")
+    settings.warn_of_unknown_variables([("", "pass")])
     if not (passes := a.passes or os.environ.get(_PASS_VARIABLE, "").split()):
         raise SidelightError(
             f"give --pass or {_PASS_VARIABLE}; `sidelight token pass CAMERA` makes one"

@@ -10,6 +10,7 @@ from msgspec import Meta
 from sidelight.coding import MAX_QP
 from sidelight.errors import SidelightError
 from sidelight.rect import Rect
+from sidelight.times import DurationError, duration_in
 from sidelight.wz.boost import MAX_BOOSTS
 from sidelight_server.access.rights import Need
 from sidelight_server.api.context import (
@@ -23,6 +24,8 @@ from sidelight_server.live.feed import Feed
 
 routes = Routes()
 
+_LONGEST_S = 3600
+
 
 class BoostRequest(msgspec.Struct, forbid_unknown_fields=True):
     """The rectangle is in the pixels of the video."""
@@ -32,7 +35,10 @@ class BoostRequest(msgspec.Struct, forbid_unknown_fields=True):
     width: Annotated[int, Meta(ge=1)]
     height: Annotated[int, Meta(ge=1)]
     qp: Annotated[int, Meta(ge=1, le=MAX_QP, description="On the scale of the camera's qp")] = 16
-    seconds: Annotated[float, Meta(gt=0, le=3600)] = 30
+    seconds: (
+        Annotated[float, Meta(gt=0, le=_LONGEST_S)]
+        | Annotated[str, Meta(description="A duration such as 90s or 10m")]
+    ) = 30
 
 
 class Boost(msgspec.Struct):
@@ -77,6 +83,7 @@ async def add_boost(request: web.Request) -> web.Response:
     named_feed(request)
     permit_of(request).check_time(now_us(), is_live=True)
     wanted = await body_of(request, BoostRequest)
+    seconds = _seconds(wanted.seconds)
     (feed, session), now = connected(request), time.monotonic()
     if session.is_one_way:
         raise web.HTTPConflict(text=f"{feed.name}'s link is one-way, so it cannot be asked")
@@ -89,7 +96,7 @@ async def add_boost(request: web.Request) -> web.Response:
         raise web.HTTPBadRequest(text=str(error)) from error
     if len(feed.boosts.active(now)) >= MAX_BOOSTS:
         raise web.HTTPConflict(text=f"{feed.name} is at its limit of {MAX_BOOSTS} boosts")
-    added = feed.boosts.add(region, wanted.qp, wanted.seconds, feed.meter, now)
+    added = feed.boosts.add(region, wanted.qp, seconds, feed.meter, now)
     session.send_boosts()
     return answer(_described(added, now), 201)
 
@@ -115,6 +122,16 @@ async def end_boost(request: web.Request) -> web.Response:
 def boosts_of(feed: Feed) -> list[Boost]:
     now = time.monotonic()
     return [_described(request, now) for request in feed.boosts.active(now)]
+
+
+def _seconds(given: float | str) -> float:
+    try:
+        seconds = duration_in("s", given) if isinstance(given, str) else given
+    except DurationError as error:
+        raise web.HTTPBadRequest(text=f"seconds: {error}") from error
+    if not 0 < seconds <= _LONGEST_S:
+        raise web.HTTPBadRequest(text=f"seconds must be over 0 and at most {_LONGEST_S}: {given}")
+    return seconds
 
 
 def _described(request: Request, now: float) -> Boost:

@@ -12,7 +12,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 import msgspec
 from aiohttp import web
 
-from sidelight.times import NOT_A_TIME, read_time
+from sidelight.times import NOT_A_TIME, DurationError, in_named_unit, read_time
 from sidelight_server.access.rights import Need
 from sidelight_server.api import problems
 from sidelight_server.iiif.request import ParameterError
@@ -83,8 +83,9 @@ def query_of(request: web.Request, kind: type[T]) -> T:
     for own in _fields(kind):  # type: ignore[arg-type]
         if (text := request.query.get(own.name)) is not None:
             try:
-                values[own.name] = msgspec.convert(text, own.type, strict=False)
-            except (msgspec.ValidationError, UnicodeError) as error:
+                value = in_named_unit(own.name, text)
+                values[own.name] = msgspec.convert(value, own.type, strict=False)
+            except (msgspec.ValidationError, UnicodeError, DurationError) as error:
                 raise ParameterError(own.name, text, f"will not do: {error}") from error
         elif own.required:
             raise ParameterError(own.name, "", "is needed")

@@ -60,6 +60,10 @@ class DecoderOptions:
     def most_blocks(self) -> int:
         return self.megabytes * 10**6 // _BLOCK_BYTES
 
+    def changed(self, *names: str) -> list[str]:
+        """Return those of these options that differ from their defaults."""
+        return [name for name in names if getattr(self, name) != getattr(DecoderOptions, name)]
+
     def check_room(self, gaps: Sequence[Gap]) -> None:
         if (count := sum(len(gap.blocks) for gap in gaps)) > self.most_blocks:
             raise ProtocolError(

@@ -62,6 +62,20 @@ def test_a_boost_may_lapse_before_it_is_answered(server):
     assert Api(server)("POST", "cameras/porch/boosts", wanted).json["seconds_left"] == 0
 
 
+def test_a_body_and_a_parameter_take_durations(server):
+    api = Api(server)
+    region = {"x": 0, "y": 0, "width": 8, "height": 8}
+    boost = api("POST", "cameras/porch/boosts", region | {"seconds": "10m"}).json
+    assert boost["seconds_left"] == 600
+    api("DELETE", f"cameras/porch/boosts/{boost['id']}")
+    for text, cause in (("2h", "at most 3600"), ("soon", "such as 90s")):
+        answer = api("POST", "cameras/porch/boosts", region | {"seconds": text})
+        assert (answer.status, cause in answer.json["detail"]) == (400, True)
+    still = api("POST", "cameras/porch/stills").json["id"]
+    for text, status in (("10m", 200), ("600", 200), ("11m", 400), ("soon", 400)):
+        assert api.iiif(still, rest=f"0/default.png?wait={text}").status == status
+
+
 def test_cameras_are_listed_with_their_figures(server):
     server.token("unplugged")
     cameras = {c["name"]: c for c in json.load(server.get("/api/v1/cameras"))["cameras"]}

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
@@ -28,6 +29,8 @@ from sidelight_server.lab.simulation.quality import Quality
 from sidelight_server.lab.simulation.radio import Radio
 from sidelight_server.lab.simulation.simulator import KEYS, RUN, Beside, Simulation
 
+log = logging.getLogger(__name__)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -50,6 +53,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise SidelightError("the robust profile is not asked for bits, so --with would save none")
     if len(a.others) > MOST_REFERENCES:
         raise SidelightError(f"give up to {MOST_REFERENCES} other views: there are {len(a.others)}")
+    for warning in _ignored_flags(a, coding.profile, options):
+        log.warning("%s", warning)
     # With no way back, nothing could tell the camera to wait.
     is_live = a.pace == "live" or (isinstance(network, Radio) and not network.has_return)
     privacy, veil = privacy_from_flags(a), Veil(RUN)
@@ -110,6 +115,19 @@ def run(arguments: argparse.Namespace) -> int:
     kbps = report["bits_per_second"] / 1000
     print(f"frames: {len(delays)}, {kbps:.1f} kbit/s, {quality.psnr:.2f} dB")
     return 0
+
+
+def _ignored_flags(
+    arguments: argparse.Namespace, profile: Profile, options: DecoderOptions
+) -> Iterator[str]:
+    if not arguments.others:
+        for name in options.changed("across_views", "fusion"):
+            yield f"--{name.replace('_', '-')} is ignored without --with"
+    if profile is not Profile.ROBUST:
+        for name in options.changed("concealment", "enhancement"):
+            yield f"the choice of {name} is ignored without --profile robust"
+    if arguments.no_recoding and not arguments.relays:
+        yield "--no-recoding is ignored without --relays"
 
 
 def _nearest(originals: deque[Frame], time_us: int) -> Frame:

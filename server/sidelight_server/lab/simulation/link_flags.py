@@ -1,21 +1,24 @@
 """The flags that describe a simulated link."""
 
 import argparse
+import contextlib
 import math
 import re
 
 from sidelight.coding import Coding, Profile, parse_bitrate
 from sidelight.datagram.wire import MOST_PATHS
 from sidelight.errors import SidelightError
+from sidelight.times import DurationError, duration_argument, duration_in
 from sidelight_server.lab.simulation.radio import Outage, Radio
 from sidelight_server.lab.simulation.stream_link import Network
 
 _MOST_RELAYS = 8
+_milliseconds = duration_argument("ms")
 
 
 def add_link_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the link").add_argument
-    add("--rtt", type=float, default=0, metavar="MS", help="the round trip")
+    add("--rtt", type=_milliseconds, default=0, metavar="MS", help="the round trip")
     add("--loss", type=float, default=0, metavar="SHARE", help="of packets, on each hop")
     add("--uplink", type=parse_bitrate, metavar="RATE", help="a path's capacity, such as 200k")
     add("--seed", type=int, default=0, metavar="N", help="for the losses")
@@ -23,8 +26,20 @@ def add_link_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("datagrams", about).add_argument
     add("--udp", action="store_true", help="for a profile that asks for bits")
     add("--feedback", action="store_true", help="give the robust profile a return path")
-    add("--burst", type=float, default=0, metavar="MS", help="lose in fades of this mean length")
-    add("--jitter", type=float, default=0, metavar="MS", help="delay each by up to this much more")
+    add(
+        "--burst",
+        type=_milliseconds,
+        default=0,
+        metavar="MS",
+        help="lose in fades of this mean length",
+    )
+    add(
+        "--jitter",
+        type=_milliseconds,
+        default=0,
+        metavar="MS",
+        help="delay each by up to this much more",
+    )
     add("--paths", type=int, default=1, metavar="N", help="that lose independently")
     outage = "a path, from 1, is dead for good, or between these seconds; may be repeated"
     add("--outage", type=_outage, action="append", metavar="PATH[:FROM-UNTIL]", help=outage)
@@ -66,9 +81,12 @@ def link_from_flags(a: argparse.Namespace, coding: Coding) -> Network | Radio:
 
 
 def _outage(text: str) -> Outage:
-    match = re.fullmatch(r"([1-9])(?::(\d+(?:\.\d+)?)-(\d+(?:\.\d+)?)?)?", text.strip())
-    if not match or float(match[2] or 0) >= float(match[3] or math.inf):
-        raise argparse.ArgumentTypeError(
-            f'"{text}" is not a path and its seconds, such as 2 or 1:3-5.5'
-        )
-    return Outage(int(match[1]) - 1, float(match[2] or 0), float(match[3] or math.inf))
+    if match := re.fullmatch(r"([1-9])(?::([^-]+)-([^-]+)?)?", text.strip()):
+        with contextlib.suppress(DurationError):
+            from_s = duration_in("s", match[2] or "0")
+            until_s = duration_in("s", match[3] or "inf")
+            if from_s < until_s:
+                return Outage(int(match[1]) - 1, from_s, until_s)
+    raise argparse.ArgumentTypeError(
+        f'"{text}" is not a path and its times, such as 2, 1:3-5.5 or 1:30s-2m'
+    )
