@@ -13,6 +13,7 @@ from sidelight_server.api import (
     cameras,
     guard,
     hls,
+    identity,
     iiif,
     images,
     layers,
@@ -104,6 +105,7 @@ OPERATIONS = routes.operations + [own for module in _MODULES for own in module.r
 def make_app(context: Context) -> web.Application:
     app = web.Application(middlewares=[_preflights, as_problems], client_max_size=MAX_JSON_BODY)
     app[CONTEXT] = context
+    app.on_startup.append(identity.set_up)
     app.on_response_prepare.extend([_add_headers, guard.before_answering])
     app.add_routes([web.static("/web", WEB)])
     app.add_routes(

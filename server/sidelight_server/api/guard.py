@@ -3,8 +3,10 @@
 It finds out who is asking, holds their role against what the route `needs` and what it is about,
 and leaves a Permit, through which alone a handler gets at keys and learns how much it may show.
 Every answer that shows or changes something is noted in the audit log before it leaves.
+No answer goes on once its permit has ended, however slowly it is made or read.
 """
 
+import asyncio
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,6 +20,7 @@ from sidelight.errors import SidelightError
 from sidelight_server.access.audit import Entry
 from sidelight_server.access.rights import ForbiddenError, Need, Rights, Subject, UnseenError
 from sidelight_server.access.sight import Shown, Sight
+from sidelight_server.access.sign_ins import SignIn, SignOuts
 from sidelight_server.access.tokens import Grant
 from sidelight_server.access.witness import UnloggedError
 from sidelight_server.api import identity
@@ -27,6 +30,7 @@ from sidelight_server.record.adapt import Viewing
 
 LIMITED, UNMASKED, FAULT = "Sidelight-Limited", "Sidelight-Unmasked", "Sidelight-Private-Fault"
 _NOTED_QUERIES = "start", "end", "time"
+CHECK_EVERY_S = 1.0  # whether the permit of an answer that goes on still holds
 
 
 def now_us() -> int:
@@ -41,9 +45,13 @@ class Permit:
     operation: Operation
     subject: Subject | None
     entry: Entry  # for the audit log. A handler may say more in it
+    sign_in: SignIn | None  # if the asker is known by a cookie
+    sign_outs: SignOuts
+    asked_us: int
     is_masked: bool = False  # the asker wants no private region restored
     is_limited: bool = True  # a handler says so if the role's limits made no difference
     is_relayed: bool = False  # another node answers, and notes it
+    is_downloading: bool = False  # an answer that has an end is on its way
 
     @property
     def sight(self) -> Sight:
@@ -60,7 +68,9 @@ class Permit:
 
     @property
     def still_holds(self) -> bool:
-        """For an answer that goes on: any change of the role ends it."""
+        """Whether the token, the sign-in, the role and its hours are as they were at the start."""
+        if self.sign_in and self.sign_outs.has_ended(self.sign_in, self.asked_us):
+            return False
         try:
             self.rights.decide(self.operation.needs, self.subject, now_us())
             roles, own = self.context.roles, self.grant.role
@@ -69,6 +79,12 @@ class Permit:
             return is_same and may_try and self.context.tokens.holds(self.grant)
         except SidelightError:
             return False
+
+    def check_holds(self) -> None:
+        if not self.still_holds:
+            raise web.HTTPForbidden(
+                text="the sign-in, the token or the role changed while the answer was being made"
+            )
 
     def allows(self, captured_us: int, is_live: bool = False) -> bool:
         return self.rights.allows(captured_us, now_us(), is_live)
@@ -90,6 +106,7 @@ class Permit:
             )
         except UnloggedError as error:
             raise web.HTTPServiceUnavailable(text=f"{error}; add masked=true") from error
+        self.check_holds()
         return {UNMASKED: names, "Cache-Control": "no-store"}
 
     async def headers_for(self, shown: Shown) -> dict[str, str]:
@@ -108,15 +125,45 @@ def permit_of(request: web.Request) -> Permit:
 
 def guarded(operation: Operation, handler: Handler) -> Handler:
     async def guard(request: web.Request) -> web.StreamResponse:
-        if operation.needs is not Need.NOTHING:
-            request[_PERMIT] = await _decide(request, operation)
-        return await handler(request)
+        if operation.needs is Need.NOTHING:
+            return await handler(request)
+        permit = request[_PERMIT] = await _decide(request, operation)
+        if operation.method != "GET":  # a change may end its own permit, and is still answered
+            return await handler(request)
+        _break_off_when_void(request, permit)
+        response = await handler(request)
+        if not response.prepared:
+            permit.check_holds()
+        return response
 
     return guard
 
 
+def _break_off_when_void(request: web.Request, permit: Permit) -> None:
+    """Watch the permit until the last byte is written, which may be after the handler returns."""
+    loop = asyncio.get_running_loop()
+    task = asyncio.current_task()
+    assert task
+    timer: asyncio.TimerHandle
+
+    def check() -> None:
+        nonlocal timer
+        if not permit.is_downloading or permit.still_holds:
+            timer = loop.call_later(CHECK_EVERY_S, check)
+        elif request.transport:
+            request.transport.abort()
+
+    timer = loop.call_later(CHECK_EVERY_S, check)
+    task.add_done_callback(lambda _: timer.cancel())
+
+
 async def before_answering(request: web.Request, response: web.StreamResponse) -> None:
-    if (permit := request.get(_PERMIT)) is None or permit.is_relayed or response.status >= 400:
+    if (permit := request.get(_PERMIT)) is None or response.status >= 400:
+        return
+    # Live video has no end to fall short of, so whatever sends it closes it in good order.
+    is_live = response.status == 101 or response.content_type.startswith("multipart/")
+    permit.is_downloading = not is_live
+    if permit.is_relayed:
         return
     needs, limits = permit.operation.needs, permit.sight.limits
     if needs in (Need.WATCH, Need.EXPORT) and limits and permit.is_limited:
@@ -129,6 +176,13 @@ async def before_answering(request: web.Request, response: web.StreamResponse) -
 async def _decide(request: web.Request, operation: Operation) -> Permit:
     context, holder = request.app[CONTEXT], operation.takes_key and identity.key_holder(request)
     grant = holder or identity.person_with(request, identity.token_of(request))
+    sign_in = None if holder else identity.sign_in_of(request)
+    sign_outs = request.app[identity.SIGN_OUTS]
+    asked_us = now_us()
+    if sign_in and sign_outs.has_ended(sign_in, asked_us):
+        raise web.HTTPUnauthorized(
+            text="that sign-in has ended", headers={"WWW-Authenticate": "Bearer"}
+        )
     about, subject = _subject(request, operation)
     asked = " ".join(
         f"{name}={request.query[name][: 16 if name == 'time' else 40]}"
@@ -161,7 +215,9 @@ async def _decide(request: web.Request, operation: Operation) -> Permit:
         )
         _refuse(error, request, about)
     is_masked = operation.needs in (Need.WATCH, Need.EXPORT) and query_of(request, Masking).masked
-    return Permit(context, grant, rights, operation, subject, entry, is_masked)
+    return Permit(
+        context, grant, rights, operation, subject, entry, sign_in, sign_outs, asked_us, is_masked
+    )
 
 
 def _subject(request: web.Request, operation: Operation) -> tuple[str, Subject | None]:

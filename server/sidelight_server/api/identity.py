@@ -3,24 +3,40 @@
 import hmac
 import math
 import time
+from pathlib import Path
 
 from aiohttp import web
 
+from sidelight_server.access.sign_ins import SignIn, SignOuts
 from sidelight_server.access.throttle import client_address
 from sidelight_server.access.tokens import Grant, Tokens
 from sidelight_server.api.context import CONTEXT
 
 AS_ROLE = "Sidelight-As-Role"
+SIGN_OUTS = web.AppKey("sign_outs", SignOuts)
 _COOKIE = "sidelight"
 
 
+async def set_up(app: web.Application) -> None:
+    app[SIGN_OUTS] = SignOuts(Path(app[CONTEXT].config.data))
+
+
 def token_of(request: web.Request) -> str:
+    if sign_in := sign_in_of(request):
+        refuse_other_sites(request)
+        return sign_in.token
+    return _bearer_token(request) or ""
+
+
+def sign_in_of(request: web.Request) -> SignIn | None:
+    """Return the sign-in that the request relies on. A bearer token takes the place of one."""
+    cookie = request.cookies.get(cookie_name(request))
+    return SignIn.from_cookie(cookie) if cookie and _bearer_token(request) is None else None
+
+
+def _bearer_token(request: web.Request) -> str | None:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() != "bearer":
-        token = request.cookies.get(cookie_name(request), "")
-        if token:
-            refuse_other_sites(request)
-    return token
+    return token if scheme.lower() == "bearer" else None
 
 
 def role_tried(request: web.Request) -> str:

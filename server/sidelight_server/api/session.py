@@ -1,18 +1,23 @@
 """Signing in from a browser, which then holds its token in a cookie that scripts cannot read."""
 
+import asyncio
+import hashlib
+import secrets
+from dataclasses import replace
 from typing import Annotated
 
 import msgspec
 from aiohttp import web
 
+from sidelight_server.access import sign_ins
 from sidelight_server.access.audit import Entry
-from sidelight_server.access.rights import ForbiddenError, Need
+from sidelight_server.access.rights import ForbiddenError, Need, Rights
 from sidelight_server.access.tokens import Grant
 from sidelight_server.api import identity
 from sidelight_server.api.context import (
     CONTEXT,
 )
-from sidelight_server.api.guard import permit_of
+from sidelight_server.api.guard import now_us, permit_of
 from sidelight_server.api.openapi import Routes, answer, body_of
 
 routes = Routes()
@@ -33,6 +38,9 @@ class Person(msgspec.Struct):
     role: str
     as_role: Annotated[str | None, msgspec.Meta(description="That an admin is viewing as")]
     may: Annotated[list[Need], msgspec.Meta(description="Beyond watching, in that role")]
+    stamp: Annotated[
+        str, msgspec.Meta(description="Changes with the token, the role's rights and its hours")
+    ]
 
 
 @routes("GET /api/v1/session", Need.TOKEN, {200: Person}, is_as_oneself=True)
@@ -45,7 +53,7 @@ async def who(request: web.Request) -> web.Response:
     "POST /api/v1/session", Need.NOTHING, {200: Person}, fails=(401, 403, 413, 429), body=SignIn
 )
 async def sign_in(request: web.Request) -> web.Response:
-    """Exchange a token for a cookie."""
+    """Exchange a token for a cookie. The streams of the cookie that it replaces end."""
     identity.refuse_other_sites(request)
     token = (await body_of(request, SignIn)).token.strip()
     identity.refuse_guessers(request)
@@ -53,7 +61,12 @@ async def sign_in(request: web.Request) -> web.Response:
     await request.app[CONTEXT].witness.note(
         Entry(who=grant.name, role=grant.role, address=address, action="sign_in")
     )
-    return _with_cookies(request, _described(request, grant, ""), token, "")
+    current = _live_sign_in(request)
+    is_same = current and current.nonce and current.token == token
+    if not (current and is_same) or identity.role_tried(request):
+        await _end(request, current)
+        current = sign_ins.SignIn(token, secrets.token_hex(8))
+    return _with_cookies(request, _described(request, grant, ""), current.cookie, "")
 
 
 @routes(
@@ -70,25 +83,41 @@ async def view_as(request: web.Request) -> web.Response:
     if role and role not in request.app[CONTEXT].roles.definitions():
         raise web.HTTPBadRequest(text=f'there is no role "{role[:80]}"')
     permit.note(subject=role)
+    if permit.sign_in:
+        await asyncio.to_thread(permit.sign_outs.end_streams, permit.sign_in, now_us())
     return _with_cookies(request, _described(request, permit.grant, role), None, role)
 
 
 @routes("DELETE /api/v1/session", Need.NOTHING, {204: None}, fails=(403,))
 async def sign_out(request: web.Request) -> web.Response:
-    """Forget the cookie."""
+    """Forget the cookie, and end the streams that were opened with it."""
     identity.refuse_other_sites(request)
+    await _end(request, _live_sign_in(request))
     return _with_cookies(request, web.Response(status=204), "", "")
 
 
+def _live_sign_in(request: web.Request) -> sign_ins.SignIn | None:
+    """Return the request's sign-in, if it is valid. Others have no streams to end."""
+    current = identity.sign_in_of(request)
+    if current is None or request.app[CONTEXT].tokens.person(current.token) is None:
+        return None
+    return None if request.app[identity.SIGN_OUTS].has_ended(current, now_us()) else current
+
+
+async def _end(request: web.Request, current: sign_ins.SignIn | None) -> None:
+    if current:
+        await asyncio.to_thread(request.app[identity.SIGN_OUTS].end, current, now_us())
+
+
 def _with_cookies(
-    request: web.Request, response: web.Response, token: str | None, role: str
+    request: web.Request, response: web.Response, cookie: str | None, role: str
 ) -> web.Response:
     """What is empty is deleted."""
     name, is_secure = (
         identity.cookie_name(request),
         request.secure or request.headers.get("X-Forwarded-Proto") == "https",
     )
-    for own, value, lasts_s in ((name, token, _REMEMBER_S), (f"{name}-as", role, None)):
+    for own, value, lasts_s in ((name, cookie, _REMEMBER_S), (f"{name}-as", role, None)):
         if value:
             response.set_cookie(
                 own, value, max_age=lasts_s, httponly=True, samesite="Strict", secure=is_secure
@@ -99,11 +128,27 @@ def _with_cookies(
 
 
 def _described(request: web.Request, grant: Grant, tried: str) -> web.Response:
-    def acts_of(role: str) -> list[Need]:
+    def rights_of(role: str) -> Rights | None:
         try:
-            return sorted(request.app[CONTEXT].roles.rights(role).acts)
+            return request.app[CONTEXT].roles.rights(role)
         except ForbiddenError:
-            return []
+            return None
 
-    as_role = tried if tried and Need.ADMIN in acts_of(grant.role) else None
-    return answer(Person(grant.name, grant.role, as_role, acts_of(as_role or grant.role)))
+    granted = rights_of(grant.role)
+    as_role = tried if tried and granted and Need.ADMIN in granted.acts else None
+    rights = rights_of(as_role) if as_role else granted
+    may = sorted(rights.acts) if rights else []
+    return answer(Person(grant.name, grant.role, as_role, may, _stamp(grant, rights)))
+
+
+def _stamp(grant: Grant, rights: Rights | None) -> str:
+    """Return a digest of who is asking and what they may see now. Every node gives the same."""
+    facts: list[object] = [grant.id]
+    if rights:
+        # A set's order differs between processes, so the acts are listed apart.
+        facts += [
+            replace(rights, acts=frozenset()),
+            sorted(rights.acts),
+            rights.hours.has(now_us()),
+        ]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

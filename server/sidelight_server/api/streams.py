@@ -13,9 +13,7 @@ from sidelight.links.waiting import first_of
 from sidelight_server.api.context import (
     CONTEXT,
 )
-from sidelight_server.api.guard import permit_of
-
-_CHECK_EVERY_S = 1.0
+from sidelight_server.api.guard import CHECK_EVERY_S, permit_of
 
 
 class Width(msgspec.Struct, kw_only=True):
@@ -42,7 +40,7 @@ async def stream(
 
     async def watch() -> None:
         while request.transport and permit.still_holds:  # noqa: ASYNC110
-            await asyncio.sleep(_CHECK_EVERY_S)
+            await asyncio.sleep(CHECK_EVERY_S)
 
     async def work() -> None:
         nonlocal is_finished

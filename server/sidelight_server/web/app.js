@@ -19,8 +19,37 @@ const fragment = () => new URLSearchParams(location.hash.slice(1));
 const tiles = new Map();
 let shownView = null;
 let person; // undefined until the server has said; null when signed out
+let isStartingOver = false;
+let isSigningIn = false; // meanwhile the old cookie may be refused, before the new one has come
+// Tabs share the cookie, so each tells the others when it has changed that.
+const otherTabs = new BroadcastChannel("sidelight-session");
 
+/** Loading the page again drops every stream, every picture, and every answer that is on its way. */
+function startOver() {
+  isStartingOver = true;
+  document.documentElement.style.visibility = "hidden";
+  showPerson(null);
+  location.reload();
+}
+
+/** Whatever is on the page belongs to one identity, with one set of rights, and goes with it. */
 function setPerson(next) {
+  if (isStartingOver || isSigningIn) return;
+  if (person && person.stamp !== next?.stamp) startOver();
+  else if (person === undefined || person?.stamp !== next?.stamp) showPerson(next);
+}
+
+/** Ask who the cookie stands for now. An answer that a sign-in has overtaken is dropped. */
+async function checkPerson() {
+  const before = person;
+  const next = await api.whoAmI().catch((error) => {
+    if (error instanceof api.Unauthorised) return null;
+    throw error;
+  });
+  if (person === before) setPerson(next);
+}
+
+function showPerson(next) {
   person = next;
   find("sign-in").hidden = Boolean(person);
   find("controls").hidden = find("sections").hidden = !person;
@@ -97,10 +126,11 @@ function arrange() {
 
 async function refresh() {
   try {
-    if (person === undefined) setPerson(await api.whoAmI());
+    if (person !== null) await checkPerson();
+    if (document.hidden) return;
     const state = person && (await api.listCameras());
-    if (person) showCameras(state.cameras);
-    const alarm = person ? state.troubles.map(sentence).join(" ") : "";
+    if (person && state) showCameras(state.cameras);
+    const alarm = person && state ? state.troubles.map(sentence).join(" ") : "";
     if (find("alarm").textContent !== alarm) find("alarm").textContent = alarm;
     await refreshRecording();
     if (viewNow() === "gallery") await refreshGallery();
@@ -117,7 +147,9 @@ async function refresh() {
 
 async function signIn(token) {
   try {
-    setPerson(await api.signIn(token));
+    isSigningIn = true;
+    setPerson(await api.signIn(token).finally(() => (isSigningIn = false)));
+    otherTabs.postMessage(null);
     find("token").value = find("refusal").textContent = "";
     await refresh();
   } catch (error) {
@@ -143,20 +175,29 @@ find("sign-in").onsubmit = (event) => {
   event.preventDefault();
   signIn(find("token").value);
 };
-find("sign-out").onclick = () => api.signOut().then(() => setPerson(null), refresh);
-// Loading the page again leaves no picture of the other role's on it.
+find("sign-out").onclick = () =>
+  api.signOut().then(() => {
+    otherTabs.postMessage(null);
+    setPerson(null);
+  }, refresh);
 find("view-as").onchange = async ({ target }) => {
   await api.viewAs(target.value);
   if (viewNow() === "access") location.hash = "";
-  location.reload();
+  otherTabs.postMessage(null);
+  startOver();
 };
-find("overlay").onchange = document.onvisibilitychange = arrange;
+otherTabs.onmessage = () => checkPerson().catch(() => person && startOver());
+find("overlay").onchange = arrange;
+document.onvisibilitychange = () => {
+  arrange();
+  if (person && !document.hidden) refresh();
+};
 window.onhashchange = followLink;
 find("camera-command").textContent =
   `sidelight camera /dev/video0 --name porch --server ${api.socketUrl(".")} --token TOKEN`;
 
 await followLink();
 for (;;) {
-  if (!document.hidden || person === undefined) await refresh();
+  await refresh();
   await new Promise((resolve) => setTimeout(resolve, POLL_MS));
 }
