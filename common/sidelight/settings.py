@@ -21,6 +21,12 @@ _SIMILAR = 0.6  # enough for a suggestion
 # The files in deploy/ and docker-compose.yml set these, for themselves or for one of the commands.
 # Another command may well run in the same environment.
 _DEPLOYED = ("BIND", "FLAGS", "SOURCE", "NAME", "SERVER", "TOKEN", "ROLE", "MQTT", "DATABASE")
+_SLIPS = (
+    ("[\u00a0\u202f]", "the line has a non-breaking space: type a plain one"),
+    ("[\u2018\u2019\u201c\u201d]", "the line has curly quotes: type straight ones"),
+    (r"^\s*```", "remove the ``` that was copied with the text"),
+    (r"=\s*[0-9.]+ ?[A-Za-z]", 'put a value that has a unit in quotes, such as "30d"'),
+)
 Key: TypeAlias = tuple[str, str]  # a section, which is "" at the top, and a name in it
 
 
@@ -101,13 +107,11 @@ def variable(key: Key) -> str:
 
 
 def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "; write a path with backslashes in single quotes" * (
-            "\\" in str(error) or "hex" in str(error)
-        )
-        raise SidelightError(f"{path}: {error}{hint}") from error
+        raise SidelightError(f"{path}: {error}{_syntax_hint(text, str(error))}") from error
     sections = {section for section, _ in allowed if section}
     for name, value in table.items():
         if name in sections and not isinstance(value, dict):
@@ -121,6 +125,15 @@ def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
             if key not in allowed:
                 raise SidelightError(f"{path}: {unknown(key, allowed)}")
             yield Setting(key, own, f"{path}: {'.'.join(filter(None, key))}", path.parent, False)
+
+
+def _syntax_hint(text: str, error: str) -> str:
+    """Return the cure for a common slip in TOML, if any. The line may hold a secret: quote none."""
+    if "\\" in error or "hex" in error:
+        return "; write a path with backslashes in single quotes"
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    return next((f"; {cure}" for slip, cure in _SLIPS if re.search(slip, line)), "")
 
 
 def _from_environment(allowed: Collection[Key]) -> Iterator[Setting]:

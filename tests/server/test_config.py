@@ -25,6 +25,10 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("[limits]\ncameras = 0", ">= 1"),
         ("[decoder]\nside_information = 'magic'", "not one of discover"),
         ("data = ''", "is empty"),
+        ("[recording]\ndays = 30d\n", 'in quotes, such as "30d"'),
+        ("listen =\u00a0'80'\n", "non-breaking space"),
+        ("listen = \u201c80\u201d\n", "curly quotes"),
+        ("```toml\n", "remove the ```"),
         ("listen = ", "line 1|end of document"),
     ],
 )

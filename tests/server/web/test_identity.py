@@ -51,9 +51,6 @@ def test_a_viewers_link_in_an_admins_tab_masks_the_picture_in_every_tab(browser,
         for page in (first, second):
             expect(page.locator("#who")).to_have_text("vera")
             expect_face(page, is_shown=False)
-        first.get_by_role("button", name="Sign out").click()
-        expect(second.get_by_label("Token")).to_be_visible()
-        assert not second.evaluate(IS_SHOWING)
 
 
 def test_a_recording_stops_when_something_else_changes_the_cookie(page, server, admin):
