@@ -146,9 +146,10 @@ class Camera:
 
     @property
     def dropped(self) -> int:
-        """How many frames are lost for good, for want of room in the spool."""
+        """How many frames are lost for good, for want of room in the spool or to damage in it."""
         report = self._spooler.report
-        return self._skipped + report.dropped_wz_frames + report.dropped_key_frames
+        for_room = self._skipped + report.dropped_wz_frames + report.dropped_key_frames
+        return for_room + self._spooler.damaged_frames
 
     def wait_connected(self, timeout: float | None = None) -> bool:
         return self._uplink.wait(lambda: self._uplink.connection, timeout)
@@ -295,6 +296,7 @@ class Camera:
             self._status,
             interval_s=math.ceil(1 / self._rate) if 1 / self._rate > _LONG_INTERVAL_S else 0,
             skipped_frames=self._status.skipped_frames + self._skipped,
+            damaged_spool_frames=self._spooler.damaged_frames,
         )
 
     def _age_of(self, time_us: int) -> float:

@@ -1,6 +1,7 @@
 """`sidelight camera`."""
 
 import argparse
+import logging
 from fractions import Fraction
 from pathlib import Path
 
@@ -9,23 +10,27 @@ from sidelight.allocator import refuse_huge_pages
 from sidelight.coding import add_coding_flags, coding_from_flags
 from sidelight.errors import SidelightError
 from sidelight.protocol.identity import CameraToken, check_name
-from sidelight.settings import variable
+from sidelight.settings import variable, warn_of_unknown_variables
 from sidelight.shape import DepthQuality
+from sidelight.times import duration_argument
 from sidelight.units import parse_size
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Capture
+from sidelight_client.capture.flags import add_picture_flags, view_from_flags
 from sidelight_client.capture.libav import SILENCE_S
 from sidelight_client.capture.pictures import Deinterlace
-from sidelight_client.capture.rate import parse_rate
 from sidelight_client.capture.scaler import parse_box
-from sidelight_client.capture.view import Flip, View, parse_crop
-from sidelight_client.config import Layered
+from sidelight_client.config import FLAGS, SECRETS, Layered
 from sidelight_client.links.routes import Routes
 from sidelight_client.privacy.options import add_privacy_flags, privacy_from_flags
 from sidelight_client.spool.options import DEFAULT_SIZE, Spool
 from sidelight_client.stills.options import add_still_flags, stills_from_flags
 from sidelight_client.streaming import Streaming
 from sidelight_client.tracks import TrackFolders, add_track_flags
+
+log = logging.getLogger(__name__)
+
+_LONGEST_TIMEOUT_S = 7 * 86400
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -60,13 +65,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--source-timeout",
-        type=float,
+        type=duration_argument("s"),
         default=SILENCE_S,
         metavar="DURATION",
         help=f"open a live source again after this long without video; default {SILENCE_S:g}s",
     )
     logs.add_flags(parser)
-    _add_picture_flags(parser)
+    scale = "shrink the video to fit; stills stay whole"
+    add_picture_flags(parser).add_argument("--scale", type=parse_box, metavar="WxH", help=scale)
     add_coding_flags(parser)
     add_privacy_flags(parser)
     add_still_flags(parser)
@@ -82,21 +88,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(layered=Layered(parser))
 
 
-def _add_picture_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("picture", "These are applied in this order.").add_argument
-    add("--fps", type=parse_rate, metavar="RATE", help="at most this rate, such as 5 or 1/60")
-    add(
-        "--deinterlace",
-        choices=[mode.value for mode in Deinterlace],
-        default=Deinterlace.AUTO.value,
-        help="default auto: frames that are flagged as interlaced",
-    )
-    add("--rotate", type=int, choices=(0, 90, 180, 270), default=0, help="degrees clockwise")
-    add("--flip", choices=[flip.value for flip in Flip], help="horizontal swaps left and right")
-    add("--crop", type=parse_crop, metavar="X,Y,W,H", help="keep only this part, in pixels")
-    add("--scale", type=parse_box, metavar="WxH", help="shrink the video to fit; stills stay whole")
-
-
 def run(arguments: argparse.Namespace) -> int:
     refuse_huge_pages()
     a = arguments.layered(arguments, arguments.config)
@@ -106,6 +97,10 @@ def run(arguments: argparse.Namespace) -> int:
                 f"give {flag}, {variable(('', name))}, or {name} in a --config file"
             )
     logs.set_up(a.log_format or "plain", a.log_level or "info")
+    warn_of_unknown_variables(FLAGS, SECRETS)
+    _warn_of_idle_flags(a)
+    if not 0.1 <= a.source_timeout <= _LONGEST_TIMEOUT_S:
+        raise SidelightError(f"--source-timeout must be from 0.1s to 7d: {a.source_timeout:g}s")
     coding, stills, privacy = coding_from_flags(a), stills_from_flags(a), privacy_from_flags(a)
     spool = Spool(folder=a.spool_folder, size=a.spool_size)
     tracks, depth = (
@@ -149,12 +144,21 @@ def run(arguments: argparse.Namespace) -> int:
         open_camera=open_camera,
         loop=a.loop,
         fps=a.fps,
-        view=View(a.rotate, a.flip and Flip(a.flip), a.crop),
+        view=view_from_flags(a),
         tracks=tracks,
     )
     streaming.interrupts.listen()
     streaming.run()
     return 0
+
+
+def _warn_of_idle_flags(flags: argparse.Namespace) -> None:
+    if flags.ca_file and not any(
+        url.lower().startswith(("wss:", "mqtts:")) for url in flags.server
+    ):
+        log.warning("--ca-file has no effect without a wss:// or mqtts:// server")
+    if flags.tracks_depth_max_error and not flags.tracks_depth:
+        log.warning("--depth-max-error has no effect without --depth")
 
 
 def _option(text: str) -> tuple[str, str]:

@@ -26,7 +26,7 @@ FLAGS: dict[Key, str] = {
     for section, names in _SECTIONS.items()
     for name in names.split()
 }
-_SECRETS = [("", name) for name in ("source", "server", "token")]
+SECRETS = [("", name) for name in ("source", "server", "token")]
 _PATHS = ("ca_file", "stills_folder", "spool_folder", "private_key", "tracks_depth", "tracks_masks")
 _REGIONS = "private_regions"  # these add up, so that no flag lifts one by overriding it
 _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
@@ -42,7 +42,7 @@ class Layered:
 
     def __call__(self, flags: argparse.Namespace, file: Path | None) -> argparse.Namespace:
         values, regions = dict(self._defaults), list[Region]()
-        for setting in settings.gather(file, FLAGS, _SECRETS):
+        for setting in settings.gather(file, FLAGS, SECRETS):
             if FLAGS[setting.key] == _REGIONS:
                 regions += _regions(setting)
             else:

@@ -23,6 +23,7 @@ class StatusReporter:
             status.has_video != told.has_video
             or status.error != told.error
             or status.interval_s > told.interval_s
+            or status.damaged_spool_frames != told.damaged_spool_frames
         )
         if status == told or not (is_urgent or now >= self._told_at + _COUNTERS_EVERY_S):
             return None

@@ -1,6 +1,7 @@
 """What both sides' settings have in common: TOML files, the environment, and secrets in files."""
 
 import difflib
+import logging
 import os
 import re
 import tomllib
@@ -11,9 +12,21 @@ from typing import Any, NamedTuple, TypeAlias
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_TEXT_FILE, read_whole
 
+log = logging.getLogger(__name__)
+
 PREFIX = "SIDELIGHT_"
 _FILE = "_file"
 _NEAR = 0.92  # alike: one slip in a short name, or two in a long one
+_SIMILAR = 0.6  # enough for a suggestion
+# The files in deploy/ and docker-compose.yml set these, for themselves or for one of the commands.
+# Another command may well run in the same environment.
+_DEPLOYED = ("BIND", "FLAGS", "SOURCE", "NAME", "SERVER", "TOKEN", "ROLE", "MQTT", "DATABASE")
+_SLIPS = (
+    ("[\u00a0\u202f]", "the line has a non-breaking space: type a plain one"),
+    ("[\u2018\u2019\u201c\u201d]", "the line has curly quotes: type straight ones"),
+    (r"^\s*```", "remove the ``` that was copied with the text"),
+    (r"=\s*[0-9.]+ ?[A-Za-z]", 'put a value that has a unit in quotes, such as "30d"'),
+)
 Key: TypeAlias = tuple[str, str]  # a section, which is "" at the top, and a name in it
 
 
@@ -30,7 +43,7 @@ def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -
 
     A `secret` may also be given as NAME_file, which is the path of a file that holds it.
     """
-    allowed = {*known, *((section, name + _FILE) for section, name in secret)}
+    allowed = _with_files(known, secret)
     sources = list(_from_file(path, allowed) if path else ()), list(_from_environment(allowed))
     for source in sources:
         given = {setting.key: setting for setting in source}
@@ -39,6 +52,32 @@ def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -
                 raise SidelightError(f"{given[section, name].where} is given, and so is its file")
     found = [*sources[0], *sources[1]]
     return [own if own.key in known else _secret(own) for own in found]
+
+
+def warn_of_unknown_variables(known: Collection[Key], secret: Collection[Key] = ()) -> None:
+    """Log each SIDELIGHT_* variable that `gather` passes over. Call it once logging is set up."""
+    keys = _with_files(known, secret)
+    expected = {*map(variable, keys), *(PREFIX + name for name in _DEPLOYED)}
+    for name in sorted(os.environ):
+        if name.upper().startswith(PREFIX) and name not in expected:
+            meant = " or ".join(_likely_variables(name, keys))
+            hint = f"; did you mean {meant}?" if meant else ""
+            log.warning("%s is ignored, because this command has no such setting%s", name, hint)
+
+
+def _likely_variables(name: str, keys: Collection[Key]) -> list[str]:
+    """Return the variables that an unknown one may stand for."""
+    stem = name.upper().removeprefix(PREFIX)
+    stems = {variable(key).removeprefix(PREFIX): key for key in keys}
+    without_section = [known for known, (_, key) in stems.items() if key.upper() == stem]
+    with_a_word_more = [known for known in stems if stem.rpartition("_")[0] == known]
+    similar = difflib.get_close_matches(stem, stems, 1, _SIMILAR)
+    likely = [stem] if stem in stems else without_section or with_a_word_more or similar
+    return [PREFIX + known for known in sorted(likely)]
+
+
+def _with_files(known: Collection[Key], secret: Collection[Key]) -> set[Key]:
+    return {*known, *((section, name + _FILE) for section, name in secret)}
 
 
 def as_path(setting: Setting) -> str:
@@ -68,13 +107,11 @@ def variable(key: Key) -> str:
 
 
 def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "; write a path with backslashes in single quotes" * (
-            "\\" in str(error) or "hex" in str(error)
-        )
-        raise SidelightError(f"{path}: {error}{hint}") from error
+        raise SidelightError(f"{path}: {error}{_syntax_hint(text, str(error))}") from error
     sections = {section for section, _ in allowed if section}
     for name, value in table.items():
         if name in sections and not isinstance(value, dict):
@@ -90,8 +127,17 @@ def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
             yield Setting(key, own, f"{path}: {'.'.join(filter(None, key))}", path.parent, False)
 
 
+def _syntax_hint(text: str, error: str) -> str:
+    """Return the cure for a common slip in TOML, if any. The line may hold a secret: quote none."""
+    if "\\" in error or "hex" in error:
+        return "; write a path with backslashes in single quotes"
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    return next((f"; {cure}" for slip, cure in _SLIPS if re.search(slip, line)), "")
+
+
 def _from_environment(allowed: Collection[Key]) -> Iterator[Setting]:
-    """Both sides and compose share the prefix, so only a near miss is taken for a mistake."""
+    """Both sides and compose share the prefix, so only a near miss is refused."""
     keys = {variable(key): key for key in allowed}
     for name, text in os.environ.items():
         if name in keys:

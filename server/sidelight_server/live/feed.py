@@ -48,6 +48,7 @@ class Feed:
         self.unrecorded_frames = 0  # that the recorder was too far behind to take
         self._state = State.OFFLINE  # as last reviewed
         self._warned_at = -math.inf
+        self.backlog_faults = 0  # how often its backlog failed to decode, since the server started
         self.latest: Shot | None = None  # the newest frame decoded
         self.showing: Shot | None = None  # the one that live viewers are at
         self._playout, self._changed = Playout(pace), asyncio.Event()
@@ -154,6 +155,7 @@ class Feed:
             "unencoded_frames": status.skipped_frames,
             "diverted_frames": status.diverted_frames,
             "damaged_spool_frames": status.damaged_spool_frames,
+            "backlog_faults": self.backlog_faults,
         }
         rates = meter.rates(now) if self.link else Rates()
         recovery, stats = (

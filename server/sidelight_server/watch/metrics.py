@@ -34,6 +34,7 @@ _COUNTERS = (
     ("dropped_wz_frames", "dropped_wz_frames", "Lost from a full spool"),
     ("dropped_key_frames", "dropped_key_frames", "Lost from a full spool"),
     ("damaged_spool_frames", "damaged_spool_frames", "Lost to damage in the spool"),
+    ("backlog_faults", "backlog_faults", "Times that its backlog could not be decoded"),
     ("unreadable_frames", "unreadable_frames", "That the source sent damaged"),
     ("unencoded_frames", "unencoded_frames", "Skipped because the camera was too slow"),
     ("diverted_frames", "diverted_frames", "Spooled because the link was too slow"),

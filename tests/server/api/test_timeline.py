@@ -1,9 +1,8 @@
 """Where the timeline's spans end."""
 
-
 import pytest
 
-from sidelight_server.access.rights import Rights
+from sidelight_server.access.roles import Roles
 from sidelight_server.api import timeline
 from sidelight_server.store.verify import ALL_TIME
 from tests.support.archives import shelved
@@ -17,7 +16,8 @@ def shelf(tmp_path):
 
 
 def spans(shelf):
-    return timeline._timeline(shelf.catalogue, "porch", *ALL_TIME, Rights()).spans
+    rights = Roles(shelf.folder, {}).rights("viewer")
+    return timeline._timeline(shelf.catalogue, "porch", *ALL_TIME, rights).spans
 
 
 def test_one_missing_frame_ends_a_span_until_it_comes_from_the_spool(shelf):

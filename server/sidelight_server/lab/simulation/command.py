@@ -2,9 +2,10 @@
 
 import argparse
 import json
+import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -17,7 +18,10 @@ from sidelight.media import y4m
 from sidelight.media.frame import Frame
 from sidelight.privacy.veil import Veil
 from sidelight.saving import check_output
-from sidelight_client.capture import open_source
+from sidelight_client.capture import Capture, Source
+from sidelight_client.capture.flags import add_picture_flags, view_from_flags
+from sidelight_client.capture.pictures import Deinterlace
+from sidelight_client.capture.rate import RateLimiter
 from sidelight_client.privacy.options import add_privacy_flags, privacy_from_flags
 from sidelight_server.decode.decoder import Decoder
 from sidelight_server.decode.options import DecoderOptions, add_decoder_flags, options_from_flags
@@ -28,6 +32,8 @@ from sidelight_server.lab.simulation.quality import Quality
 from sidelight_server.lab.simulation.radio import Radio
 from sidelight_server.lab.simulation.simulator import KEYS, RUN, Beside, Simulation
 
+log = logging.getLogger(__name__)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -37,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     others = "another camera on the scene, to decode with; may be repeated"
     add("--with", dest="others", action="append", default=[], metavar="OTHER_VIEW", help=others)
     add("--report", type=Path, metavar="FILE.json", help="bytes, quality, delay and statistics")
+    add_picture_flags(parser)
     add_link_flags(parser)
     add_coding_flags(parser)
     add_privacy_flags(parser)
@@ -50,6 +57,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise SidelightError("the robust profile is not asked for bits, so --with would save none")
     if len(a.others) > MOST_REFERENCES:
         raise SidelightError(f"give up to {MOST_REFERENCES} other views: there are {len(a.others)}")
+    for warning in _ignored_flags(a, coding.profile, options):
+        log.warning("%s", warning)
     # With no way back, nothing could tell the camera to wait.
     is_live = a.pace == "live" or (isinstance(network, Radio) and not network.has_return)
     privacy, veil = privacy_from_flags(a), Veil(RUN)
@@ -60,11 +69,11 @@ def run(arguments: argparse.Namespace) -> int:
     originals: deque[Frame] = deque()
     quality, delays, seconds = Quality(), list[float](), 0.0
     concealed = []
-    with open_source(a.source) as source, ExitStack() as files:
+    with _opened(a.source, a) as source, ExitStack() as files:
         references = []
         for number, name in enumerate(a.others, 1):
             other, link = (
-                files.enter_context(open_source(name)),
+                files.enter_context(_opened(name, a)),
                 replace(network, seed=network.seed + number),
             )
             own = Simulation(coding, other.rate, Decoder(options), link, is_live)
@@ -110,6 +119,29 @@ def run(arguments: argparse.Namespace) -> int:
     kbps = report["bits_per_second"] / 1000
     print(f"frames: {len(delays)}, {kbps:.1f} kbit/s, {quality.psnr:.2f} dB")
     return 0
+
+
+def _ignored_flags(
+    arguments: argparse.Namespace, profile: Profile, options: DecoderOptions
+) -> Iterator[str]:
+    if not arguments.others:
+        for name in options.changed("across_views", "fusion"):
+            yield f"--{name.replace('_', '-')} is ignored without --with"
+    if profile is not Profile.ROBUST:
+        for name in options.changed("concealment", "enhancement"):
+            yield f"the choice of {name} is ignored without --profile robust"
+    if arguments.no_recoding and not arguments.relays:
+        yield "--no-recoding is ignored without --relays"
+
+
+@contextmanager
+def _opened(name: str, flags: argparse.Namespace) -> Iterator[Source]:
+    """Open a source as the picture flags say. Its pixels stay as they are, square or not."""
+    with Capture(name, fps=flags.fps, deinterlace=Deinterlace(flags.deinterlace)).open() as source:
+        rate = min(source.rate, flags.fps or source.rate)
+        limiter = RateLimiter(rate if rate < source.rate else None)
+        frames = (frame for frame in source.frames if limiter.admits(frame.time_us / 1e6))
+        yield replace(source, rate=rate, frames=map(view_from_flags(flags).of_frame, frames))
 
 
 def _nearest(originals: deque[Frame], time_us: int) -> Frame:
