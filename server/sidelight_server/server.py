@@ -104,7 +104,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     groups = Groups(config.groups)
     data, health, feeds = Path(config.data), Health(), Feeds(config.recording.motion_share, groups)
     address = config.mqtt and Address.parse(config.mqtt, SCHEMES, config.mqtt_ca_file)
-    tokens = Tokens(data)
+    tokens = Tokens(data, log.info)
     roles, vault = Roles(data, config.roles), Vault(data, config.private.key)
     witness = Witness(AuditLog(data, tokens.signing_key, config.audit.days), health)
     roles.publish()

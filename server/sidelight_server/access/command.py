@@ -5,9 +5,10 @@ import sys
 from pathlib import Path
 
 from sidelight.errors import SidelightError
+from sidelight.protocol.identity import check_name
 from sidelight_server.access.audit import AuditLog, Entry
 from sidelight_server.access.roles import Roles
-from sidelight_server.access.tokens import Role, Tokens, expiry
+from sidelight_server.access.tokens import Role, Tokens, expiry, tell_on_stderr
 from sidelight_server.config import DEFAULT_DATA, from_flags
 
 _WHO = "(command line)"
@@ -32,17 +33,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     settings = from_flags(arguments, "data")
     data = Path(settings.data)
-    if arguments.action != "add" and not data.is_dir():
+    expires = None
+    if arguments.action == "add":
+        # A command that is refused leaves no new folder behind.
+        check_name(arguments.name)
+        Roles(data, settings.roles).check_known(arguments.role)
+        expires = expiry(arguments.expires) if arguments.expires else None
+    elif not data.is_dir():
         raise SidelightError(f"there is no data folder at {data}: give it with --data")
-    tokens = Tokens(data)
+    tokens = Tokens(data, tell_on_stderr)
     audit = AuditLog(data, tokens.signing_key)
     if arguments.action == "add":
-        Roles(data, settings.roles).check_known(arguments.role)
-        print(
-            tokens.add(
-                arguments.name, arguments.role, arguments.expires and expiry(arguments.expires)
-            )
-        )
+        print(tokens.add(arguments.name, arguments.role, expires))
         audit.add(
             Entry(action="add_token", who=_WHO, subject=arguments.name, detail=arguments.role)
         )

@@ -7,8 +7,9 @@ import enum
 import hashlib
 import hmac
 import secrets
+import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
@@ -66,7 +67,8 @@ class _Stored(Versioned):
 class Tokens:
     """Several processes may share the folder; each sees the others' changes at once."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, tell: Callable[[str], object] | None = None) -> None:
+        """Open the data folder. If that makes a new one, `tell` gets a sentence that says so."""
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._file, key_path = Document(folder / "tokens.json", _Stored), folder / KEY_FILE
         self._indexed: tuple[object, dict[str, Grant], dict[str, str]] = None, {}, {}
@@ -79,6 +81,8 @@ class Tokens:
                     )
                 with replacing(key_path, is_secret=True) as file:
                     file.write(secrets.token_bytes(KEY_BYTES))
+                if tell:
+                    tell(_describe_new_key(folder))
         if len(secret := key_path.read_bytes()) != KEY_BYTES:
             raise SidelightError(f"{key_path} is damaged: restore it from a backup")
         self.key = X25519PrivateKey.from_private_bytes(secret)
@@ -122,7 +126,7 @@ class Tokens:
         return count
 
     def grants(self) -> list[Grant]:
-        """Those that have expired too."""
+        """Return every token, including expired ones."""
         return list(self._file.read().grants)
 
     def cameras(self) -> dict[str, str]:
@@ -180,6 +184,20 @@ def expiry(text: str) -> datetime:
     if not now_us < until_us < _FARTHEST_US:
         raise SidelightError(f'the expiry "{text[:80]}" has passed already, or is too far off')
     return as_time(until_us)
+
+
+def tell_on_stderr(sentence: str) -> None:
+    """Tell a command's user, and leave standard output to the token or the report."""
+    print(f"sidelight: {sentence}", file=sys.stderr)
+
+
+def _describe_new_key(folder: Path) -> str:
+    if any((folder / name).exists() for name in ("tokens.json", "recordings")):
+        return f"made a new {KEY_FILE} in {folder.resolve()}, which had none"
+    return (
+        f"made a new data folder at {folder.resolve()}. Its tokens work only with a server that "
+        "uses this folder; if you meant another, give that with --data"
+    )
 
 
 def _is_one(a: Grant, b: Grant) -> bool:

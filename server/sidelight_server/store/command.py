@@ -13,7 +13,7 @@ from sidelight_server import config
 from sidelight_server.access import vault
 from sidelight_server.access.audit import AuditLog
 from sidelight_server.access.roles import Roles
-from sidelight_server.access.tokens import KEY_FILE, Tokens
+from sidelight_server.access.tokens import KEY_FILE, Tokens, tell_on_stderr
 from sidelight_server.store import database, verify
 from sidelight_server.store.archive import FOLDER
 from sidelight_server.store.folder import open_catalogue, rebuilding, using
@@ -81,7 +81,7 @@ def _database_faults(own: database.Database) -> list[str]:
 
 def _other_faults(data: Path, settings: config.Config) -> Iterator[str]:
     try:
-        (tokens := Tokens(data)).grants()
+        (tokens := Tokens(data, tell_on_stderr)).grants()
         yield from (f"the audit log: {own}" for own in AuditLog(data, tokens.signing_key).faults())
         Roles(data, settings.roles).definitions()
         if settings.private.key or (data / vault.KEY_FILE).exists():

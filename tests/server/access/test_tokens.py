@@ -5,7 +5,7 @@ import pytest
 from sidelight.errors import SidelightError
 from sidelight.protocol.identity import CameraToken
 from sidelight_server.access.tokens import Role, Tokens
-from tests.support.processes import sidelight
+from tests.support.processes import SIDELIGHT, sidelight
 
 
 def test_the_files_hold_no_token_and_only_their_owner_reads_them(tmp_path):
@@ -47,3 +47,30 @@ def test_a_running_server_honours_the_command_at_once(server):
     assert "operator" in sidelight("token", "list", *data).stdout
     assert sidelight("token", "revoke", "ana", *data).returncode == 0
     assert server.get("/api/v1/cameras", token=token).status == 401
+
+
+def test_a_command_that_makes_a_data_folder_says_where(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    status, token, said = command("token", "add", "ana", "--role", "viewer")
+    assert status == 0
+    assert f"made a new data folder at {tmp_path / 'data'}" in said
+    assert Tokens(tmp_path / "data").person(token)
+    assert command("token", "add", "ben", "--role", "viewer")[2] == ""
+
+    (tmp_path / "empty").mkdir()
+    assert "made a new data folder" in command("token", "list", "--data", "empty")[2]
+    (tmp_path / "footage/recordings").mkdir(parents=True)
+    assert "made a new server.key" in command("check", "--data", "footage")[2]
+
+
+@pytest.mark.parametrize(
+    "words", ["ana --role veiwer", "../ana --role viewer", "ana --role viewer --expires soon"]
+)
+def test_a_token_that_is_refused_makes_no_folder(tmp_path, command, words):
+    assert command("token", "add", *words.split(), "--data", tmp_path / "data")[0] == 1
+    assert not (tmp_path / "data").exists()
+
+
+def test_a_server_that_makes_its_data_folder_says_where(tmp_path, spawn):
+    server = spawn(*SIDELIGHT, "serve", "--listen", "127.0.0.1:0", cwd=tmp_path)
+    server.says(f"made a new data folder at {tmp_path / 'data'}")
