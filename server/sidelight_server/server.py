@@ -38,7 +38,7 @@ from sidelight_server.ingest.reception import Reception
 from sidelight_server.live.feed import Feeds
 from sidelight_server.store.archive import Archive
 from sidelight_server.store.folder import open_catalogue, using
-from sidelight_server.store.retention import keep_within_limits
+from sidelight_server.store.retention import complete_catalogue, keep_within_limits
 from sidelight_server.store.stills import Albums
 from sidelight_server.store.uploads import Uploads
 from sidelight_server.watch.health import Health
@@ -46,6 +46,7 @@ from sidelight_server.watch.health import Health
 log = logging.getLogger(__name__)
 
 _BROKER_GRACE_S = 3.0  # for the first connection, so that a ready server hears its cameras
+_REBUILD_GRACE_S = 1.0  # for the newest footage to be listed before cameras send any of it again
 _TIDY_EVERY_S = 30.0
 
 
@@ -64,6 +65,12 @@ async def serving(config: Config) -> AsyncIterator[Server]:
     (host, port), tls = config.address, _tls(config.tls)
     async with AsyncExitStack() as stack:
         context = await _open(config, stack)
+        rebuild = await stack.enter_async_context(
+            _running(
+                complete_catalogue(Path(config.data), context.archive.catalogue, context.health)
+            )
+        )
+        await asyncio.wait([rebuild], timeout=_REBUILD_GRACE_S)
         runner = web.AppRunner(
             make_app(context), access_log=None, logger=protocol_log(), shutdown_timeout=0.5
         )
@@ -109,7 +116,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     witness = Witness(AuditLog(data, tokens.signing_key, config.audit.days), health)
     roles.publish()
     stack.enter_context(using(data))
-    catalogue = stack.enter_context(open_catalogue(data, config.database))
+    catalogue = stack.enter_context(open_catalogue(data, config.database, fills=False))
     archive = Archive(data, catalogue, config.recording, health)
     peers = None
     if config.role is not NodeRole.ALL:
@@ -147,7 +154,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
 
 
 @asynccontextmanager
-async def _running(job: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+async def _running(job: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task[None]]:
     def report(done: asyncio.Task[None]) -> None:
         if not done.cancelled() and done.exception():
             log.error("a background job failed", exc_info=done.exception())
@@ -155,7 +162,7 @@ async def _running(job: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     task = asyncio.create_task(job)
     task.add_done_callback(report)
     try:
-        yield
+        yield task
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)

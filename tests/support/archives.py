@@ -1,6 +1,7 @@
 """An archive, and frames put into it as a lane does, without a camera."""
 
 from contextlib import contextmanager
+from functools import cache
 
 from sidelight.keys import Keyring
 from sidelight.protocol.recording import NEVER_US, Origin
@@ -9,7 +10,10 @@ from sidelight_server.config import Recording
 from sidelight_server.decode.output import DecodedFrame
 from sidelight_server.record import clips
 from sidelight_server.record.adapt import Viewing
+from sidelight_server.record.codec import Transcoder, shape_of
 from sidelight_server.record.cutter import Cutter
+from sidelight_server.record.fragment import Fragment
+from sidelight_server.record.mp4 import Sample
 from sidelight_server.store.archive import Archive
 from sidelight_server.store.folder import open_catalogue
 from sidelight_server.store.verify import ALL_TIME
@@ -18,6 +22,22 @@ from tests.support.footage import INTERVAL_US, RATE
 from tests.support.numbered import numbered, numbers_in
 
 NOON_US = 1_900_000_000_000_000
+MINUTE_US = 60_000_000
+
+
+@cache
+def _key_frame(number):
+    (frame,) = numbered([number])
+    return shape_of(frame), Transcoder(shape_of(frame), RATE, 30).encode(frame, is_key=True)
+
+
+def lone_frame(number, time_us, duration_us, size=0, offset_us=NOON_US):
+    """A fragment of one numbered frame, padded to about `size` bytes with H.264's filler data."""
+    shape, data = _key_frame(number)
+    if size:
+        filler = b"\x0c" + b"\xff" * (size - len(data)) + b"\x80"
+        data += len(filler).to_bytes(4) + filler
+    return Fragment(1, time_us, offset_us + time_us, shape, (Sample(data, duration_us),))
 
 
 class Shelved:
@@ -40,6 +60,18 @@ class Shelved:
             own.add(DecodedFrame(timed, RATE, None, 0, motion=0.1 * (number in moving)), offset_us)
         if cutter is None:
             own.flush()
+
+    def add_minutes(self, minutes, camera="porch", size=0, offset_us=NOON_US):
+        """A segment for each of these minutes, without the cost of coding it."""
+        for minute in minutes:
+            fragment = lone_frame(0, minute * MINUTE_US, MINUTE_US, size, offset_us)
+            self.archive.append(camera, None, fragment)
+
+    def minutes(self, camera="porch"):
+        """Those that are in the catalogue and on the disk."""
+        segments = self.catalogue.segments_in(camera, *ALL_TIME)
+        on_disk = (own for own in segments if (self.archive.folder / own.path).exists())
+        return [own.first_us // MINUTE_US for own in on_disk]
 
     def clip(self, *span, camera="porch", keys=None):
         viewing = Viewing(sight=Sight(regions=("*",)), keys=keys or Keyring())

@@ -93,7 +93,7 @@ def test_a_file_at_a_fast_pace_is_recorded_once_through_a_crash_and_a_drain(own_
     assert sidelight("check", "--data", own_server.folder / "data").returncode == 0
 
 
-def test_a_full_disk_is_loud_and_frees_the_oldest_and_recording_resumes(own_server, tmp_path):
+def test_a_full_disk_is_loud_and_keeps_the_footage_and_recording_resumes(own_server, tmp_path):
     if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
         pytest.skip("needs user namespaces, to mount a small disk")
     (disk := own_server.folder / "data/recordings").mkdir()
@@ -122,23 +122,20 @@ def test_a_full_disk_is_loud_and_frees_the_oldest_and_recording_resumes(own_serv
 
     with camera_of(server, "porch", tmp_path) as camera:
         camera.wait_connected()
-        send(camera, frames[:80])
+        send(camera, frames[:20])
         camera.drain(PATIENCE_S)
         assert health() == {"status": "ok"}
         fill(0)
-        eventually(lambda: 0 not in recorded(server, "porch"))
+        eventually(lambda: health() != {"status": "ok"})
         assert health() == {"status": "degraded", "troubles": ["disk_full"]}
         assert 'sidelight_trouble{kind="disk_full"} 1.0' in server.get("/metrics").read().decode()
         assert "the disk is full" in json.load(server.get("/api/v1/cameras"))["troubles"][0]
         assert "ERROR the disk is full" in server.process.log
 
-        eventually(
-            lambda: fill(0) and not recorded(server, "porch") and camera.drain(0) and fill(0)
-        )
-        send(camera, frames[80:])
+        send(camera, frames[20:])
         eventually(lambda: camera.spooled)
         assert (open_url(f"{server.url}/healthz").status, health()["status"]) == (503, "failing")
         filler.unlink()
         camera.close(math.inf)
-    assert sorted(recorded(server, "porch")) == list(range(80, 150))
+    assert sorted(recorded(server, "porch")) == list(range(150))
     assert health()["status"] == "degraded"

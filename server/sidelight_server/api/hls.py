@@ -1,6 +1,10 @@
 """Live video as HLS, for players such as VLC that can be given nothing but an address."""
 
+import asyncio
 import contextlib
+import time
+from functools import partial
+from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlencode
 
@@ -11,12 +15,16 @@ from sidelight.links.waiting import within
 from sidelight_server.access.rights import Need
 from sidelight_server.api.context import (
     CONTEXT,
+    Context,
     public_url,
 )
 from sidelight_server.api.feeds import named_feed
-from sidelight_server.api.guard import permit_of
+from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.identity import key_holder, link_key
 from sidelight_server.api.openapi import Routes, answer, query_of
+from sidelight_server.live.feed import Feed
+from sidelight_server.live.hls import MediaSegment, target_duration_s
+from sidelight_server.store.hls_position import read_position, write_position
 
 routes = Routes()
 
@@ -64,12 +72,20 @@ async def hls_playlist(request: web.Request) -> web.Response:
     carried |= {"masked": "true"} if query_of(request, _Masked).masked else {}
     query = f"?{urlencode(carried)}" if carried else ""
     feed.hls.note_viewer()
-    with contextlib.suppress(TimeoutError):
-        await within(_FIRST_PART_WITHIN_S if feed.link else 0, feed.hls.has_parts.wait())
-    if not feed.hls.parts:
+    await _publish(permit.context, feed)
+    if feed.link and not feed.hls.listed:
+        with contextlib.suppress(TimeoutError):
+            await within(_FIRST_PART_WITHIN_S, feed.hls.has_arrivals.wait())
+        await _publish(permit.context, feed)
+    if not feed.hls.listed:
         raise web.HTTPNotFound(text=f"{feed.name} has not sent any video yet")
-    permit.check_time(feed.hls.parts[-1].fragment.end_us, is_live=True)
-    return web.Response(body=feed.hls.playlist(query).encode(), content_type=PLAYLIST)
+    newest = feed.hls.listed[-1].fragment
+    for captured_us in (newest.start_us, newest.end_us):
+        permit.check_time(captured_us, is_live=True)
+    playlist = feed.hls.playlist(query, partial(_allows, permit))
+    if playlist is None:
+        raise web.HTTPNotFound(text=f"{feed.name} has no recent video")
+    return web.Response(body=playlist.encode(), content_type=PLAYLIST)
 
 
 @routes(
@@ -84,19 +100,33 @@ async def hls_playlist(request: web.Request) -> web.Response:
 async def hls_file(request: web.Request) -> web.Response:
     """A header or a fragment that the playlist names."""
     feed, permit, name = named_feed(request), permit_of(request), request.match_info["file"]
-    for part in feed.hls.parts_for(name):
-        is_allowed = all(
-            permit.allows(own, True) for own in (part.fragment.start_us, part.fragment.end_us)
-        )
-        if is_allowed and (made := await part.adapted(feed.name, permit.viewing)):
-            if name.endswith(".mp4"):
-                return web.Response(body=made.fragment.header(), content_type="video/mp4")
-            body = made.fragment.boxes(
-                part.number, part.time_us + made.fragment.start_us - part.fragment.start_us
-            )
-            return web.Response(
-                body=body, content_type="video/mp4", headers=await permit.disclose(made.unmasked)
-            )
-    raise web.HTTPNotFound(
-        text="that part of the stream has gone by, or has no frame for this role"
+    await _publish(permit.context, feed)
+    segment = next(filter(partial(_allows, permit), feed.hls.segments_for(name)), None)
+    if segment is None:
+        raise web.HTTPNotFound(text="that part of the stream has gone by, or is not for this role")
+    made = await feed.hls.adapted(
+        segment, feed.name, permit.viewing, partial(permit.allows, is_live=True)
     )
+    if name.endswith(".mp4"):
+        return web.Response(body=made.fragment.header(), content_type="video/mp4")
+    return web.Response(
+        body=made.fragment.boxes(segment.number, segment.time_us),
+        content_type="video/mp4",
+        headers=await permit.disclose(made.unmasked),
+    )
+
+
+async def _publish(context: Context, feed: Feed) -> None:
+    """Number what has arrived, and tell the other nodes before any player can learn of it."""
+    data = Path(context.config.data)
+    target_s = target_duration_s(context.config.recording.fragment_s)
+    async with feed.hls.publishing:
+        shared = await asyncio.to_thread(read_position, data, feed.name)
+        connected_at = feed.since if feed.link else None
+        if position := feed.hls.publish(shared, connected_at, target_s, time.monotonic()):
+            await asyncio.to_thread(write_position, data, feed.name, position)
+
+
+def _allows(permit: Permit, segment: MediaSegment) -> bool:
+    fragment = segment.fragment
+    return all(permit.allows(own, is_live=True) for own in (fragment.start_us, fragment.end_us))

@@ -9,18 +9,19 @@ from msgspec import Meta
 
 from sidelight.times import as_time
 from sidelight_server.access.rights import Need
+from sidelight_server.api.clip_sender import ClipSender, still_rebuilding
 from sidelight_server.api.context import (
     CONTEXT,
     heavy,
     no_such_camera,
 )
-from sidelight_server.api.guard import Permit, now_us, permit_of
+from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, parse_time, query_of
-from sidelight_server.api.streams import Width, stream
+from sidelight_server.api.streams import Width
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.live import jpeg
 from sidelight_server.record import clips
-from sidelight_server.store.verify import ALL_TIME
+from sidelight_server.store.catalogue import ALL_TIME
 
 routes = Routes()
 
@@ -41,36 +42,28 @@ class _At(Width, kw_only=True):
 @routes(
     "GET /api/v1/cameras/{name}/clip.mp4",
     Need.EXPORT,
-    {200: ("video/mp4",)},
-    fails=(404, 503),
+    {200: ("video/mp4",), 206: ("video/mp4",), 304: None},
+    fails=(404, 410, 412, 416, 503),
     query=Between,
-    is_stream=True,
 )
 async def clip(request: web.Request) -> web.StreamResponse:
-    """The recording between two times, or all of it, as fragmented MP4."""
-    context, name, span = request.app[CONTEXT], await recorded_camera(request), span_of(request)
-    permit = permit_of(request)
-    start_us = permit.rights.earliest(span[0], now_us())
-    chunks = clips.clip(context.archive, name, start_us, span[1], permit.viewing)
-    if (first := await heavy(context, lambda: next(chunks, None))) is None:
-        raise web.HTTPNotFound(
-            text=f"{name} has no recording{' of that time' * (span != ALL_TIME)}"
-        )
-    label = f"-{as_time(span[0]):%Y%m%d-%H%M%S}Z" if span[0] >= 0 else ""
+    """The recording between two times, or all of it, as fragmented MP4.
+
+    It has a length, a duration and byte ranges, unless it is too long to be measured in time.
+    """
+    name = await recorded_camera(request)
+    span = span_of(request)
+    label = f"-{as_time(span[0]):%Y%m%d-%H%M%S}Z" if 0 <= span[0] < FARTHEST_US else ""
     headers = {
         "Content-Type": "video/mp4",
         "Content-Disposition": f'inline; filename="{name}{label}.mp4"',
     }
-    response = web.StreamResponse(headers=headers | await permit.disclose(first.unmasked))
-
-    async def send() -> None:
-        await response.write(first.data)
-        while chunk := await heavy(context, lambda: next(chunks, None)):
-            await permit.disclose(chunk.unmasked)
-            await response.write(chunk.data)
-        await response.write_eof()
-
-    return await stream(request, response, send, has_end=True)
+    response = await ClipSender(request, name, span, headers).answer()
+    if response is None:
+        raise web.HTTPNotFound(
+            text=f"{name} has no recording{' of that time' * (span != ALL_TIME)}"
+        )
+    return response
 
 
 @routes(
@@ -105,6 +98,8 @@ async def moment_at(permit: Permit, camera: str, time_us: int) -> clips.Moment:
             context, lambda: clips.frame_at(context.archive, camera, time_us, viewing)
         ):
             return moment
+        if await asyncio.to_thread(context.archive.is_awaiting_rebuild, camera, time_us, time_us):
+            raise still_rebuilding()
     raise web.HTTPNotFound(text=f"{camera} has no recording of that time")
 
 

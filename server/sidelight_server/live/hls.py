@@ -1,49 +1,105 @@
-"""A camera's last few fragments, as a live HLS stream (RFC 8216). Used on the event loop alone."""
+"""A camera's last few fragments, as a live HLS stream (RFC 8216). Used on the event loop alone.
+
+A fragment *arrives* when the recorder closes it, and is *published* as a media segment when a
+player next asks. Publishing gives it its numbers. Players tell segments apart by those alone, so
+they run on from a `Position` that all nodes share, through restarts and through a camera's moves
+between decoders. On one node, the playlist changes only as section 6.2 of the RFC allows.
+"""
 
 import asyncio
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from fractions import Fraction
 
+import numpy as np
+
+from sidelight.media.frame import Frame
 from sidelight.privacy.veil import Veil
+from sidelight.rect import Rect
 from sidelight_server.access.sight import Sight
 from sidelight_server.record.adapt import Adapted, Source, Viewing, adapted
+from sidelight_server.record.codec import Transcoder, shape_of
 from sidelight_server.record.fragment import Fragment
+from sidelight_server.record.mp4 import Sample
+from sidelight_server.store.hls_position import Position
 
-_LISTED, _HELD = 4, 8  # a fragment can still be fetched for a while after it has left the playlist
 _WATCHED_FOR_S = 30.0
+_ARRIVALS_UNWATCHED = 8  # fragments, which is a whole playlist for a player that joins
+_ARRIVALS_WATCHED = 64
+_LISTED_TARGETS = 3  # a playlist is not shortened to less than so many target durations
+_MOST_RETIRED_BYTES = 32 << 20  # of segments that have left the playlist
+_ROUNDS_DOWN_US = 499_000  # a segment may be this much longer than the target duration
+_SEAM_US = 1_000_000  # a longer gap or overlap in the capture times is a discontinuity
+_GREY_CRF = 40
+
+
+def target_duration_s(fragment_s: float) -> int:
+    """Return a playlist's target duration. It has room for the frame that ends a fragment late."""
+    return math.ceil(1.25 * fragment_s - 0.25)
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
-    number: int
-    era: int  # goes up with each change of the header
-    time_us: int  # in the stream, which has no gaps
+class _Arrival:
     fragment: Fragment
-    before_us: int | None = None  # the time in the run of the frame before its first
-    _made: dict[Sight, asyncio.Future[Adapted | None]] = field(default_factory=dict)
+    before_us: int | None  # the time in the run of the frame before its first
+    at: datetime
 
-    async def adapted(self, camera: str, viewing: Viewing) -> Adapted | None:
-        """It is made once for all viewers whose sight is the same."""
+    def source(self, camera: str) -> Source:
+        if self.fragment.bundles is None:
+            return Source(self.fragment, None, self.before_us)
+        veil = Veil(self.fragment.run, camera)
+        veil.add(self.fragment.bundles)
+        return Source(self.fragment, veil, self.before_us)
 
-        def make() -> Adapted | None:
-            fragment, veil = self.fragment, Veil(self.fragment.run, camera)
-            veil.add(fragment.bundles or ())
-            source = Source(fragment, None if fragment.bundles is None else veil, self.before_us)
-            return adapted(source, fragment.start_us, fragment.end_us, viewing)
+    def last_admitted_us(self, sight: Sight) -> int | None:
+        """Return the capture time of the last frame that a limit on the frame rate leaves."""
+        fragment = self.fragment
+        source = Source(fragment, None, self.before_us)
+        places = source.admitted(sight, fragment.start_us, fragment.end_us)
+        return fragment.starts_us[places[-1]] if places else None
 
-        if viewing.sight not in self._made:
-            self._made[viewing.sight] = asyncio.ensure_future(asyncio.to_thread(make))
-        return await asyncio.shield(self._made[viewing.sight])
+
+@dataclass(slots=True)
+class MediaSegment:
+    arrival: _Arrival
+    number: int  # its media sequence number
+    discontinuity: int  # its discontinuity sequence number
+    is_after_discontinuity: bool
+    header: int  # names its initialization section
+    time_us: int  # in the stream, which has no gaps
+    duration_us: int
+    is_dated: bool  # false if its capture time is also an earlier segment's
+    longest_playlist_us: int = 0  # of those that it was in
+    held_until: float = math.inf  # on the steady clock, once it has left the playlist
+    made: dict[Sight, asyncio.Future[Adapted]] = field(default_factory=dict)
+
+    @property
+    def fragment(self) -> Fragment:
+        return self.arrival.fragment
+
+    @property
+    def end_us(self) -> int:
+        """Its end by the calendar."""
+        return self.fragment.start_us + self.duration_us
 
 
 class Hls:
     def __init__(self) -> None:
-        self.parts: deque[Part] = deque(maxlen=_HELD)
-        self.has_parts = asyncio.Event()
-        self._asked_at, self._target_s = -math.inf, 1
+        self.has_arrivals = asyncio.Event()  # set while any fragment is yet to be published
+        self.publishing = asyncio.Lock()  # held from reading the position to storing it
+        self.listed: deque[MediaSegment] = deque()
+        self._retired: deque[MediaSegment] = deque()
+        self._arrivals: deque[_Arrival] = deque()
+        self._latest: Fragment | None = None
+        self._position: Position | None = None
+        self._target_s = 1
+        self._asked_at = -math.inf
+        # For each limit on the frame rate: the newest fragment with a frame, of those let go.
+        self._last_admitted: dict[float, _Arrival] = {}
 
     @property
     def is_watching(self) -> bool:
@@ -54,48 +110,192 @@ class Hls:
         self._asked_at = time.monotonic()
 
     def add(self, fragment: Fragment) -> None:
-        if self.parts:
-            last = self.parts[-1]
-            era = last.era + (
-                fragment.shape != last.fragment.shape or fragment.run != last.fragment.run
-            )
-            part = Part(
-                last.number + 1,
-                era,
-                last.time_us + last.fragment.duration_us,
-                fragment,
-                last.fragment.last_us,
-            )
-        else:
-            # Numbered from the calendar, so that they go on rising after a restart.
-            part = Part(int(2 * time.time()) % (1 << 30), 0, 0, fragment)
-        self.parts.append(part)
-        self._target_s = max(self._target_s, round(fragment.duration_us / 1e6))
-        self.has_parts.set()
+        latest = self._latest
+        before_us = latest.last_us if latest and latest.run == fragment.run else None
+        self._latest = fragment
+        self._arrivals.append(_Arrival(fragment, before_us, datetime.now(UTC)))
+        most = _ARRIVALS_WATCHED if self.is_watching else _ARRIVALS_UNWATCHED
+        while len(self._arrivals) > most:
+            self._arrivals.popleft()
+        self._let_go(time.monotonic())
+        self.has_arrivals.set()
 
-    def playlist(self, query: str) -> str:
-        """`query` goes after each address."""
-        parts = list(self.parts)[-_LISTED:]
-        lines = ["#EXTM3U", "#EXT-X-VERSION:6", "#EXT-X-INDEPENDENT-SEGMENTS"]
-        lines += [
+    def publish(
+        self, shared: Position | None, connected_at: datetime | None, target_s: int, now: float
+    ) -> Position | None:
+        """Number the fragments that have arrived. Return the position to share, if it has moved.
+
+        `connected_at` is when the camera came to this node, and `now` is on the steady clock.
+        """
+        self._target_s = target_s
+        if shared and (self._position is None or shared.number > self._position.number):
+            # Another process has published since this one did, so what is held here is older.
+            self._position = shared
+            self.listed.clear()
+            self._retired.clear()
+            while connected_at and self._arrivals and self._arrivals[0].at < connected_at:
+                self._arrivals.popleft()
+        self.has_arrivals.clear()
+        if not self._arrivals:
+            return None
+        while self._arrivals:
+            self._append(self._arrivals.popleft())
+        self._shorten(now)
+        self._let_go(now)
+        return self._position
+
+    def playlist(self, query: str, allows: Callable[[MediaSegment], bool]) -> str | None:
+        """Return the playlist of the newest segments that a viewer is allowed, if there are any.
+
+        `query` goes after each address.
+        """
+        segments: list[MediaSegment] = []
+        for segment in self.listed:
+            segments = [*segments, segment] if allows(segment) else []
+        if not segments:
+            return None
+        first = segments[0]
+        lines = [
+            "#EXTM3U",
+            "#EXT-X-VERSION:6",
+            "#EXT-X-INDEPENDENT-SEGMENTS",
             f"#EXT-X-TARGETDURATION:{self._target_s}",
-            f"#EXT-X-MEDIA-SEQUENCE:{parts[0].number}",
+            f"#EXT-X-MEDIA-SEQUENCE:{first.number}",
+            f"#EXT-X-DISCONTINUITY-SEQUENCE:{first.discontinuity - first.is_after_discontinuity}",
         ]
-        lines += [f"#EXT-X-DISCONTINUITY-SEQUENCE:{parts[0].era}"]
-        for before, part in zip([None, *parts], parts, strict=False):
-            if before is None or before.era != part.era:
-                lines += ["#EXT-X-DISCONTINUITY"] * bool(before)
-                lines += [f'#EXT-X-MAP:URI="hls/{part.era}.mp4{query}"']
-            start = datetime.fromtimestamp(part.fragment.start_us / 1e6, UTC)
-            lines += [f"#EXT-X-PROGRAM-DATE-TIME:{start.isoformat(timespec='milliseconds')}"]
-            lines += [
-                f"#EXTINF:{part.fragment.duration_us / 1e6:.6f},",
-                f"hls/{part.number}.m4s{query}",
-            ]
+        header = None
+        for segment in segments:
+            if segment.is_after_discontinuity:
+                lines.append("#EXT-X-DISCONTINUITY")
+            if segment.header != header:
+                header = segment.header
+                lines.append(f'#EXT-X-MAP:URI="hls/{header}.mp4{query}"')
+            if segment.is_dated:
+                start = datetime.fromtimestamp(segment.fragment.start_us / 1e6, UTC)
+                lines.append(f"#EXT-X-PROGRAM-DATE-TIME:{start.isoformat(timespec='milliseconds')}")
+            lines.append(f"#EXTINF:{segment.duration_us / 1e6:.6f},")
+            lines.append(f"hls/{segment.number}.m4s{query}")
         return "\n".join(lines) + "\n"
 
-    def parts_for(self, name: str) -> list[Part]:
-        """Those that a header could be made of, newest first, or the one that a fragment is."""
-        return [
-            own for own in reversed(self.parts) if name in (f"{own.era}.mp4", f"{own.number}.m4s")
+    def segments_for(self, name: str) -> list[MediaSegment]:
+        """Return the segment of this name, or those that have this header, newest first."""
+        held = reversed([*self._retired, *self.listed])
+        return [own for own in held if name in (f"{own.header}.mp4", f"{own.number}.m4s")]
+
+    async def adapted(
+        self, segment: MediaSegment, camera: str, viewing: Viewing, allows: Callable[[int], bool]
+    ) -> Adapted:
+        """Return a segment as a viewer may see it. It is made once for all whose sight is the same.
+
+        If a limit on the frame rate leaves it no frame, it repeats the last that was left. If that
+        is not at hand, or `allows` refuses its capture time, the segment is plain grey.
+        """
+        sight = viewing.sight
+        arrival = segment.arrival
+        span = arrival.fragment.start_us, arrival.fragment.end_us
+        if arrival.last_admitted_us(sight) is None:
+            repeated = self._admitted_before(segment, sight)
+            if repeated is None or not allows(repeated[1]):
+                return await asyncio.to_thread(_grey, segment, sight)
+            arrival, captured_us = repeated
+            span = captured_us, captured_us + 1
+
+        def make() -> Adapted:
+            made = adapted(arrival.source(camera), *span, viewing)
+            assert made
+            return made._replace(fragment=_fitted(made.fragment, segment))
+
+        if sight not in segment.made:
+            segment.made[sight] = asyncio.ensure_future(asyncio.to_thread(make))
+        return await asyncio.shield(segment.made[sight])
+
+    def _admitted_before(self, segment: MediaSegment, sight: Sight) -> tuple[_Arrival, int] | None:
+        earlier = [
+            own.arrival for own in (*self._retired, *self.listed) if own.number < segment.number
         ]
+        oldest = self._last_admitted.setdefault(sight.frame_rate, segment.arrival)
+        for arrival in reversed([oldest, *earlier]):
+            if (time_us := arrival.last_admitted_us(sight)) is not None:
+                return arrival, time_us
+        return None
+
+    def _append(self, arrival: _Arrival) -> None:
+        fragment = arrival.fragment
+        if self.listed:
+            last = self.listed[-1]
+            has_new_header = fragment.header() != last.fragment.header()
+            is_after_discontinuity = (
+                has_new_header
+                or fragment.run != last.fragment.run
+                or abs(fragment.start_us - last.end_us) > _SEAM_US
+            )
+        else:
+            has_new_header = True
+            is_after_discontinuity = self._position is not None
+        position = self._position or Position.first(fragment.start_us)
+        discontinuity = position.discontinuity + is_after_discontinuity
+        segment = MediaSegment(
+            arrival=arrival,
+            number=position.number,
+            discontinuity=discontinuity,
+            is_after_discontinuity=is_after_discontinuity,
+            header=discontinuity if has_new_header else self.listed[-1].header,
+            time_us=position.time_us,
+            duration_us=min(fragment.duration_us, 10**6 * self._target_s + _ROUNDS_DOWN_US),
+            is_dated=all(fragment.start_us > own.end_us - _SEAM_US for own in self.listed),
+        )
+        self.listed.append(segment)
+        self._position = Position(
+            segment.number + 1, discontinuity, segment.time_us + segment.duration_us
+        )
+
+    def _shorten(self, now: float) -> None:
+        length_us = sum(segment.duration_us for segment in self.listed)
+        while length_us - self.listed[0].duration_us >= _LISTED_TARGETS * self._target_s * 10**6:
+            segment = self.listed.popleft()
+            length_us -= segment.duration_us
+            # A player may have just loaded a playlist that has it.
+            segment.held_until = now + (segment.duration_us + segment.longest_playlist_us) / 1e6
+            self._retired.append(segment)
+        for segment in self.listed:
+            segment.longest_playlist_us = max(segment.longest_playlist_us, length_us)
+
+    def _let_go(self, now: float) -> None:
+        sizes = deque(sum(len(s.data) for s in own.fragment.samples) for own in self._retired)
+        while sizes and (self._retired[0].held_until < now or sum(sizes) > _MOST_RETIRED_BYTES):
+            sizes.popleft()
+            arrival = self._retired.popleft().arrival
+            for frame_rate in self._last_admitted:
+                if arrival.last_admitted_us(Sight(frame_rate=frame_rate)) is not None:
+                    self._last_admitted[frame_rate] = arrival
+
+
+def _fitted(fragment: Fragment, segment: MediaSegment) -> Fragment:
+    """Return frames that fill the segment exactly, as its EXTINF promises.
+
+    The first is shown from the segment's start, and the last until its end.
+    """
+    start_us = segment.fragment.start_us
+    count = len(fragment.samples)
+    starts_us = [0] + [
+        min(time_us - start_us, segment.duration_us - (count - place))
+        for place, time_us in enumerate(fragment.starts_us[1:], 1)
+    ]
+    ends_us = [*starts_us[1:], segment.duration_us]
+    samples = tuple(
+        Sample(sample.data, end - start)
+        for sample, start, end in zip(fragment.samples, starts_us, ends_us, strict=True)
+    )
+    return replace(fragment, samples=samples)
+
+
+def _grey(segment: MediaSegment, sight: Sight) -> Adapted:
+    width, height, colours = segment.fragment.shape
+    *_, width, height = Rect(0, 0, width, height).halved(sight.level(width, height))
+    luma = np.full((height, width), 128, np.uint8)
+    chroma = np.full(((height + 1) // 2, (width + 1) // 2), 128, np.uint8)
+    frame = Frame(luma, chroma, chroma, 0, colours)
+    transcoder = Transcoder(shape_of(frame), Fraction(1), _GREY_CRF)
+    sample = Sample(transcoder.encode(frame, is_key=True), segment.duration_us)
+    fragment = replace(segment.fragment, shape=transcoder.shape, samples=(sample,), bundles=None)
+    return Adapted(fragment)

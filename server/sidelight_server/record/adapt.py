@@ -43,6 +43,7 @@ class Adapted(NamedTuple):
     fragment: Fragment  # without its sealed layer
     unmasked: frozenset[str] = frozenset()
     fault: str | None = None
+    is_transcoded: bool = False
 
 
 def adapted(source: Source, start_us: int, end_us: int, viewing: Viewing) -> Adapted | None:
@@ -74,7 +75,8 @@ def adapted(source: Source, start_us: int, end_us: int, viewing: Viewing) -> Ada
                 transcoder = transcoder or Transcoder(shape_of(own.frame), rate, _CRF)
                 packets.append(transcoder.encode(own.frame, is_key=not packets))
                 result = replace(result, shape=transcoder.shape)
-                shown = Adapted(result, shown.unmasked | own.unmasked, shown.fault or own.fault)
+                unmasked = shown.unmasked | own.unmasked
+                shown = Adapted(result, unmasked, shown.fault or own.fault, is_transcoded=True)
     samples = tuple(
         map(Sample, packets, (end - starts[n] for n, end in zip(places, ends, strict=True)))
     )

@@ -8,10 +8,10 @@ fragments that it touches, and the catalogue can be rebuilt from the files.
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import BytesIO
 from itertools import accumulate
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Colours, check_size
@@ -32,7 +32,8 @@ _MARK = (
 )
 _TRACKS = b"uuid" + bytes.fromhex("3e8a61c7f04d4b9295d0c2b7a81f5e36")
 _LATEST_US = 1 << 57  # since 1970: a date can still be made of it
-_NOTE = len(_MARK) + _FIELDS.size + 4
+_NOTE = _FIELDS.size + 4  # bytes, after the mark
+_SEARCH_BYTES = 4096  # that are read at a time to find a mark
 
 
 class Motion(NamedTuple):
@@ -80,8 +81,15 @@ class Fragment:
             accumulate((own.duration_us for own in self.samples[:-1]), initial=self.start_us)
         )
 
-    def header(self) -> bytes:
-        return mp4.header(self.samples[0].data, self.shape.width, self.shape.height)
+    def lasting(self, duration_us: int) -> "Fragment":
+        """Return it with its last frame shown for longer or shorter, so that it has this length."""
+        final = self.samples[-1]
+        held = Sample(final.data, final.duration_us + duration_us - self.duration_us)
+        return replace(self, samples=(*self.samples[:-1], held))
+
+    def header(self, duration_us: int = 0) -> bytes:
+        """`duration_us` is that of the whole file, if it is known."""
+        return mp4.header(self.samples[0].data, self.shape.width, self.shape.height, duration_us)
 
     def boxes(self, number: int, time_us: int) -> bytes:
         boxes = mp4.fragment(self.samples, number, time_us, self.start_us)
@@ -105,24 +113,38 @@ class Fragment:
 
 
 def fragments_in(segment: bytes) -> Iterator[tuple[Fragment, int]]:
-    """The good ones, each with where it ends."""
+    """Yield the sound fragments, each with the offset of its end."""
+    return read_fragments(BytesIO(segment), len(segment))
+
+
+def read_fragments(file: IO[bytes], size: int) -> Iterator[tuple[Fragment, int]]:
+    """Do as `fragments_in` does for a file's first `size` bytes, holding one fragment at a time."""
     at = 0
-    while (at := segment.find(_MARK, at)) >= 0:
-        note = segment[at + len(_MARK) : at + _NOTE]
-        at += len(_MARK)
-        if len(note) < _FIELDS.size + 4 or zlib.crc32(note[:-4]).to_bytes(4) != note[-4:]:
+    while (mark_at := _find_mark(file, at, size)) is not None:
+        at = file.seek(mark_at + len(_MARK))
+        note = file.read(min(_NOTE, size - at))
+        if len(note) < _NOTE or zlib.crc32(note[:-4]).to_bytes(4) != note[-4:]:
             continue
         if note[0] != VERSION:
             raise SidelightError("a newer Sidelight wrote it")
-        *fields, size, checksum = _FIELDS.unpack(note[:-4])[1:]
-        if zlib.crc32(boxes := segment[at + len(note) : at + len(note) + size]) != checksum:
+        *fields, boxes_size, checksum = _FIELDS.unpack(note[:-4])[1:]
+        end = at + _NOTE + boxes_size
+        if end > size or zlib.crc32(boxes := file.read(boxes_size)) != checksum:
             continue
         try:
             fragment = _parse(boxes, *fields)
         except (ValueError, struct.error, SidelightError):
             continue
-        at += len(note) + size
-        yield fragment, at
+        at = end
+        yield fragment, end
+
+
+def _find_mark(file: IO[bytes], start: int, end: int) -> int | None:
+    for at in range(start, end, _SEARCH_BYTES - len(_MARK)):
+        file.seek(at)
+        if (found := file.read(min(_SEARCH_BYTES, end - at)).find(_MARK)) >= 0:
+            return at + found
+    return None
 
 
 def _parse(

@@ -12,6 +12,7 @@ TIMESCALE = 1_000_000  # so that capture times are kept exactly
 _NTP_EPOCH_S = 2_208_988_800  # from 1900 to 1970
 _UNITY = struct.pack(">9I", 1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 _SYNC, _NOT_SYNC = 0x0200_0000, 0x0101_0000
+_STARTS_WITH_IDR = 0x9000_0000  # a stream access point of type 1
 _SPS, _PPS = 7, 8
 _FIRST_ROW = 128  # where the table of samples starts in what `fragment` makes
 
@@ -33,8 +34,11 @@ def to_annex_b(sample: bytes) -> bytes:
     return b"".join(b"\0\0\0\1" + unit for unit in _units(sample))
 
 
-def header(first: bytes, width: int, height: int) -> bytes:
-    """What comes before the fragments. `first` is a key frame, with its parameter sets."""
+def header(first: bytes, width: int, height: int, duration_us: int = 0) -> bytes:
+    """Return what comes before the fragments. `first` is a key frame, with its parameter sets.
+
+    `duration_us` is that of all the fragments, or 0 if more may come.
+    """
     sets = {unit[0] & 31: unit for unit in _units(first) if 1 < len(unit) < 1 << 16}
     if not sets.keys() >= {_SPS, _PPS}:
         raise ValueError("the first frame has no parameter sets")
@@ -57,19 +61,36 @@ def header(first: bytes, width: int, height: int) -> bytes:
         _full("hdlr", 0, struct.pack(">4x4s12x", b"vide"), b"Sidelight\0"),
         _box("minf", _full("vmhd", 1, bytes(8)), in_this_file, tables),
     )
-    track = _full(
-        "tkhd", 3, struct.pack(">8xI24x", 1), _UNITY, struct.pack(">II", width << 16, height << 16)
-    )
-    movie = _full(
-        "mvhd",
-        0,
-        struct.pack(">8xIIIH10x", TIMESCALE, 0, 1 << 16, 256),
-        _UNITY,
-        struct.pack(">24xI", 2),
-    )
-    defaults = _box("mvex", _full("trex", 0, struct.pack(">5I", 1, 1, 0, 0, _NOT_SYNC)))
+    # Version 1 of these boxes has times of 64 bits. Version 0 would overflow after 71 minutes.
+    if duration_us:
+        version = 1 << 24
+        track_times = struct.pack(">16xI4xQ", 1, duration_us)
+        movie_times = struct.pack(">16xIQ", TIMESCALE, duration_us)
+        extent = _full("mehd", version, duration_us.to_bytes(8))
+    else:
+        version = 0
+        track_times = struct.pack(">8xI8x", 1)
+        movie_times = struct.pack(">8xI4x", TIMESCALE)
+        extent = b""
+    size = struct.pack(">II", width << 16, height << 16)
+    track = _full("tkhd", version | 3, track_times, bytes(16), _UNITY, size)
+    rate_and_volume = struct.pack(">IH10x", 1 << 16, 256)
+    movie = _full("mvhd", version, movie_times, rate_and_volume, _UNITY, struct.pack(">24xI", 2))
+    defaults = _box("mvex", extent, _full("trex", 0, struct.pack(">5I", 1, 1, 0, 0, _NOT_SYNC)))
     brands = _box("ftyp", b"iso5", bytes(4), b"iso5iso6mp41")
     return brands + _box("moov", movie, _box("trak", track, media), defaults)
+
+
+def segment_index(fragments: Sequence[tuple[int, int]]) -> bytes:
+    """Return the `sidx` box for fragments of these sizes and durations, which follow it at once.
+
+    With it, a player can start and seek without first reading every fragment.
+    """
+    rows = (
+        struct.pack(">III", size, min(duration_us, (1 << 32) - 1), _STARTS_WITH_IDR)
+        for size, duration_us in fragments
+    )
+    return _full("sidx", 0, struct.pack(">II8x2xH", 1, TIMESCALE, len(fragments)), *rows)
 
 
 def fragment(samples: Sequence[Sample], number: int, time_us: int, captured_us: int) -> bytes:

@@ -6,21 +6,21 @@ catalogue never lists what a crash can take away, and bytes past what it lists a
 
 import contextlib
 import errno
-import logging
+import fcntl
 import os
-import secrets
 import shutil
-import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 
 from sidelight.errors import SidelightError
 from sidelight.saving import sync_folder
 from sidelight_server.config import Recording
-from sidelight_server.record.fragment import Fragment, Shape, fragments_in
+from sidelight_server.record.fragment import Fragment, Shape, read_fragments
+from sidelight_server.store import files
 from sidelight_server.store.catalogue import (
+    LONGEST_SEGMENT_US,
     Catalogue,
     Event,
     OverlapError,
@@ -28,16 +28,19 @@ from sidelight_server.store.catalogue import (
     SegmentGoneError,
 )
 from sidelight_server.store.database import CatalogueError, UnknownOutcomeError
+from sidelight_server.store.eviction import Evictor
+from sidelight_server.store.files import FOLDER
 from sidelight_server.watch.health import Health, Trouble
 
-log = logging.getLogger(__name__)
-
-FOLDER = "recordings"
 _SEGMENT_US = 60_000_000
 _SEGMENT_BYTES = 32 << 20
 _LEAST_SEGMENTS = 16  # in the room that there is, so that a little can be deleted at a time
-_FREE_SHARE, _MOST_FREE = 0.05, 1_000_000_000  # that is left on the disk by default
-_AT_ONCE = 32
+_LAST_DATE_US = 10**17  # in the year 5138, so that a name can still be made of it
+LISTED_AT_ONCE = 5000  # segments: three and a half days of unbroken footage
+
+
+class FootageGoneError(SidelightError):
+    """Footage was deleted, or has changed, since a reader set out to read it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,28 +77,23 @@ class Archive:
     def __init__(
         self, data: Path, catalogue: Catalogue, settings: Recording, health: Health
     ) -> None:
-        self.folder, self.catalogue, self._settings, self._health = (
-            data / FOLDER,
-            catalogue,
-            settings,
-            health,
-        )
+        self.folder = data / FOLDER
+        self.catalogue = catalogue
+        self._health = health
         self.folder.mkdir(exist_ok=True)
-        total = shutil.disk_usage(self.folder).total
-        self._limit = None if settings.gigabytes is None else settings.gigabytes * 1e9
-        free = settings.free_megabytes
-        self._reserve = min(_FREE_SHARE * total, _MOST_FREE) if free is None else free * 1e6
-        self._segment_bytes = min(_SEGMENT_BYTES, (self._limit or total) / _LEAST_SEGMENTS)
-        self._deleting = threading.Lock()
+        self._evictor = Evictor(data, catalogue, settings, health)
+        gigabytes = settings.gigabytes
+        room = shutil.disk_usage(self.folder).total if gigabytes is None else gigabytes * 1e9
+        self._segment_bytes = min(_SEGMENT_BYTES, room / _LEAST_SEGMENTS)
 
     @property
     def free(self) -> int:
-        return shutil.disk_usage(self.folder).free
+        return self._evictor.free
 
     @property
     def spare(self) -> int:
         """The bytes that others may write before any footage has to go."""
-        return max(round(self.free - 1.1 * self._reserve), 0)
+        return self._evictor.spare
 
     def append(self, camera: str, tape: Tape | None, fragment: Fragment) -> Tape:
         """Make it durable, on the tape if that has room. Raises OSError or SidelightError."""
@@ -109,7 +107,7 @@ class Archive:
             except (OSError, CatalogueError) as error:
                 is_full = (
                     getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-                    or self.free <= self._reserve
+                    or self.free <= self._evictor.reserve
                 )
                 if not is_full or isinstance(error, UnknownOutcomeError):
                     raise
@@ -127,66 +125,85 @@ class Archive:
         self._health.count("recorded_frames", len(fragment.samples))
         return tape
 
-    def fragments(self, camera: str, start_us: int, end_us: int) -> Iterator[Fragment]:
-        """Those that are sound, and overlap the span."""
-        for segment in self.catalogue.segments_in(camera, start_us, end_us):
-            yield from (
-                f for f in self.read(segment) if f.start_us < end_us and f.end_us > start_us
-            )
+    def segments(self, camera: str, start_us: int, end_us: int) -> Iterator[Segment]:
+        """Yield the segments that overlap a span, and pass over none that is deleted meanwhile.
 
-    def read(self, segment: Segment) -> list[Fragment]:
-        found, cause = [], "is damaged"
+        Such a segment is yielded all the same, or else FootageGoneError is raised.
+        """
+        segments = self.catalogue.segments_in(camera, start_us, end_us)
+        page = list(islice(segments, LISTED_AT_ONCE))
+        while len(page) == LISTED_AT_ONCE:
+            yield from page
+            last = page[-1]
+            page = list(islice(segments, LISTED_AT_ONCE))
+            # The oldest goes first, so if this one is still there, so was all that follows it.
+            if not self.catalogue.has(last):
+                raise FootageGoneError(f"{FOLDER}/{last.path} has been deleted")
+        yield from page
+
+    def read(self, segment: Segment) -> Iterator[Fragment]:
+        """Yield a segment's sound fragments, and report any damage.
+
+        Raises FootageGoneError if retention took it before it could be opened.
+        """
+        lost_frames = segment.frames
+        cause = "is damaged"
         try:
             with (self.folder / segment.path).open("rb") as file:
-                found = [fragment for fragment, _ in fragments_in(file.read(segment.bytes))]
+                for fragment, _ in read_fragments(file, segment.bytes):
+                    lost_frames -= len(fragment.samples)
+                    yield fragment
         except (OSError, SidelightError) as error:
             cause = f"cannot be read: {getattr(error, 'strerror', error)}"
-        lost = segment.frames - sum(len(fragment.samples) for fragment in found)
-        # One that has just been deleted for its age is no fault.
-        if lost and self._is_listed(segment):
-            self._health.report(
-                Trouble.DAMAGE, f"{lost} frames are lost, as {FOLDER}/{segment.path} {cause}"
-            )
-        return found
+        if not lost_frames:
+            return
+        if not self._is_listed(segment):
+            raise FootageGoneError(f"{FOLDER}/{segment.path} has been deleted")
+        self._health.report(
+            Trouble.DAMAGE, f"{lost_frames} frames are lost, as {FOLDER}/{segment.path} {cause}"
+        )
+
+    def stamps(self, segments: Iterable[Segment]) -> tuple[int | None, ...]:
+        """Return something that changes whenever one of the segments' files does."""
+
+        def stamp(segment: Segment) -> int | None:
+            try:
+                return (self.folder / segment.path).stat().st_ctime_ns
+            except OSError:
+                return None
+
+        return tuple(map(stamp, segments))
+
+    def is_awaiting_rebuild(self, camera: str, start_us: int, end_us: int) -> bool:
+        """Return whether the span has files that a rebuild of the catalogue has yet to list."""
+        if not self._evictor.is_rebuilding:
+            return False
+        first, last = (
+            files.name_stem(camera, min(max(time_us, 0), _LAST_DATE_US))
+            for time_us in (start_us - LONGEST_SEGMENT_US, end_us + 10**6)
+        )
+        for date in files.subfolders(self.folder / camera):
+            if first.split("/")[1] <= date <= last.split("/")[1]:
+                of_day = files.names_of_day(self.folder, camera, date)
+                names = [name for name in of_day if first <= name < last]
+                if len(self.catalogue.listed(names)) < len(names):
+                    return True
+        return False
 
     def expire(self, before_us: int) -> None:
         """Delete what ended before this time, and the oldest of what is over the limit of size."""
-        with self._deleting:
-            while old := [
-                own for own in self.catalogue.oldest(_AT_ONCE) if own.end_us <= before_us
-            ]:
-                for segment in old:
-                    self._delete(segment, "age")
-            while (
-                self._limit
-                and sum(self.catalogue.sizes().values()) > self._limit
-                and (old := self.catalogue.oldest(1))
-            ):
-                self._delete(old[0], "size")
+        self._evictor.expire(before_us)
 
     def make_room(self, needed: int = 0) -> None:
-        """If the disk is full, say so, and delete the oldest footage."""
-        if self.free > self._reserve and not needed:
-            return
-        self._health.report(
-            Trouble.DISK_FULL, "the disk is full, so the oldest footage is being deleted"
-        )
-        with self._deleting:
-            while self.free <= 1.1 * self._reserve + needed and (
-                old := self.catalogue.oldest(_AT_ONCE)
-            ):
-                # Files go first, as a catalogue on a full disk cannot even note a deletion.
-                unlinked = []
-                for segment in old:
-                    self._unlink(segment)
-                    unlinked.append(segment)
-                    if self.free > 1.1 * self._reserve + needed:
-                        break
-                for segment in unlinked:
-                    self._delete(segment, "disk")
+        """If the disk is short of space, say so, and delete what may go."""
+        self._evictor.make_room(needed)
+
+    def stop_deleting(self) -> None:
+        """Make any deletion that is under way end soon, so that the process can."""
+        self._evictor.stopping.set()
 
     def _is_listed(self, segment: Segment) -> bool:
-        with self._deleting:  # a file goes before its entry does
+        with self._evictor.deleting:  # a file goes before its entry does
             return self.catalogue.has(segment)
 
     def _fits(self, tape: Tape, fragment: Fragment) -> bool:
@@ -203,7 +220,7 @@ class Archive:
             new = tuple(own for own in bundles if own.until_us > sealed_us)
             fragment, sealed_us = replace(fragment, bundles=new), bundles[-1].until_us
         before, number = (tape.segment, tape.fragments + 1) if tape else (None, 1)
-        name = before.path if before else _new_name(camera, fragment.start_us)
+        name = before.path if before else files.new_name(camera, fragment.start_us)
         path, size = self.folder / name, before.bytes if before else 0
         data = (
             fragment.noted(number, fragment.start_us - before.start_us)
@@ -213,40 +230,35 @@ class Archive:
         if before and path.stat().st_size != size:
             raise SegmentGoneError(name)
         segment = segment_of(camera, name, fragment, size + len(data), before)
-        try:
-            self._write(path, data, is_new=before is None)
+        with self._written(path, data, is_new=before is None):
             self.catalogue.record(segment, before, events_of(fragment))
-        except UnknownOutcomeError:
-            raise
-        except (OSError, CatalogueError, OverlapError, SegmentGoneError):
-            with contextlib.suppress(OSError):
-                os.truncate(path, size) if before else path.unlink()
-            raise
+        self._evictor.note_growth(camera, size, segment.bytes)
         return Tape(segment, fragment.shape, number, sealed_us)
 
-    def _write(self, path: Path, data: bytes, is_new: bool) -> None:
+    @contextlib.contextmanager
+    def _written(self, path: Path, data: bytes, is_new: bool) -> Iterator[None]:
+        """Add the data to the file and sync it, and take it back if the block fails.
+
+        A new file is locked until the block ends, which keeps a rebuild from listing it first.
+        """
         made = is_new and not path.parent.is_dir()
         if made:
             path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb" if is_new else "r+b") as file:
-            file.seek(0, os.SEEK_END)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        for folder in path.parents[: 3 if made else int(is_new)]:
-            sync_folder(folder)
-
-    def _delete(self, segment: Segment, reason: str) -> None:
-        self._unlink(segment)
-        self.catalogue.forget(segment)
-        self._health.count(f"deleted_for_{reason}_bytes", segment.bytes)
-
-    def _unlink(self, segment: Segment) -> None:
-        (path := self.folder / segment.path).unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # it is not empty
-            path.parent.rmdir()
-
-
-def _new_name(camera: str, start_us: int) -> str:
-    start = datetime.fromtimestamp(start_us // 10**6, UTC)
-    return f"{camera}/{start:%Y-%m-%d/%H%M%S}-{secrets.token_hex(4)}.mp4"
+        with path.open("xb" if is_new else "r+b", buffering=0) as file:
+            if is_new:
+                fcntl.flock(file, fcntl.LOCK_EX)
+            size = file.seek(0, os.SEEK_END)
+            try:
+                unwritten = memoryview(data)
+                while unwritten:
+                    unwritten = unwritten[file.write(unwritten) :]
+                os.fsync(file.fileno())
+                for folder in path.parents[: 3 if made else int(is_new)]:
+                    sync_folder(folder)
+                yield
+            except UnknownOutcomeError:
+                raise
+            except (OSError, CatalogueError, OverlapError, SegmentGoneError):
+                with contextlib.suppress(OSError):
+                    path.unlink() if is_new else os.truncate(path, size)
+                raise

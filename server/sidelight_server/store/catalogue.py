@@ -1,6 +1,6 @@
 """What is recorded, and where. It takes no frame a second time, whoever offers it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,10 +9,12 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from sidelight.errors import SidelightError
 from sidelight_server.store.database import Database
+from sidelight_server.store.files import camera_of
 from sidelight_server.store.schema import cameras, events, segments
 
 LONGEST_SEGMENT_US = 120_000_000  # none is longer, which bounds a search by time
 EVENT_GAP_US = 5_000_000  # motion that comes again within this is the same event
+ALL_TIME = -(1 << 62), 1 << 62
 _PAGE = 500
 
 
@@ -75,19 +77,35 @@ class Catalogue:
             for event in moved:
                 _add_event(connection, segment.camera, event)
 
-    def forget(self, segment: Segment) -> None:
-        """And the events that no footage is left of."""
+    def restore(self, camera: str, found: Sequence[tuple[Segment, list[Event]]]) -> None:
+        """List segments that were found on the disk, but for any that are listed by now."""
+        with self.database.writing() as connection:
+            self._count(connection, camera, 0)
+            listed = set(connection.scalars(_listed([segment.path for segment, _ in found])))
+            if new := [(segment, moved) for segment, moved in found if segment.path not in listed]:
+                connection.execute(segments.insert(), [asdict(segment) for segment, _ in new])
+                self._count(connection, camera, sum(segment.bytes for segment, _ in new))
+            for event in _joined(event for _, moved in new for event in moved):
+                _add_event(connection, camera, event)
+
+    def forget(self, paths: Sequence[str]) -> None:
+        """Remove these segments' entries, and the events that no footage is left of."""
+        if not paths:
+            return
         s = segments.c
         with self.database.writing() as connection:
-            self._count(connection, segment.camera, 0)
-            size = connection.scalar(sa.select(s.bytes).where(s.path == segment.path))
-            connection.execute(segments.delete().where(s.path == segment.path))
-            self._count(connection, segment.camera, -(size or 0))
-            oldest = connection.scalar(
-                sa.select(sa.func.min(s.start_us)).where(s.camera == segment.camera)
-            )
-            gone = sa.true() if oldest is None else events.c.end_us <= oldest
-            connection.execute(events.delete().where(events.c.camera == segment.camera, gone))
+            # Cameras are locked in one order, so that two nodes cannot wait for each other.
+            for camera in sorted(set(map(camera_of, paths))):
+                self._count(connection, camera, 0)
+                chosen = s.path.in_([path for path in paths if camera_of(path) == camera])
+                size = sum(connection.scalars(sa.select(s.bytes).where(chosen)))
+                connection.execute(segments.delete().where(chosen))
+                self._count(connection, camera, -size)
+                oldest = connection.scalar(
+                    sa.select(sa.func.min(s.start_us)).where(s.camera == camera)
+                )
+                gone = sa.true() if oldest is None else events.c.end_us <= oldest
+                connection.execute(events.delete().where(events.c.camera == camera, gone))
 
     def clear(self) -> None:
         with self.database.writing() as connection:
@@ -107,12 +125,40 @@ class Catalogue:
             after = page[-1].start_us, page[-1].path
 
     def has(self, segment: Segment) -> bool:
-        return bool(self._rows(sa.select(segments.c.id).where(segments.c.path == segment.path)))
+        return bool(self.listed([segment.path]))
+
+    def listed(self, paths: Sequence[str]) -> set[str]:
+        """Return those of the paths that the catalogue has."""
+        pages = (paths[at : at + _PAGE] for at in range(0, len(paths), _PAGE))
+        return {path for page in pages for (path,) in self._rows(_listed(page))}
 
     def oldest(self, count: int) -> list[Segment]:
         return [
             Segment(*row) for row in self._rows(_SEGMENT.order_by(segments.c.start_us).limit(count))
         ]
+
+    def oldest_of(self, camera: str, before_us: int, count: int) -> list[Segment]:
+        """Return a camera's oldest segments, of those that start before a time."""
+        s = segments.c
+        query = _SEGMENT.where(s.camera == camera, s.start_us < before_us).order_by(s.start_us)
+        return [Segment(*row) for row in self._rows(query.limit(count))]
+
+    def start_of_newest(self, camera: str, length_us: int) -> int | None:
+        """Return when a camera's newest footage of this length starts, if it has so much.
+
+        Gaps do not count towards the length.
+        """
+        if length_us <= 0:
+            return ALL_TIME[1]
+        s = segments.c
+        so_far = sa.func.sum(s.end_us - s.start_us).over(order_by=s.start_us.desc(), rows=(None, 0))
+        newest_first = (
+            sa.select(s.start_us, so_far.label("us")).where(s.camera == camera).subquery()
+        )
+        query = sa.select(newest_first.c.start_us).where(newest_first.c.us >= length_us)
+        # The window gives its rows newest first, so the scan ends with the first that is enough.
+        rows = self._rows(query.limit(1))
+        return int(rows[0][0]) if rows else None
 
     def events_in(self, camera: str, start_us: int, end_us: int, most: int) -> list[Event]:
         """The latest so many, oldest first."""
@@ -175,6 +221,23 @@ class Catalogue:
     def _rows(self, query: sa.Executable) -> list[Any]:
         with self.database.reading() as connection:
             return list(connection.execute(query))
+
+
+def _listed(paths: Sequence[str]) -> sa.Executable:
+    return sa.select(segments.c.path).where(segments.c.path.in_(paths))
+
+
+def _joined(moved: Iterable[Event]) -> list[Event]:
+    """Join events as `_add_event` would, which saves three statements for each fragment."""
+    joined: list[Event] = []
+    for event in sorted(moved, key=lambda event: event.start_us):
+        if joined and event.start_us <= (last := joined[-1]).end_us + EVENT_GAP_US:
+            joined[-1] = Event(
+                last.start_us, max(last.end_us, event.end_us), max(last.peak, event.peak)
+            )
+        else:
+            joined.append(event)
+    return joined
 
 
 def _add_event(connection: sa.Connection, camera: str, event: Event) -> None:

@@ -15,7 +15,7 @@ from sidelight_server.access.audit import AuditLog
 from sidelight_server.access.roles import Roles
 from sidelight_server.access.tokens import KEY_FILE, Tokens, tell_on_stderr
 from sidelight_server.store import database, verify
-from sidelight_server.store.archive import FOLDER
+from sidelight_server.store.files import FOLDER
 from sidelight_server.store.folder import open_catalogue, rebuilding, using
 from sidelight_server.store.stills import read_note
 from sidelight_server.store.uploads import check_whole
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     with using(data, alone=arguments.rebuild), tqdm(total=files, unit="segment", delay=2) as bar:
         if arguments.rebuild and not url:
             _set_aside_if_damaged(data)
-        with open_catalogue(data, url) as catalogue:
+        with open_catalogue(data, url, fills=not arguments.rebuild) as catalogue:
             if arguments.rebuild:
                 with rebuilding(data):
                     found = verify.rebuild(data / FOLDER, catalogue, bar.update)

@@ -1,12 +1,16 @@
-"""Deletes old footage in the background: by age, by size, and when the disk is full."""
+"""The archive's background jobs: deleting old footage, and rebuilding the catalogue."""
 
 import asyncio
 import logging
+import threading
 import time
+from pathlib import Path
 
 from sidelight.errors import SidelightError
 from sidelight_server.config import Recording
 from sidelight_server.store.archive import Archive
+from sidelight_server.store.catalogue import Catalogue
+from sidelight_server.store.folder import fill_catalogue, is_incomplete
 from sidelight_server.watch.health import Health, Trouble
 
 log = logging.getLogger(__name__)
@@ -39,12 +43,36 @@ class WaryClock:
 
 async def keep_within_limits(archive: Archive, settings: Recording, health: Health) -> None:
     clock = WaryClock(time.time(), time.monotonic())
-    while True:
-        oldest_s = clock.now(time.time(), time.monotonic()) - 86400 * settings.days
-        try:
-            await asyncio.to_thread(archive.make_room)
-            await asyncio.to_thread(archive.expire, round(1e6 * oldest_s))
-            health.clear(Trouble.CATALOGUE)
-        except (OSError, SidelightError) as error:
-            health.report(Trouble.CATALOGUE, f"old footage cannot be deleted, as {error}")
-        await asyncio.sleep(_EVERY_S)
+    try:
+        while True:
+            oldest_s = clock.now(time.time(), time.monotonic()) - 86400 * settings.days
+            try:
+                await asyncio.to_thread(archive.make_room)
+                await asyncio.to_thread(archive.expire, round(1e6 * oldest_s))
+                health.clear(Trouble.CATALOGUE)
+            except (OSError, SidelightError) as error:
+                health.report(Trouble.CATALOGUE, f"old footage cannot be deleted, as {error}")
+            await asyncio.sleep(_EVERY_S)
+    finally:
+        archive.stop_deleting()  # cancelling this task does not end its thread
+
+
+async def complete_catalogue(data: Path, catalogue: Catalogue, health: Health) -> None:
+    """List the recordings that the catalogue lacks, or wait while another node does."""
+    stop = threading.Event()
+    try:
+        while is_incomplete(data):
+            health.report(
+                Trouble.REBUILDING,
+                "the catalogue is being rebuilt from the recordings, newest first, "
+                "so older footage is not listed yet",
+            )
+            try:
+                await asyncio.to_thread(fill_catalogue, data, catalogue, stop)
+            except (OSError, SidelightError) as error:
+                health.report(Trouble.REBUILDING, f"the catalogue cannot be rebuilt, as {error}")
+            if is_incomplete(data):
+                await asyncio.sleep(_EVERY_S)
+        health.clear(Trouble.REBUILDING)
+    finally:
+        stop.set()

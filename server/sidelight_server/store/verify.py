@@ -1,25 +1,14 @@
-"""Holds the catalogue against the files, and makes it again from them."""
+"""Holds the catalogue against the files."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from pathlib import Path
 
 from sidelight.errors import SidelightError
-from sidelight.protocol.identity import check_name
-from sidelight_server.record.fragment import Fragment, fragments_in
-from sidelight_server.store.archive import events_of, segment_of
-from sidelight_server.store.catalogue import Catalogue, OverlapError, Segment
+from sidelight_server.record.fragment import read_fragments
+from sidelight_server.store.catalogue import ALL_TIME, Catalogue
+from sidelight_server.store.rebuild import LARGEST_FILE, Findings, list_missing
 
-ALL_TIME = -(1 << 62), 1 << 62
-_LARGEST_FILE = 128 << 20  # a segment is far smaller
-
-
-@dataclass
-class Findings:
-    segments: int = 0
-    frames: int = 0
-    faults: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)  # of what is harmless
+__all__ = ["ALL_TIME", "Findings", "rebuild", "segment_files", "verify"]
 
 
 def segment_files(folder: Path) -> list[Path]:
@@ -34,7 +23,7 @@ def verify(folder: Path, catalogue: Catalogue, advance: Callable[[], object]) ->
             unlisted.discard(path := folder / segment.path)
             advance()
             try:
-                frames = sum(len(own.samples) for own, _ in _read(path, segment.bytes))
+                frames = sum(_frame_counts(path, segment.bytes))
                 fault = (
                     frames != segment.frames
                     and f"{segment.frames - frames} of its {segment.frames} frames are damaged"
@@ -46,7 +35,7 @@ def verify(folder: Path, catalogue: Catalogue, advance: Callable[[], object]) ->
                 found.faults.append(f"{path}: {fault}")
     for path in sorted(unlisted):
         try:
-            count = len(list(_read(path)))
+            count = len(_frame_counts(path, LARGEST_FILE))
         except (OSError, SidelightError):
             continue
         # A crash between writing a first fragment and listing it leaves such a file.
@@ -55,51 +44,16 @@ def verify(folder: Path, catalogue: Catalogue, advance: Callable[[], object]) ->
 
 
 def rebuild(folder: Path, catalogue: Catalogue, advance: Callable[[], object]) -> Findings:
-    """No file is changed. Nothing else may be using the catalogue."""
-    found, files = Findings(), []
-    for path in segment_files(folder):
-        advance()
-        try:
-            check_name(path.parts[-3])
-            next(_read(path))
-            files.append(path)
-        except StopIteration:
-            found.remarks.append(f"{path}: nothing in it can be read, so it is left out")
-        except (OSError, SidelightError) as error:
-            found.faults.append(f"{path}: {getattr(error, 'strerror', error)}")
+    """Make the catalogue again. No file is changed. Nothing else may be using the catalogue."""
     catalogue.clear()
-    # A file's last fragment may never have been acknowledged, and its frames may then be in another
-    # file too, which was. So all that is sure goes in first, then last fragments, newest first.
-    sure = {path: _add(catalogue, folder, path, list(_read(path))[:-1], None) for path in files}
-    for path in sorted(files, key=lambda path: path.stat().st_mtime_ns, reverse=True):
-        if segment := _add(catalogue, folder, path, list(_read(path))[-1:], sure[path]):
-            found.segments, found.frames = found.segments + 1, found.frames + segment.frames
+    found = Findings()
+    for _ in list_missing(folder, catalogue, found):
+        advance()
     return found
 
 
-def _read(path: Path, size: int = _LARGEST_FILE) -> Iterator[tuple[Fragment, int]]:
+def _frame_counts(path: Path, size: int) -> list[int]:
+    """Return the number of frames in each sound fragment of a file's first `size` bytes."""
     with path.open("rb") as file:
-        return fragments_in(file.read(min(size, path.stat().st_size)))
-
-
-def _add(
-    catalogue: Catalogue,
-    folder: Path,
-    path: Path,
-    parts: list[tuple[Fragment, int]],
-    before: Segment | None,
-) -> Segment | None:
-    """What the catalogue then has of the file."""
-    segment = before
-    for fragment, end in parts:
-        segment = segment_of(
-            path.parts[-3], path.relative_to(folder).as_posix(), fragment, end, segment
-        )
-    if segment is not before and segment:
-        try:
-            catalogue.record(
-                segment, before, [event for own, _ in parts for event in events_of(own)]
-            )
-        except OverlapError:
-            return before
-    return segment
+        fragments = read_fragments(file, min(size, path.stat().st_size))
+        return [len(fragment.samples) for fragment, _ in fragments]

@@ -4,7 +4,12 @@ import * as api from "./api.js";
 import { may, moment, seconds } from "./format.js";
 import { TimelineBar } from "./timeline.js";
 
+const SHORTEST_CLIP_MS = 30_000;
 const LONGEST_CLIP_MS = 600_000;
+// The server goes through a whole clip before it sends any, and for some roles codes it again.
+// Each clip's length is chosen so that this takes about so long.
+const WAIT_MS = 1500;
+const SLOW_FRAME_MS = 500;
 const BEFORE_EVENT_MS = 2000;
 const EVENTS_SHOWN = 24;
 const REFRESH_MS = 3000;
@@ -12,14 +17,14 @@ const STEP_MS = 500;
 const find = (id) => document.getElementById(id);
 const video = find("footage");
 const bar = new TimelineBar(find("timeline"), seek);
-const inMs = (own) => ({ start: Date.parse(own.start), end: Date.parse(own.end) });
+const inMs = (own) => ({ start: Date.parse(own.start), end: Date.parse(own.end), frames: own.frames });
 let open = null;
 
 /** With no name, the view is closed. */
 export function showRecording(name) {
   if (open?.name === name) return;
   // With no `end`, the stretch that is shown follows the present.
-  open = name ? { name, end: null, spans: [], clip: null, cards: new Map(), askedAt: -Infinity } : null;
+  open = name ? { name, end: null, spans: [], clip: null, clipMs: SHORTEST_CLIP_MS, cards: new Map(), askedAt: -Infinity } : null;
   for (const source of ["src", "poster"]) video.removeAttribute(source);
   video.load();
   bar.cursor = null;
@@ -73,13 +78,45 @@ function seek(time, within = time) {
   if (span) play(Math.max(time, span.start), span);
 }
 
-function play(start, span) {
-  open.clip = { start: Math.floor(start), end: Math.min(span.end, start + LONGEST_CLIP_MS) };
-  if (!may("export")) return step(open.clip, open.clip.start + 1, true);
-  video.src = find("download").href = api.clipUrl(open.name, open.clip.start, open.clip.end);
+async function play(start, span, isPlayingOn = false) {
+  const own = open;
+  const frameMs = (span.end - span.start) / Math.max(span.frames, 1);
+  const length = Math.max(may("export") ? own.clipMs : LONGEST_CLIP_MS, 2 * frameMs);
+  const clip = { start: Math.floor(start), end: Math.min(span.end, start + length) };
+  own.clip = clip;
+  if (!may("export")) return step(clip, clip.start + 1, true);
+  // A clip has only the frames captured in it, so it has to start with the one that is showing.
+  if (!isPlayingOn && start > span.start && frameMs > SLOW_FRAME_MS) {
+    video.removeAttribute("src");
+    video.load();
+    clip.start = await captureTime(own.name, clip.start);
+    if (open?.clip !== clip) return;
+  }
+  clip.askedAt = performance.now();
+  video.src = api.clipUrl(own.name, clip.start, clip.end);
   video.playbackRate = video.defaultPlaybackRate = Number(find("speed").value);
   video.play().catch(() => {});
+  find("download").href = api.clipUrl(own.name, clip.start, Math.min(span.end, start + Math.max(length, LONGEST_CLIP_MS)));
   find("download").hidden = false;
+  showTime();
+}
+
+/** Returns when the frame that was showing at a time was captured, or else that time. */
+async function captureTime(name, time) {
+  const response = await fetch(api.frameUrl(name, time, 1), { method: "HEAD" }).catch(() => null);
+  return Date.parse(response?.headers.get("Sidelight-Time")) || time;
+}
+
+function chooseClipLength() {
+  const clip = open?.clip;
+  if (!clip?.askedAt) return;
+  const affordable = ((clip.end - clip.start) * WAIT_MS) / (performance.now() - clip.askedAt);
+  open.clipMs = Math.min(Math.max(affordable, SHORTEST_CLIP_MS), LONGEST_CLIP_MS);
+}
+
+/** After a clip that was broken off, asks for the rest. One that never played stays as an error. */
+function recover() {
+  if (open?.clip && video.currentTime > 1) seek(open.clip.start + 1000 * video.currentTime);
   showTime();
 }
 
@@ -94,7 +131,13 @@ function step(clip, at, goesOn) {
   showTime();
 }
 
-const playOn = () => open?.clip && seek(open.clip.end, open.clip.end + 100);
+function playOn() {
+  if (!open?.clip) return;
+  // A clip's last frame may last past the end that was asked for.
+  const end = Math.max(open.clip.end, open.clip.start + 1000 * (video.ended ? video.duration : 0));
+  const span = open.spans.find((own) => own.end > end + 100);
+  if (span) play(Math.max(end, span.start), span, true);
+}
 
 function showTime() {
   if (!open?.clip) return;
@@ -110,7 +153,9 @@ function move(way) {
   refreshRecording(true);
 }
 
-video.ontimeupdate = video.onplay = video.onpause = video.onerror = showTime;
+video.ontimeupdate = video.onplay = video.onpause = showTime;
+video.onloadedmetadata = chooseClipLength;
+video.onerror = recover;
 video.onended = playOn;
 video.onclick = find("pause").onclick = () => {
   if (open.clip?.at) step(open.clip, open.clip.at, !open.clip.goesOn);

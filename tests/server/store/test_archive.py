@@ -21,11 +21,6 @@ from tests.support.archives import NOON_US, Shelved, shelved
 from tests.support.footage import INTERVAL_US
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
-def url(request):
-    return None if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
-
-
 @pytest.fixture
 def store(tmp_path, url):
     with shelved(tmp_path, url) as store:

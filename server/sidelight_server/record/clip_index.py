@@ -1,0 +1,234 @@
+"""A clip with a known length, any range of whose bytes can be read. These read the disk.
+
+A clip is never stored. It is made once to *measure* it, which keeps each fragment's size, digest
+and origin. The fragments of a range are then made again, from the same segments in the same way.
+Copying and x264 both give the same bytes every time, and the digests prove that they did.
+"""
+
+import hashlib
+import threading
+from bisect import bisect_right
+from collections.abc import Generator, Hashable, Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate, islice
+from typing import Generic, TypeVar
+
+from sidelight_server.record import clips, mp4
+from sidelight_server.record.adapt import Source, Viewing, adapted
+from sidelight_server.record.clips import Chunk, Provenance
+from sidelight_server.store.archive import LISTED_AT_ONCE, Archive, FootageGoneError
+from sidelight_server.store.catalogue import Segment
+
+MOST_FRAGMENTS = 25_000  # a little over a day, in fragments of 4 s
+
+V = TypeVar("V")
+
+
+class TooLongError(Exception):
+    """The clip cannot be measured within the bounds of time and memory."""
+
+
+class Recent(Generic[V]):
+    """Keeps the values that were used last, up to a total weight. Any thread may use it."""
+
+    def __init__(self, most_weight: int) -> None:
+        self._room = most_weight
+        self._held: dict[Hashable, tuple[V, int]] = {}  # the least recently used first
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> V | None:
+        with self._lock:
+            if key not in self._held:
+                return None
+            self._held[key] = self._held.pop(key)
+            return self._held[key][0]
+
+    def put(self, key: Hashable, value: V, weight: int) -> None:
+        with self._lock:
+            self._discard(key)
+            self._held[key] = value, weight
+            self._room -= weight
+            while self._room < 0:
+                self._discard(next(iter(self._held)))
+
+    def discard(self, key: Hashable) -> None:
+        with self._lock:
+            self._discard(key)
+
+    def _discard(self, key: Hashable) -> None:
+        if key in self._held:
+            self._room += self._held.pop(key)[1]
+
+
+@dataclass(frozen=True, slots=True)
+class Footage:
+    """The segments that a clip is made of, as they were at one moment."""
+
+    camera: str
+    start_us: int
+    end_us: int
+    lead_in: tuple[Segment, ...]
+    segments: tuple[Segment, ...]
+
+    @staticmethod
+    def find(
+        archive: Archive, camera: str, start_us: int, end_us: int, viewing: Viewing
+    ) -> "Footage | None":
+        """Return None if the span has no footage. Raises TooLongError."""
+        listed = clips.visible_segments(archive, camera, start_us, end_us, viewing)
+        segments = tuple(islice(listed, LISTED_AT_ONCE))
+        if not segments:
+            return None
+        if len(segments) == LISTED_AT_ONCE:
+            raise TooLongError
+        start_us = max(start_us, segments[0].start_us)
+        lead_in = tuple(clips.lead_in(archive, camera, start_us))
+        return Footage(camera, start_us, end_us, lead_in, segments)
+
+    def overlap_us(self, segment: Segment, until_us: int) -> int:
+        """Return how much of a segment is in the clip, up to a time."""
+        return min(segment.end_us, self.end_us, until_us) - max(segment.start_us, self.start_us)
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry:
+    """One fragment of a clip, without its frames."""
+
+    origin: Provenance
+    time_us: int  # in the clip
+    duration_us: int
+    bundles_until_us: tuple[int, ...] | None  # names the part of the sealed layer that it carries
+    unmasked: frozenset[str]
+    size: int
+    digest: bytes
+
+
+class ClipIndex:
+    def __init__(
+        self, footage: Footage, header: bytes, entries: list[_Entry], lost_frames: int
+    ) -> None:
+        self.lost_frames = lost_frames  # to damage, in the segments that the clip is from
+        self._footage = footage
+        self._header = header
+        self._entries = entries
+        self._offsets = list(accumulate((entry.size for entry in entries), initial=len(header)))
+        self.size = self._offsets[-1]
+        self.digest = _digest(header + b"".join(entry.digest for entry in entries)).hex()
+
+    @property
+    def weight(self) -> int:
+        """Roughly the bytes of memory that it takes."""
+        return 2000 + 600 * (len(self._entries) + len(self._footage.segments))
+
+    def unmasked(self, wanted: range) -> frozenset[str]:
+        """Return the private regions that are restored in these bytes."""
+        return frozenset[str]().union(*(self._entries[n].unmasked for n in self._numbers(wanted)))
+
+    def read(
+        self, archive: Archive, viewing: Viewing, transcoded: Recent[bytes], wanted: range
+    ) -> Iterator[Chunk]:
+        """Yield these bytes of the clip. Raises FootageGoneError if they cannot be made again."""
+        header = self._header[wanted.start : wanted.stop]
+        sources: Iterator[tuple[Segment, Source]] | None = None
+        current: tuple[Segment, Source] | None = None
+        for number in self._numbers(wanted):
+            entry = self._entries[number]
+            origin = entry.origin
+            if list(viewing.spans(*origin.span)) != [origin.span]:
+                raise FootageGoneError("it is now older than the role may see")
+            if (data := transcoded.get(entry.digest)) is None:
+                sources = sources or self._sources_from(archive, origin.segment, viewing)
+                while not (current and origin.is_of(*current)):
+                    current = next(sources, None)
+                    if current is None or current[0].start_us > origin.segment.start_us:
+                        raise FootageGoneError(f"{origin.segment.path} has been damaged")
+                data = _made_again(entry, number, current[1], viewing)
+            offset = self._offsets[number]
+            data = data[max(wanted.start - offset, 0) : wanted.stop - offset]
+            yield Chunk(header + data, entry.unmasked)
+            header = b""
+        if header:
+            yield Chunk(header)
+
+    def _numbers(self, wanted: range) -> range:
+        """Return the places of the fragments that these bytes touch."""
+        first = max(bisect_right(self._offsets, wanted.start) - 1, 0)
+        return range(first, bisect_right(self._offsets, wanted.stop - 1))
+
+    def _sources_from(
+        self, archive: Archive, segment: Segment, viewing: Viewing
+    ) -> Iterator[tuple[Segment, Source]]:
+        footage = self._footage
+        place = footage.segments.index(segment)
+        earlier = footage.lead_in + footage.segments[:place]
+        lead_in = [own for own in earlier if own.end_us > segment.start_us - clips.LEAD_US]
+        return clips.sources(archive, footage.camera, lead_in, footage.segments[place:], viewing)
+
+
+def measure(
+    archive: Archive, footage: Footage, viewing: Viewing, transcoded: Recent[bytes]
+) -> Generator[float, None, ClipIndex | None]:
+    """Make a clip's index, or None if it has no frames. It yields the share that is done.
+
+    Fragments that had to be coded again are left in `transcoded`, by their digests.
+    """
+    lengths_us = [footage.overlap_us(segment, footage.end_us) for segment in footage.segments]
+    starts_us = dict(zip(footage.segments, accumulate(lengths_us, initial=0), strict=False))
+    total_us = max(sum(lengths_us), 1)
+    lost_frames = sum(segment.frames for segment in footage.segments)
+
+    def counted() -> Iterator[tuple[Segment, Source]]:
+        nonlocal lost_frames
+        for segment, source in clips.sources(
+            archive, footage.camera, footage.lead_in, footage.segments, viewing
+        ):
+            lost_frames -= len(source.fragment.samples)
+            yield segment, source
+
+    first = None
+    entries: list[_Entry] = []
+    for part in clips.parts(footage.camera, counted(), footage.start_us, footage.end_us, viewing):
+        if len(entries) == MOST_FRAGMENTS:
+            raise TooLongError
+        fragment = part.adapted.fragment
+        first = first or fragment
+        data = fragment.boxes(len(entries) + 1, part.time_us)
+        bundles = fragment.bundles
+        entry = _Entry(
+            origin=part.origin,
+            time_us=part.time_us,
+            duration_us=fragment.duration_us,
+            bundles_until_us=None if bundles is None else tuple(own.until_us for own in bundles),
+            unmasked=part.adapted.unmasked,
+            size=len(data),
+            digest=_digest(data),
+        )
+        entries.append(entry)
+        if part.adapted.is_transcoded:
+            transcoded.put(entry.digest, data, len(data) + 200)
+        segment = part.origin.segment
+        yield (starts_us[segment] + footage.overlap_us(segment, fragment.end_us)) / total_us
+    if first is None:
+        return None
+    header = first.header(sum(entry.duration_us for entry in entries))
+    header += mp4.segment_index([(entry.size, entry.duration_us) for entry in entries])
+    return ClipIndex(footage, header, entries, lost_frames)
+
+
+def _made_again(entry: _Entry, number: int, source: Source, viewing: Viewing) -> bytes:
+    origin = entry.origin
+    data = b""
+    if again := adapted(source._replace(before_us=origin.before_us), *origin.span, viewing):
+        fragment = again.fragment.lasting(entry.duration_us)
+        if source.veil and entry.bundles_until_us is not None:
+            needed = source.veil.needed(fragment.first_us, fragment.last_us)
+            carried = tuple(own for own in needed if own.until_us in entry.bundles_until_us)
+            fragment = replace(fragment, bundles=carried)
+        data = fragment.boxes(number + 1, entry.time_us)
+    if _digest(data) != entry.digest:
+        raise FootageGoneError(f"{origin.segment.path} no longer gives the same frames")
+    return data
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()[:16]

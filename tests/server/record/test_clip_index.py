@@ -1,0 +1,66 @@
+import pytest
+
+from sidelight_server.access.sight import Sight
+from sidelight_server.record import clip_index, clips
+from sidelight_server.record.adapt import Viewing
+from sidelight_server.record.clip_index import Footage, Recent
+from sidelight_server.store import archive, catalogue
+from sidelight_server.store.archive import FootageGoneError
+from sidelight_server.store.catalogue import ALL_TIME
+from tests.support.archives import MINUTE_US, NOON_US, shelved
+from tests.support.footage import INTERVAL_US
+
+
+@pytest.fixture
+def store(tmp_path):
+    with shelved(tmp_path) as store:
+        yield store
+
+
+def measured(store, span, viewing, transcoded):
+    footage = Footage.find(store.archive, "porch", *span, viewing)
+    steps = clip_index.measure(store.archive, footage, viewing, transcoded)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as stop:
+            return stop.value
+
+
+@pytest.mark.parametrize("sight", [Sight(), Sight(quality=30), Sight(frame_rate=0.7)], ids=str)
+def test_any_range_is_made_again_exactly_with_nothing_kept(store, sight):
+    for first in (0, 40, 100):
+        store.record(range(first, first + 40))
+    store.record(range(30), run=2, offset_us=NOON_US + 10**6)  # after the clock was set back
+    span = NOON_US + 7 * INTERVAL_US, NOON_US + 133 * INTERVAL_US
+    viewing = Viewing(sight=sight)
+    index = measured(store, span, viewing, Recent(0))
+
+    def read(wanted):
+        return b"".join(own.data for own in index.read(store.archive, viewing, Recent(0), wanted))
+
+    whole = read(range(index.size))
+    _, *fragments = (own.data for own in clips.clip(store.archive, "porch", *span, viewing))
+    assert (len(whole), whole.endswith(b"".join(fragments))) == (index.size, True)
+    for length in {sum(map(len, fragments[first:])) for first in range(len(fragments))}:
+        assert read(range(index.size - length, index.size - length + 200)) == whole[-length:][:200]
+
+
+@pytest.mark.parametrize("expired", [3, 5, 6])
+def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired):
+    monkeypatch.setattr(archive, "LISTED_AT_ONCE", 2)
+    monkeypatch.setattr(catalogue, "_PAGE", 2)
+    store.add_minutes(range(6))
+    chunks = clips.clip(store.archive, "porch", *ALL_TIME, Viewing())
+    next(chunks)
+    store.archive.expire(NOON_US + expired * MINUTE_US)
+    with pytest.raises(FootageGoneError):
+        list(chunks)
+
+
+def test_what_was_used_longest_ago_is_dropped_first():
+    recent = Recent(10)
+    for name in "abc":
+        recent.put(name, name, 4)
+        recent.get("a")
+    assert [recent.get(name) for name in "abc"] == ["a", None, "c"]
