@@ -22,8 +22,7 @@ log = logging.getLogger(__name__)
 
 LOST_FRAMES = "Sidelight-Lost-Frames"
 _PLAYING_S = 900.0  # for so long after its last request, a player may go on with the same bytes
-_FORECAST_AFTER_S = 2.0  # of measuring, which is enough to tell that it would take far too long
-_FAR_TOO_LONG = 1.5  # times `limits.work_s`
+_FORECAST_AFTER_S = 2.0  # of measuring, which is enough to tell that it would take too long
 _TRIES = 3  # if retention takes a segment before anything is sent
 
 
@@ -120,10 +119,9 @@ class ClipSender:
                 if not self._request.transport:
                     raise ConnectionResetError
                 spent_s = time.monotonic() - self._started_at
-                is_hopeless = spent_s > max(
-                    _FORECAST_AFTER_S, done * _FAR_TOO_LONG * context.limits.work_s
-                )
-                if done < 1 and (is_hopeless or spent_s > context.limits.work_s):
+                allowed_s = context.limits.work_s
+                # This holds once the time is used up, and sooner if it is going to be.
+                if done < 1 and spent_s > max(min(_FORECAST_AFTER_S, allowed_s), done * allowed_s):
                     raise TooLongError
             return done
         finally:

@@ -16,6 +16,7 @@ from typing import Generic, TypeVar
 from sidelight_server.record import clips, mp4
 from sidelight_server.record.adapt import Source, Viewing, adapted
 from sidelight_server.record.clips import Chunk, Provenance
+from sidelight_server.record.fragment import Fragment
 from sidelight_server.store.archive import LISTED_AT_ONCE, Archive, FootageGoneError
 from sidelight_server.store.catalogue import Segment
 
@@ -95,6 +96,7 @@ class _Entry:
     """One fragment of a clip, without its frames."""
 
     origin: Provenance
+    captured_us: int
     time_us: int  # in the clip
     duration_us: int
     bundles_until_us: tuple[int, ...] | None  # names the part of the sealed layer that it carries
@@ -105,13 +107,21 @@ class _Entry:
 
 class ClipIndex:
     def __init__(
-        self, footage: Footage, header: bytes, entries: list[_Entry], lost_frames: int
+        self, footage: Footage, first: Fragment, entries: list[_Entry], lost_frames: int
     ) -> None:
         self.lost_frames = lost_frames  # to damage, in the segments that the clip is from
         self._footage = footage
-        self._header = header
         self._entries = entries
-        self._offsets = list(accumulate((entry.size for entry in entries), initial=len(header)))
+        # Each fragment has the capture time of the next in place of its own, and the last has none.
+        sizes = [entry.size for entry in entries]
+        sizes[-1] -= mp4.CAPTURE_TIME_BYTES
+        durations_us = [entry.duration_us for entry in entries]
+        self._header = header = (
+            first.header(sum(durations_us))
+            + self._capture_time(0)
+            + mp4.segment_index(list(zip(sizes, durations_us, strict=True)))
+        )
+        self._offsets = list(accumulate(sizes, initial=len(header)))
         self.size = self._offsets[-1]
         self.digest = _digest(header + b"".join(entry.digest for entry in entries)).hex()
 
@@ -143,12 +153,19 @@ class ClipIndex:
                     if current is None or current[0].start_us > origin.segment.start_us:
                         raise FootageGoneError(f"{origin.segment.path} has been damaged")
                 data = _made_again(entry, number, current[1], viewing)
+            data = mp4.as_subsegment(data, self._capture_time(number + 1))
             offset = self._offsets[number]
             data = data[max(wanted.start - offset, 0) : wanted.stop - offset]
             yield Chunk(header + data, entry.unmasked)
             header = b""
         if header:
             yield Chunk(header)
+
+    def _capture_time(self, number: int) -> bytes:
+        if number == len(self._entries):
+            return b""
+        entry = self._entries[number]
+        return mp4.capture_time(entry.time_us, entry.captured_us)
 
     def _numbers(self, wanted: range) -> range:
         """Return the places of the fragments that these bytes touch."""
@@ -196,6 +213,7 @@ def measure(
         bundles = fragment.bundles
         entry = _Entry(
             origin=part.origin,
+            captured_us=fragment.start_us,
             time_us=part.time_us,
             duration_us=fragment.duration_us,
             bundles_until_us=None if bundles is None else tuple(own.until_us for own in bundles),
@@ -208,11 +226,7 @@ def measure(
             transcoded.put(entry.digest, data, len(data) + 200)
         segment = part.origin.segment
         yield (starts_us[segment] + footage.overlap_us(segment, fragment.end_us)) / total_us
-    if first is None:
-        return None
-    header = first.header(sum(entry.duration_us for entry in entries))
-    header += mp4.segment_index([(entry.size, entry.duration_us) for entry in entries])
-    return ClipIndex(footage, header, entries, lost_frames)
+    return None if first is None else ClipIndex(footage, first, entries, lost_frames)
 
 
 def _made_again(entry: _Entry, number: int, source: Source, viewing: Viewing) -> bytes:

@@ -15,6 +15,8 @@ _SYNC, _NOT_SYNC = 0x0200_0000, 0x0101_0000
 _STARTS_WITH_IDR = 0x9000_0000  # a stream access point of type 1
 _SPS, _PPS = 7, 8
 _FIRST_ROW = 128  # where the table of samples starts in what `fragment` makes
+_DATA_OFFSET = _FIRST_ROW - 8  # and where it says how far the first sample is from the `moof`
+CAPTURE_TIME_BYTES = 32
 
 
 class Sample(NamedTuple):
@@ -93,10 +95,36 @@ def segment_index(fragments: Sequence[tuple[int, int]]) -> bytes:
     return _full("sidx", 0, struct.pack(">II8x2xH", 1, TIMESCALE, len(fragments)), *rows)
 
 
+def capture_time(time_us: int, captured_us: int) -> bytes:
+    """Return the `prft` box that gives a time in the track its time since 1970."""
+    ntp = ((captured_us + _NTP_EPOCH_S * 10**6 << 32) + 500_000) // 10**6 % (1 << 64)
+    return _full("prft", 1 << 24 | 24, struct.pack(">IQQ", 1, ntp, time_us))
+
+
+def as_subsegment(boxes: bytes, next_capture_time: bytes) -> bytes:
+    """Rearrange what `fragment` made, and any boxes after it, to run from `moof` to `mdat`.
+
+    In a file with an index, FFmpeg knows a fragment that it has read only by that shape. Otherwise
+    it gives the frames twice after seeking back. So the other boxes go between those two, and each
+    `prft`, which has to come before its own `moof`, goes into the fragment before.
+    """
+    mdat_at = CAPTURE_TIME_BYTES + int.from_bytes(
+        boxes[CAPTURE_TIME_BYTES : CAPTURE_TIME_BYTES + 4]
+    )
+    mdat_end = mdat_at + int.from_bytes(boxes[mdat_at : mdat_at + 4])
+    between = boxes[mdat_end:] + next_capture_time
+    data_offset = mdat_at - CAPTURE_TIME_BYTES + len(between) + 8
+    moof = (
+        boxes[CAPTURE_TIME_BYTES:_DATA_OFFSET]
+        + data_offset.to_bytes(4)
+        + boxes[_DATA_OFFSET + 4 : mdat_at]
+    )
+    return moof + between + boxes[mdat_at:mdat_end]
+
+
 def fragment(samples: Sequence[Sample], number: int, time_us: int, captured_us: int) -> bytes:
     """`time_us` is its place in the track, and `captured_us` its first frame's time since 1970."""
-    ntp = ((captured_us + _NTP_EPOCH_S * 10**6 << 32) + 500_000) // 10**6 % (1 << 64)
-    captured = _full("prft", 1 << 24 | 24, struct.pack(">IQQ", 1, ntp, time_us))
+    captured = capture_time(time_us, captured_us)
     rows = b"".join(struct.pack(">II", own.duration_us, len(own.data)) for own in samples)
     offset = _FIRST_ROW - len(captured) + len(rows) + 8
     track = _box(

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +60,12 @@ class Database:
                     raise SidelightError(f"{self.name} was written by a newer Sidelight")
                 migrate(connection)
         return False
+
+    def rewind_log(self) -> None:
+        """Make SQLite write its log from the start again, so that the file need not grow."""
+        if self.file:
+            with suppress(CatalogueError), self._turn, self.reading() as connection:
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)")
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:

@@ -84,6 +84,8 @@ class Evictor:
                 self._owed_bytes[camera] += grown - repaid
             elif self.spare:
                 self._owed_bytes.clear()
+        if is_short:
+            self._catalogue.database.rewind_log()  # or it takes the room that footage gave up
 
     def expire(self, before_us: int) -> None:
         """Delete what ended before this time, and the oldest of what is over the limit of size."""
@@ -209,6 +211,8 @@ class Evictor:
                             self._repay([files.camera_of(name)], freed)
                         else:
                             self._advanced_bytes += self._repay(debtors, freed)
+                if unlinked and reason == "disk":
+                    self._catalogue.database.rewind_log()
                 self._catalogue.forget(unlinked)
             # The pause lets a recorder that is waiting for the lock have it.
             if not unlinked or self.stopping.wait(0.001):

@@ -1,3 +1,8 @@
+import io
+import re
+from dataclasses import replace
+
+import av
 import pytest
 
 from sidelight_server.access.sight import Sight
@@ -7,14 +12,21 @@ from sidelight_server.record.clip_index import Footage, Recent
 from sidelight_server.store import archive, catalogue
 from sidelight_server.store.archive import FootageGoneError
 from sidelight_server.store.catalogue import ALL_TIME
-from tests.support.archives import MINUTE_US, NOON_US, shelved
+from tests.support.archives import MINUTE_US, NOON_US, lone_frame, shelved
 from tests.support.footage import INTERVAL_US
+
+CAPTURE_TIME = re.compile(b"prft.{24}", re.DOTALL)
 
 
 @pytest.fixture
 def store(tmp_path):
     with shelved(tmp_path) as store:
         yield store
+
+
+def packets_in(mp4):
+    with av.open(io.BytesIO(mp4)) as container:
+        return [(packet.pts, bytes(packet)) for packet in container.demux()]
 
 
 def measured(store, span, viewing, transcoded):
@@ -40,10 +52,26 @@ def test_any_range_is_made_again_exactly_with_nothing_kept(store, sight):
         return b"".join(own.data for own in index.read(store.archive, viewing, Recent(0), wanted))
 
     whole = read(range(index.size))
-    _, *fragments = (own.data for own in clips.clip(store.archive, "porch", *span, viewing))
-    assert (len(whole), whole.endswith(b"".join(fragments))) == (index.size, True)
-    for length in {sum(map(len, fragments[first:])) for first in range(len(fragments))}:
-        assert read(range(index.size - length, index.size - length + 200)) == whole[-length:][:200]
+    streamed = b"".join(own.data for own in clips.clip(store.archive, "porch", *span, viewing))
+    assert len(whole) == index.size
+    assert packets_in(whole) == packets_in(streamed)
+    assert CAPTURE_TIME.findall(whole) == CAPTURE_TIME.findall(streamed)
+    for found in re.finditer(b"moof", whole):
+        assert read(range(found.start(), found.start() + 200)) == whole[found.start() :][:200]
+
+
+@pytest.mark.parametrize("bundles", [None, ()], ids=["plain", "sealed"])
+def test_ffmpeg_gets_each_frame_once_after_seeking_back(store, bundles):
+    for number in range(12):
+        fragment = lone_frame(0, number * 10**6, 10**6, 20_000)
+        store.archive.append("porch", None, replace(fragment, bundles=bundles))
+    viewing = Viewing(with_sealed=True)
+    index = measured(store, ALL_TIME, viewing, Recent(0))
+    chunks = index.read(store.archive, viewing, Recent(0), range(index.size))
+    with av.open(io.BytesIO(b"".join(own.data for own in chunks))) as container:
+        for second in (9, 3, 0, 6):
+            container.seek(second * 10**6)
+            assert [own.pts / 1e6 for own in container.demux() if own.size] == [*range(second, 12)]
 
 
 @pytest.mark.parametrize("expired", [3, 5, 6])

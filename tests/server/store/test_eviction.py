@@ -114,6 +114,16 @@ def test_a_camera_with_a_whole_floor_is_not_paid_for_by_another(disk, tmp_path):
         assert (store.minutes("larger"), store.minutes()) == (list(range(8)), list(range(10, 20)))
 
 
+def test_the_catalogues_log_does_not_grow_on_a_disk_that_is_short(disk, tmp_path):
+    with shelved(tmp_path, free_megabytes=0.5) as store:
+        store.add_minutes(range(3), size=SIZE)
+        disk.fill(leaving=400_000)
+        store.add_minutes([3])
+        size = (log := tmp_path / "catalogue.sqlite-wal").stat().st_size
+        store.add_minutes(range(4, 12))
+        assert log.stat().st_size == size
+
+
 def test_with_no_floor_all_may_go(disk, tmp_path):
     with shelved(tmp_path, floor_hours=0, free_megabytes=0.5) as store:
         store.add_minutes(range(3), size=SIZE)
