@@ -67,6 +67,9 @@ def test_only_the_owner_opens_footage_even_across_an_outage(api, tmp_path, comma
     assert api.iiif("own:latest").pixels[:16].std() < 1
     (clip := tmp_path / "a.mp4").write_bytes(data := api.get("cameras/own/clip.mp4").body)
     assert numbers(data) == [None] * 75
+    for first in range(1, len(data), len(data) // 7):
+        rest = api.get("cameras/own/clip.mp4", headers={"Range": f"bytes={first}-"})
+        assert rest.body == data[first:]
 
     out = tmp_path / "b.mp4"
     status, _, error = command("open", clip, out, "--key", wrong)

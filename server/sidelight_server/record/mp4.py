@@ -107,7 +107,11 @@ def as_subsegment(boxes: bytes, next_capture_time: bytes) -> bytes:
     In a file with an index, FFmpeg knows a fragment that it has read only by that shape. Otherwise
     it gives the frames twice after seeking back. So the other boxes go between those two, and each
     `prft`, which has to come before its own `moof`, goes into the fragment before.
+
+    The last fragment has no `next_capture_time`, and needs no rearranging.
     """
+    if not next_capture_time:
+        return boxes[CAPTURE_TIME_BYTES:]
     mdat_at = CAPTURE_TIME_BYTES + int.from_bytes(
         boxes[CAPTURE_TIME_BYTES : CAPTURE_TIME_BYTES + 4]
     )

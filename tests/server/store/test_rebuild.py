@@ -22,7 +22,7 @@ from tests.support.processes import eventually, open_url
 def test_the_newest_of_every_camera_comes_first_and_a_restart_goes_on_from_there(tmp_path, url):
     with shelved(tmp_path, url) as store:
         for camera in ("porch", "shed"):
-            store.add_minutes(range(700, 730), camera)
+            store.add_minutes(range(716, 730), camera)
             store.add_minutes(range(3000, 3002), camera)
         before = store.catalogue.oldest(99), store.catalogue.sizes()
         store.catalogue.clear()
@@ -49,8 +49,8 @@ def test_what_an_interrupted_rebuild_of_an_earlier_release_listed_is_not_trusted
 
 
 @pytest.mark.parametrize("again", [range(30, 70), range(70), range(20)], ids=str)
-def test_frames_that_come_again_before_their_file_is_listed_cost_no_others(tmp_path, url, again):
-    with shelved(tmp_path, url) as store:
+def test_frames_that_come_again_before_their_file_is_listed_cost_no_others(tmp_path, again):
+    with shelved(tmp_path) as store:
         store.record(range(60))
         store.catalogue.clear()
         store.record(again)

@@ -37,7 +37,7 @@ def test_slow_frames_and_gaps_play_at_16x_at_their_times_and_never_jump_back(pag
     start_us = (int(time.time()) - 1800) * SECOND_US
     times_s = [*range(0, 24, 8), *range(600, 656, 8)]
     for number, time_s in enumerate(times_s):
-        fragment = lone_frame(number, time_s * SECOND_US, 8 * SECOND_US, 200_000, start_us)
+        fragment = lone_frame(number, time_s * SECOND_US, 8 * SECOND_US, 20_000, start_us)
         store.archive.append("gauge", None, fragment)
     video = open_recording(page, server, "gauge")
 
