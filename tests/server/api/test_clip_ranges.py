@@ -112,16 +112,21 @@ def test_a_player_gets_ranges_of_the_clip_that_it_began_though_the_recording_cha
 
 
 def test_a_later_range_gives_nothing_that_has_left_the_roles_history(api, store):
-    start_us = time.time_ns() // 1000 - 60 * MINUTE_US + 700_000
-    for number in range(2):
-        fragment = lone_frame(number, number * MINUTE_US, 10**6, 3000, start_us)
-        store.archive.append("edge", None, fragment)
     token = api.server.tokens.add("rae", "recent")
-    whole = get(api, "edge", token).body
+    for seconds_left in (0.5, 3, 15):  # a busy machine needs longer to fetch the clip in time
+        camera = f"edge{seconds_left:.0f}"
+        leaves_at = time.time() + seconds_left
+        start_us = round(1e6 * leaves_at) - 60 * MINUTE_US
+        for number in range(2):
+            fragment = lone_frame(number, number * MINUTE_US, 10**6, 3000, start_us)
+            store.archive.append(camera, None, fragment)
+        whole = get(api, camera, token).body
+        if time.time() < leaves_at:
+            break
     assert numbers_in(whole) == [0, 1]
-    time.sleep(max((start_us + 60 * MINUTE_US) / 1e6 - time.time(), 0) + 0.01)
-    assert get(api, "edge", token, Range="bytes=-900").body == whole[-900:]
-    assert get(api, "edge", token, Range="bytes=1000-").status == 410
+    time.sleep(max(leaves_at - time.time(), 0) + 0.01)
+    assert get(api, camera, token, Range="bytes=-900").body == whole[-900:]
+    assert get(api, camera, token, Range="bytes=1000-").status == 410
 
 
 def test_a_download_that_retention_overtakes_is_broken_off(api, store):

@@ -1,7 +1,7 @@
 """Recordings in the viewer: fast, and of a camera with very few frames."""
 
 import time
-from itertools import pairwise
+from itertools import dropwhile
 
 import pytest
 
@@ -46,12 +46,14 @@ def test_slow_frames_and_gaps_play_at_16x_at_their_times_and_never_jump_back(pag
     assert 624 <= float(video.get_attribute("data-at")) / 1000 - start_us / 1e6 < 632
     assert video.evaluate("video => [video.duration, video.seekable.end(0)]") == [32, 32]
 
+    video.evaluate("video => video.pause()")
     page.get_by_label("Speed").select_option("16")
     box = page.locator("#timeline .footage").first.bounding_box()
-    page.mouse.click(box["x"] - 5, box["y"] + 5)
-    eventually(lambda: float(video.get_attribute("data-at")) * 1000 < start_us + 600 * SECOND_US)
     video.evaluate(WATCH)
+    page.mouse.click(box["x"] - 5, box["y"] + 5)
     end_ms = start_us / 1000 + 656_000
     eventually(lambda: page.evaluate("shown.at(-1)") == end_ms)
-    assert all(earlier <= later for earlier, later in pairwise(page.evaluate("shown")))
+    shown = list(dropwhile(lambda ms: ms > start_us / 1000 + 600_000, page.evaluate("shown")))
+    assert shown[0] < start_us / 1000 + 24_000
+    assert shown == sorted(shown)
     assert video.evaluate(NUMBER) == len(times_s) - 1
