@@ -12,8 +12,11 @@ TIMESCALE = 1_000_000  # so that capture times are kept exactly
 _NTP_EPOCH_S = 2_208_988_800  # from 1900 to 1970
 _UNITY = struct.pack(">9I", 1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 _SYNC, _NOT_SYNC = 0x0200_0000, 0x0101_0000
+_STARTS_WITH_IDR = 0x9000_0000  # a stream access point of type 1
 _SPS, _PPS = 7, 8
 _FIRST_ROW = 128  # where the table of samples starts in what `fragment` makes
+_DATA_OFFSET = _FIRST_ROW - 8  # and where it says how far the first sample is from the `moof`
+CAPTURE_TIME_BYTES = 32
 
 
 class Sample(NamedTuple):
@@ -33,8 +36,11 @@ def to_annex_b(sample: bytes) -> bytes:
     return b"".join(b"\0\0\0\1" + unit for unit in _units(sample))
 
 
-def header(first: bytes, width: int, height: int) -> bytes:
-    """What comes before the fragments. `first` is a key frame, with its parameter sets."""
+def header(first: bytes, width: int, height: int, duration_us: int = 0) -> bytes:
+    """Return what comes before the fragments. `first` is a key frame, with its parameter sets.
+
+    `duration_us` is that of all the fragments, or 0 if more may come.
+    """
     sets = {unit[0] & 31: unit for unit in _units(first) if 1 < len(unit) < 1 << 16}
     if not sets.keys() >= {_SPS, _PPS}:
         raise ValueError("the first frame has no parameter sets")
@@ -57,25 +63,72 @@ def header(first: bytes, width: int, height: int) -> bytes:
         _full("hdlr", 0, struct.pack(">4x4s12x", b"vide"), b"Sidelight\0"),
         _box("minf", _full("vmhd", 1, bytes(8)), in_this_file, tables),
     )
-    track = _full(
-        "tkhd", 3, struct.pack(">8xI24x", 1), _UNITY, struct.pack(">II", width << 16, height << 16)
-    )
-    movie = _full(
-        "mvhd",
-        0,
-        struct.pack(">8xIIIH10x", TIMESCALE, 0, 1 << 16, 256),
-        _UNITY,
-        struct.pack(">24xI", 2),
-    )
-    defaults = _box("mvex", _full("trex", 0, struct.pack(">5I", 1, 1, 0, 0, _NOT_SYNC)))
+    # Version 1 of these boxes has times of 64 bits. Version 0 would overflow after 71 minutes.
+    if duration_us:
+        version = 1 << 24
+        track_times = struct.pack(">16xI4xQ", 1, duration_us)
+        movie_times = struct.pack(">16xIQ", TIMESCALE, duration_us)
+        extent = _full("mehd", version, duration_us.to_bytes(8))
+    else:
+        version = 0
+        track_times = struct.pack(">8xI8x", 1)
+        movie_times = struct.pack(">8xI4x", TIMESCALE)
+        extent = b""
+    size = struct.pack(">II", width << 16, height << 16)
+    track = _full("tkhd", version | 3, track_times, bytes(16), _UNITY, size)
+    rate_and_volume = struct.pack(">IH10x", 1 << 16, 256)
+    movie = _full("mvhd", version, movie_times, rate_and_volume, _UNITY, struct.pack(">24xI", 2))
+    defaults = _box("mvex", extent, _full("trex", 0, struct.pack(">5I", 1, 1, 0, 0, _NOT_SYNC)))
     brands = _box("ftyp", b"iso5", bytes(4), b"iso5iso6mp41")
     return brands + _box("moov", movie, _box("trak", track, media), defaults)
 
 
+def segment_index(fragments: Sequence[tuple[int, int]]) -> bytes:
+    """Return the `sidx` box for fragments of these sizes and durations, which follow it at once.
+
+    With it, a player can start and seek without first reading every fragment.
+    """
+    rows = (
+        struct.pack(">III", size, min(duration_us, (1 << 32) - 1), _STARTS_WITH_IDR)
+        for size, duration_us in fragments
+    )
+    return _full("sidx", 0, struct.pack(">II8x2xH", 1, TIMESCALE, len(fragments)), *rows)
+
+
+def capture_time(time_us: int, captured_us: int) -> bytes:
+    """Return the `prft` box that gives a time in the track its time since 1970."""
+    ntp = ((captured_us + _NTP_EPOCH_S * 10**6 << 32) + 500_000) // 10**6 % (1 << 64)
+    return _full("prft", 1 << 24 | 24, struct.pack(">IQQ", 1, ntp, time_us))
+
+
+def as_subsegment(boxes: bytes, next_capture_time: bytes) -> bytes:
+    """Rearrange what `fragment` made, and any boxes after it, to run from `moof` to `mdat`.
+
+    In a file with an index, FFmpeg knows a fragment that it has read only by that shape. Otherwise
+    it gives the frames twice after seeking back. So the other boxes go between those two, and each
+    `prft`, which has to come before its own `moof`, goes into the fragment before.
+
+    The last fragment has no `next_capture_time`, and needs no rearranging.
+    """
+    if not next_capture_time:
+        return boxes[CAPTURE_TIME_BYTES:]
+    mdat_at = CAPTURE_TIME_BYTES + int.from_bytes(
+        boxes[CAPTURE_TIME_BYTES : CAPTURE_TIME_BYTES + 4]
+    )
+    mdat_end = mdat_at + int.from_bytes(boxes[mdat_at : mdat_at + 4])
+    between = boxes[mdat_end:] + next_capture_time
+    data_offset = mdat_at - CAPTURE_TIME_BYTES + len(between) + 8
+    moof = (
+        boxes[CAPTURE_TIME_BYTES:_DATA_OFFSET]
+        + data_offset.to_bytes(4)
+        + boxes[_DATA_OFFSET + 4 : mdat_at]
+    )
+    return moof + between + boxes[mdat_at:mdat_end]
+
+
 def fragment(samples: Sequence[Sample], number: int, time_us: int, captured_us: int) -> bytes:
     """`time_us` is its place in the track, and `captured_us` its first frame's time since 1970."""
-    ntp = ((captured_us + _NTP_EPOCH_S * 10**6 << 32) + 500_000) // 10**6 % (1 << 64)
-    captured = _full("prft", 1 << 24 | 24, struct.pack(">IQQ", 1, ntp, time_us))
+    captured = capture_time(time_us, captured_us)
     rows = b"".join(struct.pack(">II", own.duration_us, len(own.data)) for own in samples)
     offset = _FIRST_ROW - len(captured) + len(rows) + 8
     track = _box(
