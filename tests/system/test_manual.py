@@ -77,8 +77,7 @@ def test_every_python_example_runs(folder, server):
     given = {"URL": server.ws, "TOKEN": server.token("porch"), "SOURCE": "clip.mp4"}
     given |= {"image": photo(), "detect_faces": lambda _: [(5, 5, 40, 40)]}
     for text in blocks("python"):
-        if "picamera2" not in text:
-            exec(text, dict(given))
+        exec(text, dict(given))
     assert server.state("porch")["stats"]["frames"]
 
 
@@ -124,7 +123,7 @@ def _filled_in(line, server, token, person):
         (r"\$SERVER", server.url),
         (r"(?i)server:8750", here),
         (r"device=\w+", "from=127.0.0.1"),
-        (r"/dev/video0|SOURCE", "clip.mp4"),
+        (r"/dev/video0|picamera2|SOURCE", "clip.mp4"),
         (r"slk_\.\.\.", person),
     ):
         line = re.sub(pattern, value, line)

@@ -17,7 +17,8 @@ from sidelight_server.api.context import CONTEXT
 from sidelight_server.api.guard import now_us, permit_of
 from sidelight_server.api.openapi import Routes, answer
 from sidelight_server.api.recordings import Between, recorded_camera, span_of
-from sidelight_server.store.catalogue import Catalogue, Segment
+from sidelight_server.store.archive import Archive
+from sidelight_server.store.catalogue import Segment
 
 routes = Routes()
 
@@ -52,6 +53,9 @@ class Timeline(msgspec.Struct):
     is_cut: Annotated[bool, Meta(description="There were too many, and the oldest are left out")]
     now: datetime
     latest: Annotated[datetime | None, Meta(description="The end of the camera's whole recording")]
+    is_incomplete: Annotated[
+        bool, Meta(description="The catalogue is being rebuilt, and does not list all of this yet")
+    ]
 
 
 @dataclass(slots=True)
@@ -74,13 +78,14 @@ class _Footage:
 async def timeline(request: web.Request) -> web.Response:
     """What is recorded between two times, and when something moved."""
     name, span, rights = await recorded_camera(request), span_of(request), permit_of(request).rights
-    catalogue = request.app[CONTEXT].archive.catalogue
-    return answer(await asyncio.to_thread(_timeline, catalogue, name, *span, rights))
+    archive = request.app[CONTEXT].archive
+    return answer(await asyncio.to_thread(_timeline, archive, name, *span, rights))
 
 
 def _timeline(
-    catalogue: Catalogue, camera: str, start_us: int, end_us: int, rights: Rights
+    archive: Archive, camera: str, start_us: int, end_us: int, rights: Rights
 ) -> Timeline:
+    catalogue = archive.catalogue
     now = now_us()
     start_us = rights.earliest(start_us, now)
     footage = _bridged(
@@ -100,7 +105,8 @@ def _timeline(
     is_cut = max(len(footage), len(events)) > MOST_LISTED
     latest_us = catalogue.end_of(camera)
     latest = as_time(latest_us) if latest_us and rights.allows(latest_us, now) else None
-    return Timeline(spans, events[-MOST_LISTED:], is_cut, as_time(now), latest)
+    is_incomplete = archive.is_awaiting_rebuild(camera, start_us, end_us)
+    return Timeline(spans, events[-MOST_LISTED:], is_cut, as_time(now), latest, is_incomplete)
 
 
 def _unbroken(segments: Iterable[Segment], rights: Rights, now: int) -> Iterator[_Footage]:

@@ -66,7 +66,7 @@ async def snapshot(request: web.Request) -> web.Response:
     is_stream=True,
 )
 async def mjpeg(request: web.Request) -> web.StreamResponse:
-    """Live video as Motion JPEG. Each part's Sidelight-Time says when it was captured."""
+    """Live video as Motion JPEG. Each picture's Exif says when it was captured."""
     pictures = _pictures(named_feed(request), permit_of(request), _wanted(request))
     response = web.StreamResponse(
         headers={"Content-Type": "multipart/x-mixed-replace; boundary=frame"}
@@ -76,12 +76,10 @@ async def mjpeg(request: web.Request) -> web.StreamResponse:
         # Browsers draw a part only when the next boundary comes, so each part brings its own.
         await response.write(b"--frame\r\n")
         async for shot, jpeg in pictures:
-            head = (
-                "Content-Type: image/jpeg\r\n"
-                f"Sidelight-Time: {time_text(shot.captured_us)}\r\n"
-                f"Content-Length: {len(jpeg)}\r\n\r\n"
-            )
-            await response.write(head.encode() + jpeg + b"\r\n--frame\r\n")
+            # Simple clients count the lines of a part's header, so the time is not put there.
+            body = dated(jpeg, shot.captured_us)
+            head = f"Content-Type: image/jpeg\r\nContent-Length: {len(body)}\r\n\r\n"
+            await response.write(head.encode() + body + b"\r\n--frame\r\n")
 
     return await stream(request, response, show)
 

@@ -2,13 +2,14 @@
 
 import * as api from "./api.js";
 import { may, moment, seconds } from "./format.js";
-import { TimelineBar } from "./timeline.js";
+import { joined, TimelineBar } from "./timeline.js";
 
 const SHORTEST_CLIP_MS = 30_000;
 const LONGEST_CLIP_MS = 600_000;
 // The server goes through a whole clip before it sends any, and for some roles codes it again.
 // Each clip's length is chosen so that this takes about so long.
 const WAIT_MS = 1500;
+const PLAYED_THROUGH_MS = 1000; // a shorter gap is not worth a new clip
 const SLOW_FRAME_MS = 500;
 const BEFORE_EVENT_MS = 2000;
 const EVENTS_SHOWN = 24;
@@ -17,7 +18,7 @@ const STEP_MS = 500;
 const find = (id) => document.getElementById(id);
 const video = find("footage");
 const bar = new TimelineBar(find("timeline"), seek);
-const inMs = (own) => ({ start: Date.parse(own.start), end: Date.parse(own.end), frames: own.frames });
+const inMs = ({ start, end, frames, missing_s = 0 }) => ({ start: Date.parse(start), end: Date.parse(end), frames, missing: 1000 * missing_s });
 let open = null;
 
 /** With no name, the view is closed. */
@@ -43,7 +44,7 @@ export async function refreshRecording(force = false) {
   own.present ??= presentIn(await api.timeline(own.name, 0, 1));
   const found = await api.timeline(own.name, (own.end ?? own.present) - length, own.end);
   if (own !== open || askedAt !== own.askedAt) return;
-  [own.present, own.spans] = [presentIn(found), found.spans.map(inMs)];
+  [own.present, own.spans] = [presentIn(found), joined(found.spans.map(inMs), PLAYED_THROUGH_MS)];
   const end = own.end ?? own.present;
   bar.show(end - length, end, own.spans, found.events.map(inMs));
   find("stretch-words").textContent = `${moment(end - length)} to ${own.end ? moment(end) : "now"}`;

@@ -9,13 +9,14 @@ const PATCHY_SHARE = 0.02; // of a mark's time without footage
 /** Join spans whose gaps would be too narrow to see, and add up the time that those gaps hide. */
 export function joined(spans, longestGap) {
   const marks = [];
-  for (const { start, end, missing = 0 } of spans) {
+  for (const { start, end, frames, missing } of spans) {
     const last = marks.at(-1);
     if (last && start - last.end <= longestGap) {
       last.missing += Math.max(start - last.end, 0) + missing;
+      last.frames += frames;
       last.end = end;
     } else {
-      marks.push({ start, end, missing });
+      marks.push({ start, end, frames, missing });
     }
   }
   return marks;

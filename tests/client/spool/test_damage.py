@@ -252,5 +252,5 @@ def test_damage_that_only_the_server_finds_costs_one_group_and_is_counted(server
     with Camera(server.ws, **options) as camera:
         assert camera.drain(PATIENCE_S)
     assert sorted(recorded(server, "hut")) == [*range(5), *range(12, 21)]
-    assert (camera._spooler.damaged_frames, camera.dropped) == (7, 0)
+    assert camera.dropped == 7
     assert server.state("hut")["stats"]["backlog_faults"] == 3

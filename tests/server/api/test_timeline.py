@@ -17,7 +17,7 @@ def shelf(tmp_path):
 
 def spans(shelf):
     rights = Roles(shelf.folder, {}).rights("viewer")
-    return timeline._timeline(shelf.catalogue, "porch", *ALL_TIME, rights).spans
+    return timeline._timeline(shelf.archive, "porch", *ALL_TIME, rights).spans
 
 
 def test_one_missing_frame_ends_a_span_until_it_comes_from_the_spool(shelf):
