@@ -47,8 +47,9 @@ class Limits:
     upload_megapixels: Annotated[int, Meta(ge=1, le=MAX_STILL_PIXELS // 10**6)] = 1000
     answer_megapixels: Annotated[int, Meta(ge=1, le=250)] = 68  # in one IIIF answer
     images_gigabytes: Annotated[float, Meta(gt=0, le=1e9)] = 20  # for all uploads together
-    work_megabytes: Annotated[int, Meta(ge=64)] = 500  # of memory, for all requests' pictures
+    work_megabytes: Annotated[int, Meta(ge=64)] = 640  # of memory, for all requests' pictures
     work_s: Annotated[float, Meta(ge=1, le=3600)] = 20  # that one answer may take to make
+    upload_s: Annotated[float, Meta(ge=1, le=86400)] = 300  # that one upload may take to code
 
     @property
     def max_area(self) -> int:

@@ -114,7 +114,9 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     peers = None
     if config.role is not NodeRole.ALL:
         peers = await stack.enter_async_context(cluster.joined(config, catalogue))
-    albums = Albums(data / "stills", config.stills, is_shared=peers is not None)
+    albums = Albums(
+        data / "stills", config.stills, peers is not None, lambda: archive.spare, health
+    )
     uploads = Uploads(data / "images", config.limits, lambda: archive.spare)
     reception = Reception(
         Plant(config, config.decoder.load_model(), archive, groups),

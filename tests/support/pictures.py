@@ -66,3 +66,12 @@ def claiming(width, height):
     png = saved(np.zeros((1, 1), np.uint8))
     chunk = b"IHDR" + width.to_bytes(4) + height.to_bytes(4) + png[24:29]
     return png[:12] + chunk + zlib.crc32(chunk).to_bytes(4) + png[33:]
+
+
+def png_of(width, height, deflated, bits=8, colour_type=0, is_interlaced=False):
+    """A well-formed PNG around these filtered and compressed rows, however many they are."""
+    form = bytes([bits, colour_type, 0, 0, is_interlaced])
+    chunks = b"IHDR" + width.to_bytes(4) + height.to_bytes(4) + form, b"IDAT" + deflated, b"IEND"
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4) for chunk in chunks
+    )

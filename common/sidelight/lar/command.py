@@ -103,6 +103,7 @@ def _add_coding_flags(parser: argparse.ArgumentParser) -> None:
     add("--psnr", type=float, metavar="DB", help="at least this quality")
     add("--max-error", type=int, metavar="N", help="no value is off by more than this")
     add = parser.add_argument
+    add("--page", type=int, metavar="N", help="of a file with several pictures, counted from 1")
     add("--bits", type=int, metavar="N", help="how many bits of a 16-bit file are in use")
     add("--tile", type=int, choices=TILE_SIDES, default=DEFAULT_TILE, help="default %(default)s")
     add(
@@ -129,7 +130,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _encode(a: argparse.Namespace) -> None:
-    picture = read_picture(a.source)
+    picture = read_picture(a.source, a.page)
     if a.bits is not None:
         picture = Picture(picture.pixels, picture.icc_profile, a.bits)
     with _progress("coding") as progress:
@@ -137,7 +138,7 @@ def _encode(a: argparse.Namespace) -> None:
 
 
 def _encrypt(a: argparse.Namespace) -> None:
-    is_asked = any(getattr(a, name) is not None for name in (*_QUALITIES, "bits"))
+    is_asked = any(getattr(a, name) is not None for name in (*_QUALITIES, "bits", "page"))
     with _progress("coding") as progress:
         _save(
             secret_commands.encrypted(a, _options(a) | {"progress": progress}, is_asked), a.output

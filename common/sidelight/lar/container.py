@@ -17,6 +17,8 @@ from sidelight.lar.picture import MAX_PROFILE
 
 Source: TypeAlias = bytes | IO[bytes]
 
+_READ_AT_ONCE = 1 << 20  # bytes
+
 
 def assemble(header: Header, icc_profile: bytes | None, substreams: Sequence[bytes]) -> bytes:
     profile = zlib.compress(icc_profile) if icc_profile else b""
@@ -73,13 +75,32 @@ class Container:
 
     def substream(self, number: int) -> bytes | None:
         """None if it is missing or damaged."""
-        data = self.read(self.span(number))
+        span = self.span(number)
+        if len(span) > self._longest(number):
+            return None
+        data = self.read(span)
         payload = data[:-CHECKSUM]
         return payload if _checksum(self.tag, number, payload) == data[-CHECKSUM:] else None
+
+    def holds(self, number: int) -> bool:
+        """Return whether a substream is there and sound, with little of it in memory at once."""
+        span = self.span(number)
+        if len(span) > self._longest(number):
+            return False
+        payload = span[:-CHECKSUM]
+        checksum = int.from_bytes(_checksum(self.tag, number, b""))
+        for at in range(0, len(payload), _READ_AT_ONCE):
+            checksum = zlib.crc32(self.read(payload[at : at + _READ_AT_ONCE]), checksum)
+        return checksum.to_bytes(CHECKSUM) == self.read(span[-CHECKSUM:])
 
     def entry_at(self, number: int) -> int:
         """Where a substream's entry in the index starts."""
         return self.index_start + number * self._entry
+
+    def _longest(self, number: int) -> int:
+        """Return the most bytes that a substream can have. A private region's may have any."""
+        is_tile = number < self.header.layout.substreams
+        return self.header.longest_layer if is_tile else self.size
 
     def _end_of(self, number: int) -> int:
         if number < 0:

@@ -20,13 +20,19 @@ from sidelight.lar.container import Container, Source
 from sidelight.lar.encoder import Progress, thread_count
 from sidelight.lar.enlarge import REACH, enlarge
 from sidelight.lar.header import FormatError
-from sidelight.lar.layout import LAYERS, Tile
-from sidelight.lar.picture import Picture
+from sidelight.lar.layout import BATCH_PIXELS, LAYERS, TILE_SIDES, Tile
+from sidelight.lar.picture import MAX_PROFILE, Picture
 from sidelight.lar.pyramid import part_above
 from sidelight.lar.seals import Sealer
 from sidelight.rect import Rect
 
 _ENLARGED_SIDE = 256  # of the pieces that are enlarged at once
+# Bytes for each pixel: of a tile's samples and its ancestors', of the kernel's work on one tile,
+# and of enlarging over a missing one.
+_PATCH_BYTES = 24
+_SCRATCH_BYTES = 28
+_ENLARGING_BYTES = 64
+_MOST_INFLATION = 1032  # of zlib's bytes
 
 
 class DamageWarning(UserWarning):
@@ -158,6 +164,29 @@ class Decoder:
             ]
         return sorted(found)
 
+    def memory(self, level: int, region: Rect, width: int, height: int) -> int:
+        """Return the most bytes that one thread needs, beside the pixels that it returns, to decode
+        any window of this size within a region.
+        """
+        side = self.layout.sides[level]
+        whole = self.layout.whole(level)
+        tile = min(side, whole.width + 1) * min(side, whole.height + 1)
+        covered = min(width + 2 * side, whole.width + 1) * min(height + 2 * side, whole.height + 1)
+        needed = _PATCH_BYTES * min(covered, max(BATCH_PIXELS, tile)) + _SCRATCH_BYTES * tile
+        needed += _ENLARGING_BYTES * min(width, _ENLARGED_SIDE) * min(height, _ENLARGED_SIDE)
+        # Both layers of a tile are in hand, and one of them twice while it is checked.
+        needed += 3 * min(self.header.longest_layer, self.file.length)
+        needed += 3 * min(_MOST_INFLATION * self.header.profile_size, MAX_PROFILE)
+        private = [
+            4 * sum(len(self.file.span(number)) for number in numbers.values())
+            + 4 * insert.box.area
+            + (_PATCH_BYTES + _SCRATCH_BYTES) * min(insert.box.area, TILE_SIDES[-1] ** 2)
+            for insert, numbers in inserts.wanted(self._sealer, level, region.halved(level))
+            if self._sealer.reaches(insert.lock, insert.pieces - 1)
+        ]
+        # One private region is still in hand while the next is opened.
+        return needed + sum(sorted(private)[-2:])
+
     def patches(
         self, level: int, window: Rect, lacks: Lacks, flat_only: bool = False
     ) -> Iterator[tuple[Rect, Patch | None]]:
@@ -260,7 +289,8 @@ class Decoder:
         above = around.halved().grown(REACH).cut_to(self.layout.whole(level + 1))
         coarse = self._pixels(level + 1, above, form, Lacks(opened=lacks.opened), None)
         is_all = sum(hole.area for hole in holes) == around.area
-        for hole in around.pieces(_ENLARGED_SIDE) if is_all else holes:
+        areas = [around] if is_all else holes
+        for hole in (piece for area in areas for piece in area.pieces(_ENLARGED_SIDE)):
             source = hole.halved().grown(REACH).cut_to(above)
             fine = enlarge(coarse[source.seen_from(above).slices], form.most)
             into[hole.seen_from(window).slices] = fine[hole.seen_from(source.doubled()).slices]

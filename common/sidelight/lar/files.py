@@ -1,11 +1,16 @@
-"""Pictures in other formats. Pillow does the work, and FFmpeg where colour has over 8 bits."""
+"""Pictures in other formats.
+
+Pillow reads most of them, FFmpeg those whose colour has over 8 bits, and `tiff` reads TIFF.
+"""
 
 import io
+import math
 import os
-import warnings
+import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,53 +20,78 @@ from PIL import Image, UnidentifiedImageError
 
 from sidelight.errors import SidelightError
 from sidelight.kernels.lar import Pixels
+from sidelight.lar import truncation
 from sidelight.lar.decoder import Decoder, decode
 from sidelight.lar.header import MAGIC
-from sidelight.lar.picture import Picture, check_size
+from sidelight.lar.picture import DamagedImageError, Picture, check_size, choose_page
 from sidelight.lar.pillow import from_image, to_image, upright
 from sidelight.limits import MAX_STILL_PIXELS
 from sidelight.saving import replacing
 
 # Pillow's other formats include some that run programs, or that hide their size until unpacked.
 FORMATS = ("PNG", "JPEG", "TIFF", "WEBP", "GIF", "BMP", "PPM", "JPEG2000", "LAR")
-_DEEP_CODECS = {"PNG": "png", "TIFF": "tiff", "PPM": "ppm", "JPEG2000": "jpeg2000"}
+_PILLOW_FORMATS = tuple(name for name in FORMATS if name not in ("TIFF", "LAR"))
+_TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_DEEP_CODECS = {"PNG": "png", "PPM": "ppm", "JPEG2000": "jpeg2000"}
 _DEEP_LAYOUTS = {2: "ya16be", 3: "rgb48be", 4: "rgba64be"}
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_level": 3},
     "JPEG": {"quality": 90, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True, "method": 1, "quality": 30},
 }
-_PNG_HEAD = 33  # bytes of the signature and the first chunk
+# The bytes that a pixel takes in those decoders that do not say when they run out of memory.
+_DECODER_BYTES = {"WEBP": 20, "JPEG2000": 24, "progressive JPEG": 12}
+_PNG_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
+_PNG_BAND_BYTES = 1 << 20
 
 
 class NotAnImageError(SidelightError):
     """The file is in none of the formats that can be read."""
 
 
-def inspect(path: Path, most_pixels: int = MAX_STILL_PIXELS) -> str:
-    """The name of a file's format, once its header has shown that it is within the limit."""
-    with path.open("rb") as file:
-        return str(_open(file, most_pixels).format)
+def read_picture(path: str | os.PathLike[str], page: int | None = None) -> Picture:
+    """Return a file's picture, upright and with its ICC profile.
+
+    `page` counts from 1. Without it, a file of several pictures gives its first, with a warning.
+    """
+    with Path(path).open("rb") as file:
+        return read_file(file if file.seekable() else io.BytesIO(file.read()), page)
 
 
-def read_picture(path: str | os.PathLike[str]) -> Picture:
-    """Upright, with its ICC profile. Of a file that holds several, the first, with a warning."""
-    with Path(path).open("rb") as given:
-        file = given if given.seekable() else io.BytesIO(given.read())
-        image = _open(file, MAX_STILL_PIXELS)
-        if image.format == "LAR":
-            file.seek(0)
-            return decode(file)
-        with _reading():
-            if image.format != "MPO" and getattr(image, "is_animated", False):
-                warnings.warn("it holds several pictures; only the first is taken", stacklevel=2)
-            if _has_deep_colour(image, file):
-                pixels = _read_deep(image, file)
-                return Picture(upright(pixels, image), image.info.get("icc_profile") or None)
-            if image.format != "TIFF":
-                return from_image(image)
-            with _any_size():  # a TIFF's size is checked again as it is read
-                return from_image(image)
+def read_file(
+    file: IO[bytes],
+    page: int | None = None,
+    most_pixels: int = MAX_STILL_PIXELS,
+    memory: float = math.inf,
+) -> Picture:
+    """Do as `read_picture` does, but refuse a picture of over `most_pixels` from its header.
+
+    `memory` is the bytes to which the process is limited. A picture that plainly needs more raises
+    MemoryError at once, since some decoders would report the lack as damage.
+    """
+
+    def check(format: str, width: int, height: int) -> None:
+        check_size(width, height, most_pixels)
+        if width * height * _DECODER_BYTES.get(format, 1) > memory:
+            raise MemoryError(f"a picture of {width}x{height}")
+
+    start = file.read(30)
+    magic = start[:4]
+    file.seek(0)
+    if magic == MAGIC:
+        check("LAR", *Decoder(file).layout.whole(0)[2:])
+        choose_page(page, 1)
+        file.seek(0)
+        return decode(file)
+    with _reading():
+        if magic in _TIFF_MAGICS:
+            from sidelight.lar import tiff  # a camera imports this module, and never needs tifffile
+
+            with _any_size():
+                return tiff.read(file, page, partial(check, "TIFF"))
+        if magic == b"RIFF" and (size := _webp_size(start)):
+            check("WEBP", *size)
+        return _read_with_pillow(file, page, check)
 
 
 def write_picture(picture: Picture, path: str | os.PathLike[str]) -> None:
@@ -70,7 +100,7 @@ def write_picture(picture: Picture, path: str | os.PathLike[str]) -> None:
     format = Image.registered_extensions().get(path.suffix.lower())
     if format not in ("PNG", "JPEG", "TIFF", "WEBP", "PPM", "BMP"):
         raise SidelightError(f"{path}: it must end in .png, .jpg, .tif, .webp, .ppm or .bmp")
-    kept = format == "PNG" or (format in ("TIFF", "PPM") and picture.channels == 1)
+    kept = format in ("PNG", "TIFF") or (format == "PPM" and picture.channels == 1)
     if picture.bits > 8 and not kept and format != "JPEG":
         raise SidelightError(f"{path}: that format would not keep {picture.bits} bits; use .png")
     if picture.channels % 2 == 0 and format in ("JPEG", "PPM", "BMP"):
@@ -80,26 +110,90 @@ def write_picture(picture: Picture, path: str | os.PathLike[str]) -> None:
 
 
 def to_bytes(picture: Picture, format: str) -> bytes:
-    if format == "PNG" and picture.bits > 8 and picture.channels > 1:
-        return _deep_png(picture)
-    options, out = _SAVE_OPTIONS.get(format, {}), io.BytesIO()
-    try:
-        to_image(picture).save(out, format, icc_profile=picture.icc_profile, **options)
-    except (OSError, ValueError) as error:
-        size = f"{picture.width}x{picture.height}"
-        raise SidelightError(f"a picture of {size} cannot be a {format}: {error}") from error
+    out = io.BytesIO()
+    if format == "PNG" and picture.bits > 8:
+        write_deep_png(picture, out)
+    elif format == "TIFF" and picture.bits > 8 and picture.channels > 1:
+        from sidelight.lar import tiff
+
+        tiff.write(picture, out)
+    else:
+        write_image(to_image(picture), picture.icc_profile, format, out)
     return out.getvalue()
 
 
-def _open(file: IO[bytes], most_pixels: int) -> Image.Image:
-    if file.read(4) == MAGIC:
+def write_image(
+    image: Image.Image, icc_profile: bytes | None, format: str, file: IO[bytes]
+) -> None:
+    try:
+        image.save(file, format, icc_profile=icc_profile, **_SAVE_OPTIONS.get(format, {}))
+    except (OSError, ValueError) as error:
+        size = f"{image.width}x{image.height}"
+        raise SidelightError(f"a picture of {size} cannot be a {format}: {error}") from error
+
+
+def write_deep_png(picture: Picture, file: IO[bytes]) -> None:
+    """Write 16 bits of each channel, a band of rows at a time, with no copy of the picture."""
+
+    def write_chunk(name: bytes, data: bytes) -> None:
+        file.write(len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4))
+
+    colour_type = _PNG_COLOUR_TYPES[picture.channels]
+    file.write(b"\x89PNG\r\n\x1a\n")
+    write_chunk(b"IHDR", struct.pack(">IIBB3x", picture.width, picture.height, 16, colour_type))
+    if picture.icc_profile:
+        write_chunk(b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc_profile))
+    deflater = zlib.compressobj(_SAVE_OPTIONS["PNG"]["compress_level"])
+    step = 2 * picture.channels
+    rows = max(_PNG_BAND_BYTES // (step * picture.width), 1)
+    for y in range(0, picture.height, rows):
+        band = np.ascontiguousarray(picture.pixels[y : y + rows], ">u2")
+        plain = band.reshape(len(band), -1).view(np.uint8)
+        # Each row starts with the number of its filter. Filter 1 subtracts the pixel to the left.
+        filtered = np.insert(plain, 0, 1, axis=1)
+        filtered[:, 1 + step :] -= plain[:, :-step]
+        if data := deflater.compress(filtered.tobytes()):
+            write_chunk(b"IDAT", data)
+    write_chunk(b"IDAT", deflater.flush())
+    write_chunk(b"IEND", b"")
+
+
+def _read_with_pillow(
+    file: IO[bytes], page: int | None, check: Callable[[str, int, int], None]
+) -> Picture:
+    with _any_size():
+        image = Image.open(file, formats=_PILLOW_FORMATS)
+    format = "progressive JPEG" if image.info.get("progressive") else str(image.format)
+    check(format, *image.size)
+    if image.format == "PNG":
+        truncation.check_png(file)
+    if image.format in ("JPEG", "MPO"):
         file.seek(0)
-        Decoder(file)  # for its errors, which say more than Pillow's
-    file.seek(0)
-    with _reading(), _any_size():
-        image = Image.open(file, formats=FORMATS)
-    check_size(*image.size, most_pixels)
-    return image
+        truncation.check_jpeg(file.read())
+    # The further pictures in a camera's JPEG are previews and gain maps.
+    index = choose_page(page, 1 if image.format == "MPO" else getattr(image, "n_frames", 1))
+    if _has_deep_colour(image, file):
+        if index:
+            raise SidelightError("only the first picture of a 16-bit animation can be read")
+        pixels = _read_deep(image, file)
+        return Picture(upright(pixels, image), image.info.get("icc_profile") or None)
+    if index:
+        image.seek(index)
+        check(format, *image.size)
+    return from_image(image)
+
+
+def _webp_size(start: bytes) -> tuple[int, int] | None:
+    """Read the size from a file's first 30 bytes. Pillow allocates the canvas before it tells."""
+
+    def field(at: int, shift: int, bits: int) -> int:
+        return int.from_bytes(start[at : at + 4], "little") >> shift & (1 << bits) - 1
+
+    return {
+        b"WEBPVP8X": (field(24, 0, 24) + 1, field(27, 0, 24) + 1),
+        b"WEBPVP8L": (field(21, 0, 14) + 1, field(21, 14, 14) + 1),
+        b"WEBPVP8 ": (field(26, 0, 14), field(28, 0, 14)),
+    }.get(start[8:16])
 
 
 @contextmanager
@@ -111,7 +205,7 @@ def _reading() -> Iterator[None]:
     except (SidelightError, MemoryError):
         raise
     except Exception as error:  # a damaged file makes Pillow's parsers raise almost anything
-        raise SidelightError(f"the image is damaged: {error}") from error
+        raise DamagedImageError(error) from error
 
 
 @contextmanager
@@ -137,29 +231,15 @@ def _has_deep_colour(image: Image.Image, file: IO[bytes]) -> bool:
     arguments = image.tile[0].args  # type: ignore[attr-defined]
     if image.format == "PPM":
         return isinstance(arguments, tuple) and arguments[-1] > 255
-    bits = getattr(image, "tag_v2", {}).get(258, (8,))
-    return ";16" in str(arguments) or max(bits) > 8
+    return ";16" in str(arguments)
 
 
 def _read_deep(image: Image.Image, file: IO[bytes]) -> Pixels:
     file.seek(0)
     decoder: Any = av.CodecContext.create(_DEEP_CODECS[str(image.format)], "r")
+    decoder.options = {"err_detect": "explode"}  # or it would conceal what is missing
     frame = (decoder.decode(av.Packet(file.read())) + decoder.decode())[0]
     channels = len(frame.format.components)
     plane = frame.reformat(format=_DEEP_LAYOUTS[channels], threads=1).planes[0]
     rows = np.frombuffer(plane, ">u2").reshape(frame.height, -1)[:, : frame.width * channels]
     return rows.reshape(frame.height, frame.width, channels).astype(np.uint16)
-
-
-def _deep_png(picture: Picture) -> bytes:
-    frame: Any = av.VideoFrame(picture.width, picture.height, _DEEP_LAYOUTS[picture.channels])
-    rows = np.frombuffer(frame.planes[0], ">u2").reshape(picture.height, -1)
-    rows[:, : picture.width * picture.channels] = picture.pixels.reshape(picture.height, -1)
-    encoder: Any = av.CodecContext.create("png", "w")
-    encoder.width, encoder.height, encoder.pix_fmt = frame.width, frame.height, frame.format.name
-    png = b"".join(map(bytes, encoder.encode(frame) + encoder.encode()))
-    if not picture.icc_profile:
-        return png
-    chunk = b"iCCPICC\0\0" + zlib.compress(picture.icc_profile)
-    chunk = (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
-    return png[:_PNG_HEAD] + chunk + png[_PNG_HEAD:]

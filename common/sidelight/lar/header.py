@@ -22,6 +22,7 @@ PREAMBLE = struct.Struct(">4sBH")  # the magic, the version, and the whole heade
 CHECKSUM = 4  # bytes
 PRIORS = Path(__file__).with_name("priors.npy")
 PRIOR_LEVELS = 3  # higher levels share the last one's
+_MOST_DETAIL_BYTES = 13  # a symbol, its escape and its raw bits
 
 
 class FormatError(SidelightError):
@@ -58,6 +59,12 @@ class Header:
     @property
     def substreams(self) -> int:
         return self.layout.substreams + self.extras
+
+    @property
+    def longest_layer(self) -> int:
+        """No encoder makes a tile's substream of more bytes than this, sealed or not."""
+        details = 3 * (self.tile_side // 2) ** 2 * self.form.channels
+        return _MOST_DETAIL_BYTES * details + 256
 
     @property
     def bits(self) -> int:

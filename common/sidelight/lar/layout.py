@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 TILE_SIDES = tuple(1 << power for power in range(5, 12))
 LAYERS = ("flat", "texture")
-_BATCH_PIXELS = 1 << 21  # of the tiles that are in hand at once
+BATCH_PIXELS = 1 << 18  # of the tiles that are in hand at once, for each thread
 
 
 class Tile(NamedTuple):
@@ -57,8 +57,12 @@ class Layout:
         merged = 2 * self.sides[tile.level + 1] // self.sides[tile.level]
         return Tile(tile.level + 1, tile.row // merged, tile.column // merged)
 
+    def grid(self, level: int, window: Rect) -> Rect:
+        """Return the columns and rows of the tiles that cover a window."""
+        return window.halved(self.sides[level].bit_length() - 1)
+
     def covering(self, level: int, window: Rect) -> list[Tile]:
-        grid = window.halved(self.sides[level].bit_length() - 1)
+        grid = self.grid(level, window)
         columns = range(grid.x, grid.right)
         return [
             Tile(level, row, column) for row in range(grid.y, grid.bottom) for column in columns
@@ -88,7 +92,7 @@ class Layout:
         Each ancestor is stepped through once, and kept only while it has descendants to come.
         """
         lines = sorted(self._line_to(tile) for tile in tiles)
-        size = max(_BATCH_PIXELS // self.sides[lines[0][-1].level] ** 2, threads)
+        size = threads * max(BATCH_PIXELS // self.sides[lines[0][-1].level] ** 2, 1)
         made = {Tile(self.top, 0, 0): top}
 
         def make(tile: Tile) -> T:

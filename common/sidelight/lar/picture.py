@@ -1,5 +1,6 @@
 """A still picture in memory."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,13 @@ MAX_PROFILE = 16 << 20  # bytes
 
 class TooLargeError(SidelightError):
     """A picture has more pixels than are allowed."""
+
+
+class DamagedImageError(SidelightError):
+    """An image file is cut short or corrupt."""
+
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"the image is damaged: {cause}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +78,14 @@ def check_size(width: int, height: int, most: int = MAX_STILL_PIXELS) -> None:
         raise TooLargeError(
             f"a picture of {width}x{height} is over the limit of {most / 1e6:g} megapixels"
         )
+
+
+def choose_page(number: int | None, count: int) -> int:
+    """Return the index of a page that is counted from 1. With no number, it is the first."""
+    if number is None:
+        if count > 1:
+            warnings.warn(f"it holds {count} pictures; only the first is taken", stacklevel=3)
+        return 0
+    if not 1 <= number <= count:
+        raise SidelightError(f"it has no page {number}, as it holds {count}")
+    return number - 1

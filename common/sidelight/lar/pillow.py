@@ -17,7 +17,7 @@ from sidelight.lar.picture import Picture
 _MODES = ("L", "LA", "RGB", "RGBA")
 _OPTIONS = ("bpp", "size", "psnr", "max_error", "tile", "criterion", "threshold", "threads")
 _ORIENTATION = 0x0112
-_STRIP_PIXELS = 1 << 22
+_STRIP_PIXELS = 1 << 20
 
 
 class LarImageFile(ImageFile.ImageFile):
@@ -117,7 +117,11 @@ def from_image(image: Image.Image) -> Picture:
 
 def upright(pixels: Pixels, image: Image.Image) -> Pixels:
     """Turned and mirrored as the image's EXIF orientation says."""
-    orientation = image.getexif().get(_ORIENTATION)
+    return oriented(pixels, image.getexif().get(_ORIENTATION))
+
+
+def oriented(pixels: Pixels, orientation: int | None) -> Pixels:
+    """Return a view that is upright, given a value of the TIFF and EXIF orientation tag."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     rows, columns = orientation in (3, 4, 7, 8), orientation in (2, 3, 6, 7)

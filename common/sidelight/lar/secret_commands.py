@@ -31,7 +31,7 @@ def encrypted(a: argparse.Namespace, options: dict[str, Any], is_asked: bool) ->
     how["taken"] = None if a.time is None else a.time / 1e6
     if data and not (regions or is_asked):
         return encrypt(data, keys, **how)
-    read = read_picture(a.source)
+    read = read_picture(a.source, a.page)
     picture = Picture(read.pixels, read.icc_profile, a.bits or read.bits)
     return encrypt(picture, keys, regions=regions, **how, **options)
 

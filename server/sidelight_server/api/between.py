@@ -9,12 +9,16 @@ from aiohttp import web
 from msgspec import Meta
 
 from sidelight.errors import ProtocolError
-from sidelight.protocol.tracks import Track
+from sidelight.media.frame import Frame
+from sidelight.protocol.tracks import Coded, Track
 from sidelight_server.access.rights import Need, Subject
-from sidelight_server.api.context import CONTEXT, heavy, no_such_camera
+from sidelight_server.access.sight import Sight
+from sidelight_server.api.context import CONTEXT, no_such_camera
 from sidelight_server.api.feeds import named_feed
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, query_of
+from sidelight_server.api.tracks import memory_for
+from sidelight_server.decode.views.geometry import Homography
 from sidelight_server.live import between, jpeg, tracks
 from sidelight_server.live.feed import Feed
 
@@ -52,38 +56,47 @@ async def view_between(request: web.Request) -> web.Response:
         raise web.HTTPConflict(text=f"{own.name} and {wanted.towards} are not in one group")
     permit.is_masked = True
     permit.note(detail=f"towards {wanted.towards}")
-    first, second = await asyncio.gather(
-        *(_side(feed, permit) for feed in (own, context.feeds.of(wanted.towards)))
+    sources = await asyncio.gather(
+        *(_source(feed, permit) for feed in (own, context.feeds.of(wanted.towards)))
     )
+    frames = [frame for frame, _ in sources]
+    depths = sum(memory_for(depth) for _, depth in sources if depth)
+    held = sum(plane.nbytes for frame in frames for plane in frame.planes)
     # What is learned from one sight of the cameras is kept from those who have another.
-    key, now = (wanted.towards, permit.sight, between.working_size(first.frame)), time.monotonic()
-    own.bearings = {
-        k: known for k, known in own.bearings.items() if now < known[0] + _LEARN_EVERY_S
-    }
-    if (known := own.bearings.get(key)) is None:
-        known = own.bearings[key] = (
-            now,
-            await heavy(context, lambda: between.learn(first.frame, second.frame)),
-        )
-    if (homography := known[1]) is None:
-        raise web.HTTPConflict(text=f"{own.name} and {wanted.towards} see too little in common")
-    body = await heavy(
-        context, lambda: jpeg.encode(between.view(first, second, homography, wanted.position))
-    )
+    sight = permit.sight
+    key = wanted.towards, sight, between.working_size(frames[0])
+
+    def render(homography: Homography) -> bytes:
+        first, second = (_side(frame, depth, sight) for frame, depth in sources)
+        return jpeg.encode(between.view(first, second, homography, wanted.position))
+
+    async with context.work.job(between.memory(*frames) + depths, holding=held) as job:
+        now = time.monotonic()
+        own.bearings = {
+            k: known for k, known in own.bearings.items() if now < known[0] + _LEARN_EVERY_S
+        }
+        if (known := own.bearings.get(key)) is None:
+            known = own.bearings[key] = now, await job.run(lambda: between.learn(*frames))
+        if (homography := known[1]) is None:
+            raise web.HTTPConflict(text=f"{own.name} and {wanted.towards} see too little in common")
+        body = await job.run(lambda: render(homography))
     return web.Response(body=body, content_type="image/jpeg")
 
 
-async def _side(feed: Feed, permit: Permit) -> between.Side:
+async def _source(feed: Feed, permit: Permit) -> tuple[Frame, Coded | None]:
+    """Return the camera's frame as the role sees it, and its depth if the role may have that."""
     sight = permit.sight
     if (shot := feed.latest_for(sight) if sight.frame_rate else feed.showing) is None:
         raise web.HTTPNotFound(text=f"{feed.name} has not sent a frame to this decoder yet")
     permit.check_time(shot.captured_us, is_live=True)
-    frame, coded = (await shot.shown(sight, permit.viewing.keys)).frame, shot.track(Track.DEPTH)
-    if coded is None or coded.time_us != frame.time_us or not tracks.allows(sight):
-        return between.Side(frame)
+    frame = (await shot.shown(sight, permit.viewing.keys)).frame
+    depth = shot.track(Track.DEPTH)
+    is_usable = depth is not None and depth.time_us == frame.time_us and tracks.allows(sight)
+    return frame, depth if is_usable else None
+
+
+def _side(frame: Frame, depth: Coded | None, sight: Sight) -> between.Side:
     try:
-        return between.Side(
-            frame, (await heavy(permit.context, lambda: tracks.seen(coded, sight))).samples
-        )
+        return between.Side(frame, tracks.seen(depth, sight).samples if depth else None)
     except ProtocolError:
         return between.Side(frame)

@@ -23,6 +23,7 @@ from sidelight_server.store.archive import Archive
 from sidelight_server.store.stills import Albums
 from sidelight_server.store.uploads import Uploads
 from sidelight_server.watch.health import Health
+from sidelight_server.work import WorkBudget
 
 T = TypeVar("T")
 
@@ -45,6 +46,10 @@ class Context:
     viewers: int = 0
     throttle: Throttle = field(default_factory=Throttle)
     cores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(os.cpu_count() or 1))
+    work: WorkBudget = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.work = WorkBudget(self.limits, self.health)
 
     @property
     def limits(self) -> Limits:
@@ -63,7 +68,11 @@ def no_such_image(name: str) -> web.HTTPError:
 
 
 async def heavy(context: Context, work: Callable[[], T]) -> T:
-    """Run work on pixels. Only as many run at once as there are cores, which bounds the memory."""
+    """Run one step of work on a recording, such as a segment to read or a frame to decode.
+
+    Only as many run at once as there are cores, which bounds the memory. Work whose size a request
+    can choose belongs in `Context.work`.
+    """
     async with context.cores:
         return await asyncio.to_thread(work)
 

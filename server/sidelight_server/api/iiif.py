@@ -1,27 +1,38 @@
 """The IIIF Image API 3.0, at level 2."""
 
+import asyncio
 import hashlib
 import json
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from urllib.parse import quote
 
 from aiohttp import web
 from PIL import Image
 
 from sidelight import lar
+from sidelight.rect import Rect
 from sidelight_server.access.rights import Need
 from sidelight_server.api import sources
 from sidelight_server.api.context import (
     CONTEXT,
-    heavy,
+    Context,
     public_url,
 )
 from sidelight_server.api.guard import permit_of
 from sidelight_server.api.openapi import Routes, query_of
-from sidelight_server.api.sources import Patience, Stored, any_image, is_unchanged, validators
+from sidelight_server.api.sending import check_connected, send_body
+from sidelight_server.api.sources import (
+    Patience,
+    Stored,
+    VideoFrame,
+    any_image,
+    is_unchanged,
+    validators,
+)
 from sidelight_server.iiif import info
-from sidelight_server.iiif.render import level_for, render
-from sidelight_server.iiif.request import FORMATS, parse
+from sidelight_server.iiif.render import Rendering, largest_area, level_for
+from sidelight_server.iiif.request import FORMATS, ImageRequest, ParameterError, parse
 from sidelight_server.ingest.stills import Pull, Shortfall
 
 routes = Routes()
@@ -49,7 +60,7 @@ async def iiif_base(request: web.Request) -> web.Response:
 async def iiif_information(request: web.Request) -> web.Response:
     """The image's size, tiles and features."""
     async with any_image(request) as image:
-        max_area = request.app[CONTEXT].limits.max_area
+        max_area = _max_area(request.app[CONTEXT], image)
         body = json.dumps(
             info.information(_base(request, image.id), image.whole, max_area, image.finest)
         ).encode()
@@ -71,16 +82,19 @@ async def iiif_information(request: web.Request) -> web.Response:
     query=Patience,
     is_at_decoder=True,
 )
-async def iiif_image(request: web.Request) -> web.Response:
+async def iiif_image(request: web.Request) -> web.StreamResponse:
     """A region of an image, at a size.
 
     `file` is the quality and the format, such as default.jpg. If layers are missing, the answer is
     the best that is held: Sidelight-Partial says why, and Sidelight-Level how coarse it may be.
     Sidelight-Pulled-Bytes is what the request cost on the camera's link.
     """
-    context, parts, permit = request.app[CONTEXT], request.match_info, permit_of(request)
+    context = request.app[CONTEXT]
+    parts = request.match_info
+    permit = permit_of(request)
     async with any_image(request) as image:
-        patience, max_area = query_of(request, Patience), context.limits.max_area
+        patience = query_of(request, Patience)
+        max_area = _max_area(context, image)
         words = parts["region"], parts["size"], parts["rotation"], parts["file"]
         wanted = parse(*words, image.whole, max_area)
         asked = level_for(wanted, image.top, max_area)
@@ -90,34 +104,87 @@ async def iiif_image(request: web.Request) -> web.Response:
         tag = f"{image.version}-{_digest(f'{wanted} {permit.sight}'.encode())}"
         if is_unchanged(request, tag):
             return web.Response(status=304, headers=validators(tag))
-        level, pull = max(asked, image.finest), Pull(shortfall=None)
-        if isinstance(image, Stored) and image.still and request.method != "HEAD":
-            pull = await image.fetch(context, image.substreams(level, wanted.region), patience)
 
-        def draw() -> tuple[bytes, lar.Decoded]:
-            decoded = image.decode(level, wanted.region)
-            return render(wanted, decoded.picture, level), decoded
+        level = max(asked, image.finest)
+        rendering = Rendering(wanted, level, image.pixel_format)
+        memory = rendering.memory(image.memory(level, wanted.region, *rendering.source_piece))
+        if excess := context.work.excess(memory):
+            raise ParameterError("size", parts["size"], f"with this rotation and format {excess}")
+        pull = Pull(shortfall=None)
+        if isinstance(image, Stored) and image.still and request.method == "HEAD":
+            pull = Pull(shortfall=Shortfall.NOT_FETCHED)
+        elif isinstance(image, Stored) and image.still:
+            numbers = await asyncio.to_thread(image.substreams, level, wanted.region)
+            pull = await image.fetch(context, numbers, patience)
 
-        body, decoded = await heavy(context, draw)
+        async with context.work.job(memory, holding=image.held_bytes) as job:
+
+            def check() -> None:
+                job.check()
+                check_connected(request)
+
+            drawn = await job.run(lambda: _draw(image, level, rendering, check))
+            headers = await _headers(request, image, wanted, drawn, pull)
+            if drawn.is_damaged:
+                headers[sources.PARTIAL] = pull.shortfall or Shortfall.DAMAGED
+            else:
+                headers |= validators(tag)
+                if drawn.whole_from > level:
+                    headers[sources.PARTIAL] = Shortfall.SEALED
+            return await send_body(request, job, drawn.body, _MEDIA_TYPES[wanted.format], headers)
+
+
+@dataclass
+class _Drawn:
+    """An answer, and what the decoding of all its pieces found."""
+
+    whole_from: int
+    body: bytes = b""
+    is_damaged: bool = False
+    unmasked: set[str] = field(default_factory=set)
+
+
+def _draw(
+    image: Stored | VideoFrame, level: int, rendering: Rendering, check: Callable[[], None]
+) -> _Drawn:
+    check()
+    drawn = _Drawn(whole_from=level)
+    read = image.reader(level)
+
+    def decode(region: Rect) -> lar.Picture:
+        decoded = read(region)
+        drawn.whole_from = max(drawn.whole_from, decoded.whole_from)
+        drawn.is_damaged |= decoded.damage is not None
+        drawn.unmasked |= {address.region for address in decoded.opened}
+        return decoded.picture
+
+    drawn.body = rendering.run(decode, check)
+    return drawn
+
+
+async def _headers(
+    request: web.Request,
+    image: Stored | VideoFrame,
+    wanted: ImageRequest,
+    drawn: _Drawn,
+    pull: Pull,
+) -> dict[str, str]:
+    permit = permit_of(request)
     canonical = f"{_base(request, image.id)}/{quote(wanted.canonical, safe='/,!')}"
     headers = {
         "Link": f'<{info.PROFILE}>;rel="profile",<{canonical}>;rel="canonical"',
-        sources.LEVEL: str(decoded.whole_from),
+        sources.LEVEL: str(drawn.whole_from),
         sources.PULLED: str(pull.cost),
     }
-    unasked = isinstance(image, Stored) and image.still and request.method == "HEAD"
-    shortfall = pull.shortfall or (Shortfall.NOT_FETCHED if unasked else Shortfall.DAMAGED)
-    headers |= {sources.PARTIAL: shortfall} if decoded.damage else validators(tag)
     if isinstance(image, Stored):
-        headers |= (
-            {sources.PARTIAL: Shortfall.SEALED}
-            if decoded.whole_from > level and not decoded.damage
-            else {}
-        )
-        headers |= await permit.disclose({own.region for own in decoded.opened})
-    else:
-        headers |= await permit.headers_for(image.shown)
-    return web.Response(body=body, content_type=_MEDIA_TYPES[wanted.format], headers=headers)
+        return headers | await permit.disclose(drawn.unmasked)
+    return headers | await permit.headers_for(image.shown)
+
+
+def _max_area(context: Context, image: Stored | VideoFrame) -> int:
+    """Return the most pixels in an answer: the limit, or fewer if the memory is not enough."""
+    memory = context.work.largest - 4 * image.held_bytes
+    return max(min(context.limits.max_area, largest_area(image.pixel_format, memory)), info.TILE**2)
 
 
 def _base(request: web.Request, name: str) -> str:

@@ -2,8 +2,11 @@
 
 import asyncio
 import logging
+import re
+import time
+from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime
-from pathlib import Path
+from functools import partial
 from typing import Annotated, Literal
 
 import msgspec
@@ -11,8 +14,6 @@ from aiohttp import web
 from msgspec import Meta
 
 from sidelight.errors import LinkError, SidelightError
-from sidelight.lar.files import NotAnImageError
-from sidelight.lar.picture import TooLargeError
 from sidelight.links.waiting import within
 from sidelight.protocol.stills import Cause
 from sidelight_server.access.rights import Need, Subject
@@ -25,14 +26,30 @@ from sidelight_server.api.openapi import Routes, answer, query_of
 from sidelight_server.api.sources import locate, may_see, open_stored
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.ingest.stills import DeclinedError
-from sidelight_server.store import uploads
+from sidelight_server.store.stills import NO_ROOM
+from sidelight_server.store.upload_worker import Quality
+from sidelight_server.store.uploads import ID, Reason, Upload, UploadRefusedError
+from sidelight_server.work import BusyError
 
 log = logging.getLogger(__name__)
 routes = Routes()
 
+WARNING = "Sidelight-Warning"
 MOST_UPLOADS = 8  # coming in or waiting to be coded
 _STILL_WITHIN_S = 60
 _SILENCE_S = 60  # in the middle of an upload
+_SLOWEST_RATE = 500  # bytes a second, over the whole of an upload
+_TOO_LARGE = partial(web.HTTPRequestEntityTooLarge, 0, 0)
+_REFUSALS: dict[Reason, Callable[..., web.HTTPError]] = {
+    Reason.NOT_AN_IMAGE: web.HTTPUnsupportedMediaType,
+    Reason.UNUSABLE: web.HTTPUnprocessableEntity,
+    Reason.SIZE: _TOO_LARGE,
+    Reason.MEMORY: _TOO_LARGE,
+    Reason.TIME: _TOO_LARGE,
+    Reason.NAME_TAKEN: web.HTTPPreconditionFailed,
+    Reason.QUOTA: web.HTTPInsufficientStorage,
+    Reason.DISK: web.HTTPInsufficientStorage,
+}
 
 
 class ImageDescription(msgspec.Struct):
@@ -71,11 +88,12 @@ class _Page(msgspec.Struct):
     limit: Annotated[int, Meta(ge=1, le=500)] = 100
 
 
-class _Quality(msgspec.Struct):
+class _Coding(msgspec.Struct):
     bpp: Annotated[float, Meta(gt=0, le=100)] | None = None
     psnr: Annotated[float, Meta(gt=0, le=200)] | None = None
     max_error: Annotated[int, Meta(ge=0, le=4095)] | None = None
     bits: Annotated[int, Meta(ge=8, le=16)] | None = None
+    page: Annotated[int, Meta(ge=1, le=10**6, description="Counted from 1")] | None = None
 
 
 @routes("GET /api/v1/images", Need.LOOK, {200: ImageList}, query=_Page)
@@ -116,36 +134,35 @@ async def one_image(request: web.Request) -> web.Response:
     "PUT /api/v1/images/{id}",
     Need.UPLOAD,
     {200: ImageDescription, 201: ImageDescription},
-    fails=(408, 409, 413, 415, 422, 503, 507),
-    query=_Quality,
+    fails=(408, 409, 412, 413, 415, 422, 503, 507),
+    query=_Coding,
     body=("image/*", "application/octet-stream"),
 )
 async def upload_image(request: web.Request) -> web.Response:
-    """Store an image, without loss unless a query asks for less."""
-    context, name = request.app[CONTEXT], request.match_info["id"]
-    quality = uploads.Quality(**msgspec.structs.asdict(query_of(request, _Quality)))
-    if not uploads.ID.fullmatch(name):
-        allowed = "letters, digits, dots, dashes and underscores"
-        raise ParameterError(
-            "id", name, f"is not up to 128 {allowed}, with a letter or digit first"
-        )
-    if name in context.uploads.progress:
-        raise web.HTTPConflict(text=f'"{name}" is being uploaded already')
+    """Store an image, without loss unless a query asks for less.
+
+    With `If-None-Match: *` it is stored only if no image has the name. Sidelight-Warning says what
+    was left out, such as further pages.
+    """
+    context = request.app[CONTEXT]
+    upload = _upload_of(request)
+    if upload.name in context.uploads.progress:
+        raise web.HTTPConflict(text=f'"{upload.name}" is being uploaded already')
     if len(context.uploads.progress) >= MOST_UPLOADS:
-        busy = f"{MOST_UPLOADS} uploads are under way"
-        raise web.HTTPServiceUnavailable(text=busy, headers={"Retry-After": "5"})
-    is_new = context.uploads.path(name) is None
-    with context.uploads.receiving(name) as draft:
-        await _receive(request, draft, context.limits.upload_megabytes)
-        try:
-            await context.uploads.keep(name, draft, quality)
-        except NotAnImageError as error:
-            raise web.HTTPUnsupportedMediaType(text=f"the upload is refused: {error}") from error
-        except (TooLargeError, MemoryError) as error:
-            raise _too_large(str(error) or "there is not enough memory for it") from error
-        except SidelightError as error:
-            raise web.HTTPUnprocessableEntity(text=f"the upload is refused: {error}") from error
-    return _created(await _described(permit_of(request), name), 201 if is_new else 200)
+        context.health.count("work_refused_as_busy", 1)
+        raise BusyError(f"{MOST_UPLOADS} uploads are under way")
+    try:
+        _check_headers(request, context.limits.upload_megabytes)
+        body = _body_of(request, context.limits.upload_megabytes)
+        receipt = await context.uploads.store(upload, body, context.work)
+    except UploadRefusedError as error:
+        context.health.count(f"uploads_refused_for_{error.reason}", 1)
+        raise _REFUSALS[error.reason](text=str(error)) from error
+    image = await _described(permit_of(request), upload.name)
+    response = _created(image, 201 if receipt.is_new else 200)
+    if receipt.warnings:
+        response.headers[WARNING] = re.sub(r"[^ -~]", " ", "; ".join(receipt.warnings))[:500]
+    return response
 
 
 @routes("DELETE /api/v1/images/{id}", Need.UPLOAD, {204: None}, fails=(404,))
@@ -164,7 +181,7 @@ async def delete_image(request: web.Request) -> web.Response:
     "POST /api/v1/cameras/{name}/stills",
     Need.TAKE_STILLS,
     {201: ImageDescription},
-    fails=(404, 409, 504),
+    fails=(404, 409, 504, 507),
     is_at_decoder=True,
 )
 async def take_still(request: web.Request) -> web.Response:
@@ -174,31 +191,62 @@ async def take_still(request: web.Request) -> web.Response:
     try:
         still = await within(_STILL_WITHIN_S, session.stills.take())
     except (DeclinedError, LinkError) as error:
+        if NO_ROOM in str(error):
+            raise web.HTTPInsufficientStorage(
+                text=f"{feed.name} took a still, but {error}"
+            ) from error
         raise web.HTTPConflict(text=f"{feed.name} took no still: {error}") from error
     except TimeoutError:
         raise web.HTTPGatewayTimeout(text=f"no still came in {_STILL_WITHIN_S} s") from None
     return _created(await _described(permit_of(request), f"{feed.name}:{still.path.stem}"), 201)
 
 
-async def _receive(request: web.Request, draft: Path, megabytes: int) -> None:
-    limit, size = megabytes * 10**6, 0
-    over = _too_large(f"it is over the limit of {megabytes} MB")
-    if (request.content_length or 0) > limit:
-        raise over
+def _upload_of(request: web.Request) -> Upload:
+    name = request.match_info["id"]
+    asked = query_of(request, _Coding)
+    if not ID.fullmatch(name):
+        allowed = "letters, digits, dots, dashes and underscores"
+        raise ParameterError(
+            "id", name, f"is not up to 128 {allowed}, with a letter or digit first"
+        )
+    return Upload(
+        name=name,
+        size=request.content_length,
+        quality=Quality(bpp=asked.bpp, psnr=asked.psnr, max_error=asked.max_error, bits=asked.bits),
+        page=asked.page,
+        may_replace=not any(tag.value == "*" for tag in request.if_none_match or ()),
+    )
+
+
+def _check_headers(request: web.Request, megabytes: int) -> None:
+    _check_size(request.content_length or 0, megabytes)
     if request.headers.get("Content-Encoding", "identity") != "identity":
-        raise web.HTTPUnsupportedMediaType(text="an upload must not have a Content-Encoding")
-    with await asyncio.to_thread(draft.open, "wb") as file:
+        raise UploadRefusedError(Reason.NOT_AN_IMAGE, "it must not have a Content-Encoding")
+
+
+def _check_size(size: int, megabytes: int) -> None:
+    if size > megabytes * 10**6:
+        raise UploadRefusedError(Reason.SIZE, f"it is over the limit of {megabytes} MB")
+
+
+async def _body_of(request: web.Request, megabytes: int) -> AsyncIterator[bytes]:
+    """Yield the body as it comes. One that only trickles may not keep its place for ever."""
+    size = 0
+    started = time.monotonic()
+    while True:
+        ahead_s = size / _SLOWEST_RATE - (time.monotonic() - started)
         try:
-            while chunk := await within(_SILENCE_S, request.content.read(1 << 20)):
-                if (size := size + len(chunk)) > limit:
-                    raise over
-                await asyncio.to_thread(file.write, chunk)
+            chunk = await within(_SILENCE_S + min(ahead_s, 0), request.content.read(1 << 20))
         except TimeoutError:
-            raise web.HTTPRequestTimeout(text=f"nothing came for {_SILENCE_S} s") from None
-
-
-def _too_large(cause: str) -> web.HTTPError:
-    return web.HTTPRequestEntityTooLarge(0, 0, text=f"the upload is refused: {cause}")
+            request.app[CONTEXT].health.count(f"uploads_refused_for_{Reason.TIME}", 1)
+            raise web.HTTPRequestTimeout(
+                text=f"nothing came for {_SILENCE_S} s, or under {_SLOWEST_RATE} bytes a second"
+            ) from None
+        if not chunk:
+            return
+        size += len(chunk)
+        _check_size(size, megabytes)
+        yield chunk
 
 
 def _created(image: ImageDescription, status: int) -> web.Response:

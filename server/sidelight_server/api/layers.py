@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated
 
@@ -15,17 +16,17 @@ from sidelight.errors import SidelightError
 from sidelight.lar import regions
 from sidelight.lar.container import Container, joined
 from sidelight.lar.files import to_bytes
-from sidelight.lar.layout import LAYERS
+from sidelight.lar.layout import LAYERS, Tile
 from sidelight.rect import Rect
 from sidelight_server.access.rights import Need
 from sidelight_server.access.sight import BEST_QUALITY
 from sidelight_server.api import sources
 from sidelight_server.api.context import (
     CONTEXT,
-    heavy,
 )
 from sidelight_server.api.guard import permit_of
 from sidelight_server.api.openapi import Routes, answer, query_of
+from sidelight_server.api.sending import send_body
 from sidelight_server.api.sources import Patience, Stored, is_unchanged, stored_image, validators
 from sidelight_server.api.streams import stream
 from sidelight_server.iiif.request import ParameterError
@@ -35,7 +36,13 @@ from sidelight_server.store.stills import substreams_within
 routes = Routes()
 
 MEDIA_TYPE = "image/x-lar"
-_CHUNK = 1 << 20
+_CHUNK = 1 << 18
+_RANGE_BYTES = 200  # of one range in a listing, as Python objects and as JSON
+_SEGMENTING_BYTES = 300  # for each pixel of the level in which regions are found
+_SHORTFALL_ERRORS: dict[Shortfall, type[web.HTTPError]] = {
+    Shortfall.DROPPED: web.HTTPGone,
+    Shortfall.NO_ROOM: web.HTTPInsufficientStorage,
+}
 
 
 class LayerRanges(msgspec.Struct):
@@ -70,8 +77,10 @@ class _Point(Patience):
     coarseness: Annotated[int, Meta(ge=0, le=regions.MAX_COARSENESS)] = regions.DEFAULT_COARSENESS
 
 
-@routes("GET /api/v1/images/{id}/layers", Need.LOOK, {200: LayerList}, fails=(404,), query=_Window)
-async def list_layers(request: web.Request) -> web.Response:
+@routes(
+    "GET /api/v1/images/{id}/layers", Need.LOOK, {200: LayerList}, fails=(404, 503), query=_Window
+)
+async def list_layers(request: web.Request) -> web.StreamResponse:
     """Which bytes of the file a region needs at a level, coarsest first."""
     async with stored_image(request) as image:
         wanted, file = query_of(request, _Window), image.decoder.file
@@ -83,15 +92,25 @@ async def list_layers(request: web.Request) -> web.Response:
             window = image.decoder.window(level, region)
         except SidelightError as error:
             raise ParameterError("region", wanted.region, f"will not do: {error}") from error
-        layers = await asyncio.to_thread(_ranges, file, level, window)
-        return answer(LayerList(_allowed_size(image), file.body_start, layers))
+
+        def listing() -> bytes:
+            layers = _ranges(file, level, window, job.check)
+            return msgspec.json.encode(LayerList(_allowed_size(image), file.body_start, layers))
+
+        # Each row of tiles gives at most one range for each layer of each level.
+        rows = sum(
+            file.header.layout.grid(own, window.halved(own - level)).height
+            for own in range(level, image.top)
+        )
+        async with request.app[CONTEXT].work.job(rows * len(LAYERS) * _RANGE_BYTES) as job:
+            return await send_body(request, job, await job.run(listing), "application/json", {})
 
 
 @routes(
     "GET /api/v1/images/{id}/file.lar",
     Need.EXPORT,
     {200: (MEDIA_TYPE,), 206: (MEDIA_TYPE,), 304: None},
-    fails=(404, 410, 416, 503),
+    fails=(404, 410, 416, 503, 507),
     query=Patience,
     is_at_decoder=True,
 )
@@ -117,8 +136,7 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
         pull = await image.fetch(context, numbers, patience)
         if pull.shortfall and patience.pull:
             cause = f"the server does not hold all of those bytes: {pull.shortfall}"
-            gone = pull.shortfall is Shortfall.DROPPED
-            raise (web.HTTPGone if gone else web.HTTPServiceUnavailable)(text=cause)
+            raise _SHORTFALL_ERRORS.get(pull.shortfall, web.HTTPServiceUnavailable)(text=cause)
         headers = {"Accept-Ranges": "bytes", sources.PULLED: str(pull.cost)}
         headers |= {sources.PARTIAL: pull.shortfall} if pull.shortfall else validators(tag)
         if span is not None:
@@ -161,7 +179,9 @@ async def select_object(request: web.Request) -> web.Response:
         select = partial(
             regions.select, image.decoder, point.x, point.y, point.coarseness, image.finest
         )
-        found = await heavy(context, select)
+        _, _, width, height = layout.whole(level)
+        decoding = image.decoder.memory(level, image.whole, width, height)
+        found = await context.work.run(width * height * _SEGMENTING_BYTES + decoding, select)
     mask = to_bytes(lar.Picture(found.mask.astype(np.uint8) * np.uint8(255)), "PNG")
     response = answer(Selection(*found.box, base64.b64encode(mask).decode(), pull.shortfall))
     response.headers[sources.PULLED] = str(pull.cost)
@@ -196,14 +216,24 @@ def _read(image: Stored, span: range) -> bytes:
     return bytes(data)
 
 
-def _ranges(file: Container, level: int, window: Rect) -> list[LayerRanges]:
-    layout, found = file.header.layout, []
-    for own in reversed(range(level, layout.top)):
-        tiles = layout.covering(own, window.halved(own - level))
-        for layer, name in enumerate(LAYERS):
-            spans = joined(file.span(layout.substreams_of(tile)[layer]) for tile in tiles)
-            found.append(LayerRanges(own, name, [(span.start, span[-1]) for span in spans]))
-    return found
+def _ranges(
+    file: Container, level: int, window: Rect, check: Callable[[], None]
+) -> list[LayerRanges]:
+    layout = file.header.layout
+
+    def spans(own: int, layer: int) -> Iterator[range]:
+        """Yield a span for each row of tiles, whose substreams lie side by side."""
+        grid = layout.grid(own, window.halved(own - level))
+        for row in range(grid.y, grid.bottom):
+            check()
+            first = layout.substreams_of(Tile(own, row, grid.x))[layer]
+            yield file.span(first, first + grid.width - 1)
+
+    return [
+        LayerRanges(own, name, [(span.start, span[-1]) for span in joined(spans(own, layer))])
+        for own in reversed(range(level, layout.top))
+        for layer, name in enumerate(LAYERS)
+    ]
 
 
 def _asked_span(request: web.Request, size: int, tag: str) -> range | None:

@@ -12,6 +12,7 @@ from aiohttp.http import HttpProcessingError
 from sidelight.errors import SidelightError
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.store.database import CatalogueError
+from sidelight_server.work import BusyError, WorkRefusedError
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,11 @@ async def as_problems(
         return response
     except ParameterError as error:
         return _problem(400, str(error), error.parameter)
+    except WorkRefusedError as error:
+        response = _problem(503, str(error))
+        if isinstance(error, BusyError):
+            response.headers["Retry-After"] = "5"
+        return response
     except ConnectionError:
         return _problem(400, "the request was cut short")
     except CatalogueError as error:

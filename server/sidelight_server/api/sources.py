@@ -5,9 +5,10 @@ one, `CAMERA:live` the newest frame of the video, and `CAMERA:TIME` the recorded
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,7 @@ from sidelight_server.api.context import (
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import parse_time
 from sidelight_server.api.recordings import moment_at
+from sidelight_server.iiif.render import PixelFormat
 from sidelight_server.ingest.stills import Pull, Shortfall
 from sidelight_server.store.stills import Still
 
@@ -67,11 +69,30 @@ class Stored:
     def version(self) -> str:
         return f"{self.decoder.file.tag.hex()}{self.decoder.header.digest:08x}"
 
+    @property
+    def pixel_format(self) -> PixelFormat:
+        header = self.decoder.header
+        bits = header.bits if self.sight.quality == BEST_QUALITY else 8
+        return PixelFormat(header.form.channels, bits)
+
+    held_bytes = 0  # its pixels are on the disk
+
+    def memory(self, level: int, region: Rect, width: int, height: int) -> int:
+        """Return the bytes, beside its result, that decoding a piece of a region takes."""
+        if self.sight.quality == BEST_QUALITY:
+            form = self.decoder.header.form
+            deep_copy = width * height * form.channels if self.decoder.header.bits > 8 else 0
+            return self.decoder.memory(level, region, width, height) + deep_copy
+        width += 2 * QUALITY_GRID
+        height += 2 * QUALITY_GRID
+        copies = 4 * width * height * self.pixel_format.channels
+        return self.decoder.memory(level, self._widened(level, region), width, height) + copies
+
     def substreams(self, level: int, region: Rect) -> list[int]:
         return self.decoder.substreams(level, self._widened(level, region))
 
     async def fetch(self, context: Context, numbers: Collection[int], patience: Patience) -> Pull:
-        if not self.still or not await asyncio.to_thread(self.still.missing, numbers):
+        if not self.still or not (spans := await asyncio.to_thread(self.still.missing, numbers)):
             return Pull(shortfall=None)
         if self.still.note.is_dropped:
             return Pull(shortfall=Shortfall.DROPPED)
@@ -79,9 +100,15 @@ class Stored:
             return Pull(shortfall=Shortfall.OFFLINE)
         if not patience.pull:
             return Pull()
+        if not await asyncio.to_thread(self.still.may_grow, sum(map(len, spans))):
+            return Pull(shortfall=Shortfall.NO_ROOM)
         return replace(await session.stills.pull(self.still, numbers, patience.wait))
 
-    def decode(self, level: int, region: Rect) -> lar.Decoded:
+    def reader(self, level: int) -> Callable[[Rect], lar.Decoded]:
+        """Return a function that gives a level's pixels for a region of the whole image."""
+        return partial(self._decode, level)
+
+    def _decode(self, level: int, region: Rect) -> lar.Decoded:
         assert level >= self.finest
         decoded = self.decoder.decode(level, wide := self._widened(level, region))
         if self.sight.quality == BEST_QUALITY:
@@ -118,11 +145,22 @@ class VideoFrame:
         return self.shown.level
 
     top = finest
+    pixel_format = PixelFormat(channels=3, bits=8)
 
-    def decode(self, level: int, region: Rect) -> lar.Decoded:
+    @property
+    def held_bytes(self) -> int:
+        return sum(plane.nbytes for plane in self.shown.frame.planes)
+
+    def memory(self, level: int, region: Rect, width: int, height: int) -> int:
+        """Return the bytes of the frame, of FFmpeg's copy of it, and of the whole of it in RGB."""
+        return 4 * self.held_bytes
+
+    def reader(self, level: int) -> Callable[[Rect], lar.Decoded]:
         frame = self.shown.frame
-        pixels = to_rgb(frame, frame.width, frame.height)[region.halved(level).slices]
-        return lar.Decoded(lar.Picture(pixels), level, None)
+        rgb = to_rgb(frame, frame.width, frame.height)
+        return lambda region: lar.Decoded(
+            lar.Picture(rgb[region.halved(level).slices]), level, None
+        )
 
 
 @asynccontextmanager

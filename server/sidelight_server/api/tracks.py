@@ -14,11 +14,14 @@ from sidelight_server.api.feeds import named_feed
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, parse_time, query_of
 from sidelight_server.api.recordings import FARTHEST_US, recorded_camera
+from sidelight_server.api.sending import send_body
 from sidelight_server.live import tracks
 from sidelight_server.record import clips
 
 routes = Routes()
 _ANSWERS = {200: ("image/png",)}
+_DECODING_BYTES = 16  # for each sample
+_CODER_BYTES = 4 << 20  # of the models, at any size
 
 
 class _When(msgspec.Struct):
@@ -33,7 +36,7 @@ class _When(msgspec.Struct):
     query=_When,
     is_at_decoder=True,
 )
-async def depth_map(request: web.Request) -> web.Response:
+async def depth_map(request: web.Request) -> web.StreamResponse:
     """Grey, of 8 or 16 bits; 0 is no reading. Sidelight-Time says when it was captured."""
     return await _answer(request, Track.DEPTH)
 
@@ -46,7 +49,7 @@ async def depth_map(request: web.Request) -> web.Response:
     query=_When,
     is_at_decoder=True,
 )
-async def object_mask(request: web.Request) -> web.Response:
+async def object_mask(request: web.Request) -> web.StreamResponse:
     """Grey, of 8 or 16 bits: each pixel's label. Sidelight-Time says when it was captured."""
     return await _answer(request, Track.MASK)
 
@@ -59,7 +62,12 @@ def check_allowed(permit: Permit) -> None:
         )
 
 
-async def _answer(request: web.Request, track: Track) -> web.Response:
+def memory_for(coded: Coded) -> int:
+    """Return the most bytes that decoding a track's picture, and coding it as a PNG, can take."""
+    return coded.width * coded.height * _DECODING_BYTES + _CODER_BYTES
+
+
+async def _answer(request: web.Request, track: Track) -> web.StreamResponse:
     permit, when = permit_of(request), query_of(request, _When).time
     check_allowed(permit)
     found = await (
@@ -69,14 +77,16 @@ async def _answer(request: web.Request, track: Track) -> web.Response:
         raise web.HTTPNotFound(
             text=f"{request.match_info['name']} has no {track}{' of that time' * bool(when)}"
         )
-    (coded, captured_us), sight = found, permit.sight
-    try:
-        body = await heavy(permit.context, lambda: tracks.seen(coded, sight).png())
-    except ProtocolError as error:
-        raise web.HTTPBadGateway(text=str(error)) from None
+    coded, captured_us = found
+    sight = permit.sight
     permit.is_limited = sight.withholds(sight.level(coded.width, coded.height), 0)
     headers = {"Sidelight-Time": as_time(captured_us).isoformat().replace("+00:00", "Z")}
-    return web.Response(body=body, content_type="image/png", headers=headers)
+    async with permit.context.work.job(memory_for(coded), holding=len(coded.data)) as job:
+        try:
+            body = await job.run(lambda: tracks.seen(coded, sight).png())
+        except ProtocolError as error:
+            raise web.HTTPBadGateway(text=str(error)) from None
+        return await send_body(request, job, body, "image/png", headers)
 
 
 async def _live(request: web.Request, track: Track) -> tuple[Coded, int] | None:

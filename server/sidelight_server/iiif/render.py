@@ -1,61 +1,299 @@
-"""Makes the picture that a request describes, from the coarsest level that has enough pixels."""
+"""Makes the picture that a request describes, from the coarsest level that has enough pixels.
+
+The source is decoded and scaled a piece at a time, into one canvas of the answer's size. A second
+canvas takes the first one's pieces if the answer is turned, mirrored or changed in colour. So the
+memory follows from the request alone, and the work can be stopped between pieces.
+"""
+
+import io
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from sidelight.errors import SidelightError
 from sidelight.lar import Picture
-from sidelight.lar.files import to_bytes
+from sidelight.lar.files import write_deep_png, write_image
 from sidelight.lar.pillow import to_image
 from sidelight.rect import Rect
-from sidelight_server.iiif.request import FORMATS, ImageRequest, ParameterError
+from sidelight_server.iiif.request import FORMATS, MAX_SIDE, ImageRequest, ParameterError
 
 _BACKGROUND = "white"  # behind transparency, in JPEG
+_MODES = ("L", "LA", "RGB", "RGBA")  # by the number of channels
+_SCALED_SIDE = 2048  # pixels of a piece, in the source and in the answer
+_TURNED_SIDE = 512
+_LANCZOS_REACH = 3  # pixels on each side, at the coarser of the two scales
+_BICUBIC_REACH = 3  # with one to spare for rounding
+_PALETTE_SAMPLE = 256  # pixels a side, from which a GIF's colours are chosen
+# Bytes for each pixel, measured on noise: of Pillow's copies of a piece, and of an encoder's work.
+_PIECE_BYTES = 8
+_TURNED_PIECE_BYTES = 40
+_ENCODER_BYTES = {"WEBP": 40, "GIF": 8}
+_SPARE_BYTES = 2 << 20  # for encoders' tables and buffers
+
+
+@dataclass(frozen=True, slots=True)
+class PixelFormat:
+    channels: int
+    bits: int
+
+    @property
+    def bytes(self) -> int:
+        return self.channels * (1 if self.bits == 8 else 2)
+
+    @property
+    def canvas_bytes(self) -> int:
+        """Pillow keeps a pixel of several channels in four bytes."""
+        return 1 if self.channels == 1 else 4
 
 
 def level_for(request: ImageRequest, top: int, max_area: int) -> int:
     """A request that is squeezed one way may get a coarser level, to bound the work."""
-    region, (width, height), level = Rect(0, 0, *request.region[2:]), request.size, 0
+    region = Rect(0, 0, *request.region[2:])
+    width, height = request.size
+    level = 0
     while level < top and region.halved(level).area > 1:
+        here = region.halved(level)
         above = region.halved(level + 1)
         has_enough = above.width >= width and above.height >= height
-        if not has_enough and region.halved(level).area <= 4 * max_area:
+        if not has_enough and here.area <= 4 * max_area and max(here) <= 4 * MAX_SIDE:
             break
         level += 1
     return level
 
 
-def render(request: ImageRequest, picture: Picture, level: int) -> bytes:
-    """`picture` is the part of that level that covers the request's region."""
-    format = FORMATS[request.format]
-    is_plain = request.quality in ("default", "color") and not (request.mirrored or request.degrees)
-    if format == "PNG" and is_plain and request.size == (picture.width, picture.height):
-        return to_bytes(picture, format)  # which keeps 16 bits
-    image, profile = _scaled(to_image(picture.with_bits(8)), request, level), picture.icc_profile
-    if request.mirrored:
-        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
-    if request.degrees % 90:
-        image = image.convert("LA" if picture.channels < 3 else "RGBA")
-    image = image.rotate(-request.degrees, Image.Resampling.BICUBIC, expand=True)
-    if image.has_transparency_data and (format == "JPEG" or request.quality == "bitonal"):
-        behind = Image.new(image.mode[:-1], image.size, _BACKGROUND)
-        behind.paste(image, mask=image.getchannel("A"))
-        image = behind
-    if request.quality in ("gray", "bitonal") and image.mode.startswith("RGB"):
-        image, profile = image.convert(image.mode.replace("RGB", "L")), None
-    if request.quality == "bitonal":
-        image = image.point([0] * 128 + [255] * 128)
-    try:
-        return to_bytes(Picture(np.asarray(image), profile), format)
-    except SidelightError as error:
-        raise ParameterError("format", request.format, f"will not do: {error}") from error
+def largest_area(pixels: PixelFormat, memory: int) -> int:
+    """Return the most pixels that an unturned JPEG, PNG or TIFF can have within so many bytes."""
+    canvas = max(pixels.canvas_bytes, pixels.bytes)
+    # Beside the canvas there is first a piece, and then the coded answer.
+    piece = _SCALED_SIDE**2 * (4 * pixels.bytes + 3 * _PIECE_BYTES)
+    area = min((memory - piece) / canvas, 0.96 * memory / (canvas + pixels.bytes))
+    smallest = memory / (canvas + 4 * (4 * pixels.bytes + 3 * _PIECE_BYTES))
+    return int(max(area, smallest))
 
 
-def _scaled(image: Image.Image, request: ImageRequest, level: int) -> Image.Image:
-    if image.size == request.size:
+class Rendering:
+    """One request's picture, from a level of a source."""
+
+    def __init__(self, request: ImageRequest, level: int, pixels: PixelFormat) -> None:
+        self._request = request
+        self._level = level
+        self._pixels = pixels
+        self._format = FORMATS[request.format]
+        self._window = request.region.halved(level)
+        self._is_scaled = request.size != self._window[2:]
+        is_recoloured = request.quality in ("gray", "bitonal")
+        self._is_altered = bool(is_recoloured or request.mirrored or request.degrees)
+        is_exact = self._format == "PNG" and not (self._is_scaled or self._is_altered)
+        self._is_deep = is_exact and pixels.bits > 8
+        # The source's pixels for each of the answer's, across and down.
+        self._steps = [
+            side / 2**level / wanted if self._is_scaled else 1.0
+            for side, wanted in zip(request.region[2:], request.size, strict=True)
+        ]
+        self._piece = [
+            min(max(int(_SCALED_SIDE / max(step, 1)), 1), wanted)
+            for step, wanted in zip(self._steps, request.size, strict=True)
+        ]
+
+    @property
+    def source_piece(self) -> tuple[int, int]:
+        """The largest width and height that are decoded at once."""
+        width, height = (
+            min(math.ceil(side * step) + 2 * self._reach(step) + 1, whole)
+            for side, step, whole in zip(self._piece, self._steps, self._window[2:], strict=True)
+        )
+        return width, height
+
+    def memory(self, decoding: int) -> int:
+        """Return the most bytes that `run` takes, if the source needs `decoding` for its work."""
+        pixels = self._pixels
+        area = math.prod(self._request.size)
+        canvas = area * (pixels.bytes if self._is_deep else pixels.canvas_bytes)
+        source_width, source_height = self.source_piece
+        piece = source_width * source_height * (pixels.bytes + _PIECE_BYTES)
+        if self._is_scaled:
+            # Pillow scales across and then down, with a table of weights for each pass.
+            piece += self._piece[0] * (source_height + self._piece[1]) * _PIECE_BYTES
+            piece += 64 * (source_width + source_height + sum(self._piece))
+        peaks = [canvas + piece]
+        coded_bytes = pixels.bytes if self._is_deep else pixels.channels
+        if self._is_altered:
+            area = math.prod(self._turned_size())
+            turned = area * (4 if self._request.degrees % 90 else pixels.canvas_bytes)
+            turning = min(area, _TURNED_SIDE**2) * _TURNED_PIECE_BYTES
+            peaks.append(canvas + turned + turning)
+            canvas = turned
+            coded_bytes += bool(self._request.degrees % 90)
+        peaks.append(canvas + area * (coded_bytes + _ENCODER_BYTES.get(self._format, 0)))
+        return max(peaks) + decoding + _SPARE_BYTES
+
+    def run(self, decode: Callable[[Rect], Picture], check: Callable[[], None]) -> bytes:
+        """Return the coded answer.
+
+        `decode` gives the level's pixels for a region of the whole image. `check` is called between
+        steps, and may raise to stop the work.
+        """
+        out = _CheckedBuffer(check)
+        if self._is_deep:
+            write_deep_png(self._deep_picture(decode, check), out)
+            return out.getvalue()
+        image, profile = self._scaled(decode, check)
+        if self._is_altered:
+            image = self._altered(image, check)
+        if self._pixels.channels > 2 and not image.mode.startswith("RGB"):
+            profile = None
+        if self._format == "GIF" and image.mode == "RGB":
+            image = _with_palette(image)
+        try:
+            write_image(image, profile, self._format, out)
+        except SidelightError as error:
+            raise ParameterError("format", self._request.format, f"will not do: {error}") from error
+        return out.getvalue()
+
+    def _pieces(self, check: Callable[[], None]) -> Iterator[Rect]:
+        whole = Rect(0, 0, *self._request.size)
+        width, height = self._piece
+        for y in range(0, whole.height, height):
+            for x in range(0, whole.width, width):
+                check()
+                yield Rect(x, y, width, height).cut_to(whole)
+
+    def _region_of(self, part: Rect) -> Rect:
+        """Return the region of the whole image for a part of the level's window."""
+        placed = Rect(self._window.x + part.x, self._window.y + part.y, part.width, part.height)
+        return placed.doubled(self._level).cut_to(self._request.region)
+
+    def _deep_picture(
+        self, decode: Callable[[Rect], Picture], check: Callable[[], None]
+    ) -> Picture:
+        width, height = self._request.size
+        pixels = np.empty((height, width, self._pixels.channels), np.uint16)
+        for piece in self._pieces(check):
+            picture = decode(self._region_of(piece))
+            pixels[piece.slices] = np.atleast_3d(picture.pixels)
+            profile = picture.icc_profile
+            del picture
+        return Picture(pixels, profile)
+
+    def _scaled(
+        self, decode: Callable[[Rect], Picture], check: Callable[[], None]
+    ) -> tuple[Image.Image, bytes | None]:
+        mode = _MODES[self._pixels.channels - 1]
+        is_flattened = self._format == "JPEG" and not self._is_altered
+        canvas = Image.new(mode.removesuffix("A") if is_flattened else mode, self._request.size)
+
+        def draw(piece: Rect) -> bytes | None:
+            part, box = self._source_of(piece)
+            picture = decode(self._region_of(part)).with_bits(8)
+            image = to_image(picture)
+            if self._is_scaled:
+                image = image.resize(piece[2:], Image.Resampling.LANCZOS, box)
+            canvas.paste(_flattened(image) if is_flattened else image, piece[:2])
+            return picture.icc_profile
+
+        profiles = {draw(piece) for piece in self._pieces(check)}
+        return canvas, profiles.pop()
+
+    def _source_of(self, piece: Rect) -> tuple[Rect, tuple[float, float, float, float]]:
+        """Return the part of the window that bears on a piece, and the piece's edges within it."""
+        if not self._is_scaled:
+            return piece, (0, 0, piece.width, piece.height)
+        # The region may start in the middle of one of the level's pixels.
+        region = self._request.region.seen_from(self._window.doubled(self._level))
+        across, down = self._steps
+        left, right = (region.x / 2**self._level + x * across for x in (piece.x, piece.right))
+        top, bottom = (region.y / 2**self._level + y * down for y in (piece.y, piece.bottom))
+        part = Rect.between(
+            int(left) - self._reach(across),
+            int(top) - self._reach(down),
+            math.ceil(right) + self._reach(across),
+            math.ceil(bottom) + self._reach(down),
+        ).cut_to(Rect(0, 0, *self._window[2:]))
+        ends = min(right - part.x, part.width), min(bottom - part.y, part.height)
+        return part, (left - part.x, top - part.y, *ends)
+
+    def _reach(self, step: float) -> int:
+        return math.ceil(_LANCZOS_REACH * max(step, 1)) + 1 if self._is_scaled else 0
+
+    def _altered(self, source: Image.Image, check: Callable[[], None]) -> Image.Image:
+        whole = Rect(0, 0, *self._turned_size())
+        canvas = Image.new(self._recoloured(self._turned(source, Rect(0, 0, 1, 1))).mode, whole[2:])
+        for piece in whole.pieces(_TURNED_SIDE):
+            check()
+            canvas.paste(self._recoloured(self._turned(source, piece)), piece[:2])
+        return canvas
+
+    def _cos_sin(self) -> tuple[float, float]:
+        angle = math.radians(self._request.degrees)
+        return round(math.cos(angle), 15), round(math.sin(angle), 15)
+
+    def _turned_size(self) -> tuple[int, int]:
+        width, height = self._request.size
+        cos, sin = map(abs, self._cos_sin())
+        if not self._request.degrees % 90:
+            return (width, height) if cos else (height, width)
+
+        def around(side: int, extent: float) -> int:
+            return math.ceil((side + extent) / 2) - math.floor((side - extent) / 2)
+
+        return around(width, width * cos + height * sin), around(height, width * sin + height * cos)
+
+    def _turned(self, source: Image.Image, piece: Rect) -> Image.Image:
+        """Return a piece of the source as it is once mirrored, and then turned clockwise."""
+        cos, sin = self._cos_sin()
+        flip = -1 if self._request.mirrored else 1
+        # This takes a step in the answer to a step in the source. Their centres correspond.
+        matrix = np.array([[flip * cos, flip * sin], [-sin, cos]])
+        corners = [(x, y) for x in (piece.x, piece.right) for y in (piece.y, piece.bottom)]
+        from_centre = np.array(corners) - np.divide(self._turned_size(), 2)
+        places = from_centre @ matrix.T + np.divide(source.size, 2)
+        edges = [*np.floor(places.min(axis=0)), *np.ceil(places.max(axis=0))]
+        part = Rect.between(*map(int, edges)).grown(_BICUBIC_REACH).cut_to(Rect(0, 0, *source.size))
+        is_slanted = bool(self._request.degrees % 90)
+        mode = source.mode.removesuffix("A") + "A" if is_slanted else source.mode
+        if not part.area:
+            return Image.new(mode, piece[2:])
+        image = source.crop((part.x, part.y, part.right, part.bottom)).convert(mode)
+        affine = np.column_stack([matrix, places[0] - part[:2]]).ravel().tolist()
+        resampling = Image.Resampling.BICUBIC if is_slanted else Image.Resampling.NEAREST
+        return image.transform(piece[2:], Image.Transform.AFFINE, affine, resampling)
+
+    def _recoloured(self, image: Image.Image) -> Image.Image:
+        quality = self._request.quality
+        if self._format == "JPEG" or quality == "bitonal":
+            image = _flattened(image)
+        if quality in ("gray", "bitonal"):
+            image = image.convert(image.mode.replace("RGB", "L"))
+        return image.point([0] * 128 + [255] * 128) if quality == "bitonal" else image
+
+
+class _CheckedBuffer(io.BytesIO):
+    """Encoders write as they go, so this is where they can be stopped."""
+
+    def __init__(self, check: Callable[[], None]) -> None:
+        super().__init__()
+        self._check = check
+
+    def write(self, data: Any) -> int:
+        self._check()
+        return super().write(data)
+
+
+def _flattened(image: Image.Image) -> Image.Image:
+    if not image.has_transparency_data:
         return image
-    region = request.region.seen_from(request.region.halved(level).doubled(level))
-    left, top, right, bottom = (
-        edge / 2**level for edge in (*region[:2], region.right, region.bottom)
-    )
-    return image.resize(request.size, Image.Resampling.LANCZOS, (left, top, right, bottom))
+    behind = Image.new(image.mode[:-1], image.size, _BACKGROUND)
+    behind.paste(image, mask=image.getchannel("A"))
+    return behind
+
+
+def _with_palette(image: Image.Image) -> Image.Image:
+    """Choose a large picture's colours from a sample, as Pillow holds the GIL while it chooses."""
+    if image.width * image.height <= _PALETTE_SAMPLE**2:
+        return image
+    sample = image.resize((_PALETTE_SAMPLE, _PALETTE_SAMPLE), Image.Resampling.NEAREST)
+    return image.quantize(palette=sample.quantize(), dither=Image.Dither.NONE)

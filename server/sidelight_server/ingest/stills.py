@@ -37,6 +37,7 @@ class Shortfall(enum.StrEnum):
     OFFLINE = "camera-offline"
     DROPPED = "dropped-by-camera"
     NOT_FETCHED = "not-fetched"  # the request would not wait for them, or could not
+    NO_ROOM = "no-room"  # on the server's disk
     DAMAGED = "damaged"
     SEALED = "sealed"  # and the asker has no key to them here
 

@@ -19,6 +19,7 @@ from sidelight_server.decode.side.parallax import fitted, nearness_of
 from sidelight_server.decode.views import geometry
 
 _MOST_PIXELS = 500_000  # that are rendered
+_WORKING_BYTES = 160  # for each pixel that is rendered
 _SMALLEST = 64  # a side that the flow's pyramid can work with
 _AGREEING = 1.5  # samples, within which a match leads back to where it began
 
@@ -35,6 +36,12 @@ def working_size(frame: Frame) -> tuple[int, int]:
         max(8 * round(side * shrink / 8), _SMALLEST) for side in (frame.width, frame.height)
     )
     return width, height
+
+
+def memory(first: Frame, second: Frame) -> int:
+    """Return the most bytes that `learn` or `view` takes, with its copies of the frames."""
+    width, height = working_size(first)
+    return width * height * _WORKING_BYTES + 2 * (first.y.size + second.y.size)
 
 
 def learn(first: Frame, second: Frame) -> geometry.Homography | None:

@@ -2,16 +2,21 @@
 
 Each is a .lar file of its full length, with holes where layers have not been fetched, and a note in
 JSON beside it. Nothing lists the holes: a substream is held if its checksum is right.
+
+Stills never displace footage. On a disk with no room to spare, a new one takes the place of the
+camera's oldest, and no more layers are fetched.
 """
 
 import asyncio
 import contextlib
+import errno
 import logging
 import os
 import time
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from itertools import accumulate
 from pathlib import Path
 
 import msgspec
@@ -24,10 +29,24 @@ from sidelight.protocol.identity import check_name
 from sidelight.protocol.stills import Cause, Offer
 from sidelight.saving import remove_old_drafts, replacing
 from sidelight_server.config import StillLimits
+from sidelight_server.watch.health import Health
 
 log = logging.getLogger(__name__)
 
+NO_ROOM = "the disk has no room for stills, and recordings are never deleted to make some"
 _VERSION = 1
+
+
+class DiskRoom:
+    """The room that stills may take. `spare` gives the bytes before any footage has to go."""
+
+    def __init__(self, spare: Callable[[], int], health: Health) -> None:
+        self._spare = spare
+        self.health = health
+
+    def has(self, size: int) -> bool:
+        """Return whether so many bytes leave as many again for the footage that is coming."""
+        return 2 * size <= self._spare()
 
 
 class Note(msgspec.Struct):
@@ -43,8 +62,10 @@ class Note(msgspec.Struct):
 class Still:
     """Its methods read or write the disk."""
 
-    def __init__(self, path: Path, note: Note) -> None:
-        self.path, self.note = path, note
+    def __init__(self, path: Path, note: Note, room: DiskRoom) -> None:
+        self.path = path
+        self.note = note
+        self._room = room
         self.pulling = asyncio.Lock()
 
     @property
@@ -58,16 +79,22 @@ class Still:
     def missing(self, numbers: Iterable[int]) -> list[range]:
         """Where those of these substreams lie that are not held, in the file's order."""
         with lar.Decoder(self.path) as decoder:
-            spans = (
-                decoder.file.span(n) for n in sorted(numbers) if decoder.file.substream(n) is None
-            )
+            spans = (decoder.file.span(n) for n in sorted(numbers) if not decoder.file.holds(n))
             found: list[range] = []
             for span in spans:
                 if span and span.start >= (found[-1].stop if found else 0):
                     found.append(span)
             return found
 
+    def may_grow(self, size: int) -> bool:
+        """Return whether the disk has room for more of its layers, and count it if not."""
+        if not (has_room := self._room.has(size)):
+            self._room.health.count("still_layers_refused_for_disk", 1)
+        return has_room
+
     def write(self, spans: Sequence[range], data: bytes) -> None:
+        if data and not self.may_grow(len(data)):
+            raise OSError(errno.ENOSPC, NO_ROOM)
         with self.path.open("r+b", buffering=0) as file:
             at = 0
             for span in spans:
@@ -95,8 +122,10 @@ def substreams_within(file: Container, span: range) -> range:
 class Album:
     """One camera's stills. The oldest are deleted to stay within the limits."""
 
-    def __init__(self, folder: Path, limits: StillLimits) -> None:
-        self._folder, self._limits = folder, limits
+    def __init__(self, folder: Path, limits: StillLimits, room: DiskRoom) -> None:
+        self._folder = folder
+        self._limits = limits
+        self._room = room
         self.stills: dict[str, Still] = {}
         self._notes: dict[str, tuple[int, int]] = {}  # each file's inode and time, when it was read
         remove_old_drafts(folder)
@@ -114,7 +143,8 @@ class Album:
         for name in (name for name, version in notes.items() if self._notes.get(name) != version):
             try:
                 note = read_note(path := self._folder / f"{name}.lar")
-                if not (still := self.stills.setdefault(name, Still(path, note))).pulling.locked():
+                still = self.stills.setdefault(name, Still(path, note, self._room))
+                if not still.pulling.locked():
                     still.note = note
             except (OSError, SidelightError) as error:
                 log.warning("%s is left out: %s", self._folder / f"{name}.lar", error)
@@ -128,7 +158,8 @@ class Album:
         if (name := f"{offer.id:012x}") not in self.stills:
             _check(offer, coarse)
             note = Note(_VERSION, taken, offer.cause, offer.size, offer.coarse)
-            still = Still(self._folder / f"{name}.lar", note)
+            still = Still(self._folder / f"{name}.lar", note, self._room)
+            await self._make_room(len(coarse))
             await asyncio.to_thread(_create, still, coarse)
             self.stills[name] = still
         still = self.stills[name]
@@ -147,12 +178,36 @@ class Album:
             if count > self._limits.keep or total > self._limits.megabytes * 10**6:
                 await self.delete(still)
 
+    async def _make_room(self, size: int) -> None:
+        """Delete the oldest stills if the disk needs that, but only if they free enough."""
+        if await asyncio.to_thread(self._room.has, size):
+            return
+        oldest_first = self.newest_first()[::-1]
+        freed = list(accumulate(still.held for still in oldest_first))
+        count = bisect_left(freed, size) + 1
+        if count > len(oldest_first):
+            self._room.health.count("stills_refused_for_disk", 1)
+            raise OSError(errno.ENOSPC, NO_ROOM)
+        for still in oldest_first[:count]:
+            await self.delete(still)
+        self._room.health.count("stills_deleted_for_disk", count)
+
 
 class Albums:
     """If the folder `is_shared` with other nodes, an album is read again when it changes."""
 
-    def __init__(self, folder: Path, limits: StillLimits, is_shared: bool) -> None:
-        self._folder, self._limits, self._is_shared = folder, limits, is_shared
+    def __init__(
+        self,
+        folder: Path,
+        limits: StillLimits,
+        is_shared: bool,
+        spare_disk: Callable[[], int],
+        health: Health,
+    ) -> None:
+        self._folder = folder
+        self._limits = limits
+        self._is_shared = is_shared
+        self._room = DiskRoom(spare_disk, health)
         self._by_camera: dict[str, Album] = {}
         self._read_at: dict[str, int] = {}
         folder.mkdir(exist_ok=True)
@@ -168,7 +223,7 @@ class Albums:
 
     def of(self, camera: str) -> Album:
         if camera not in self._by_camera:
-            self._by_camera[camera] = Album(self._folder / camera, self._limits)
+            self._by_camera[camera] = Album(self._folder / camera, self._limits, self._room)
         elif self._is_shared and (self._folder / camera).is_dir():
             changed = (self._folder / camera).stat().st_mtime_ns
             # A folder's time is coarse, so one that has only just changed may yet change unseen.

@@ -1,49 +1,93 @@
-"""Uploaded images, as one .lar file each."""
+"""Uploaded images, as one .lar file each.
+
+An upload's body goes to a draft, a separate process codes that into another draft, and a rename
+stores it. Every write first checks the disk, so an upload never makes the archive delete footage.
+"""
 
 import asyncio
+import contextlib
+import enum
+import os
 import re
 import secrets
-import shutil
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar.files import inspect
-from sidelight.saving import DRAFT_SUFFIX, remove_old_drafts, replacing
+from sidelight.links.waiting import within
+from sidelight.saving import DRAFT_SUFFIX, locked_folder, remove_old_drafts, sync_folder
 from sidelight_server.config import Limits
+from sidelight_server.store.upload_coder import UploadCoder
+from sidelight_server.store.upload_worker import Coded, Fault, Quality, Refused, Task
+from sidelight_server.store.upload_worker import check_whole as check_whole
+from sidelight_server.work import BusyError, WorkBudget
 
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
+# Most uploads need less than this share of what a job may take, and so leave room for answers.
+_FIRST_MEMORY_SHARE = 0.4
+
+
+class Reason(enum.StrEnum):
+    """Why an upload is refused."""
+
+    NOT_AN_IMAGE = "format"
+    UNUSABLE = "content"
+    SIZE = "size"
+    MEMORY = "memory"
+    TIME = "time"
+    NAME_TAKEN = "name"
+    QUOTA = "quota"
+    DISK = "disk"
+
+
+_REASONS = {
+    Fault.NOT_AN_IMAGE: Reason.NOT_AN_IMAGE,
+    Fault.TOO_MANY_PIXELS: Reason.SIZE,
+    Fault.UNUSABLE: Reason.UNUSABLE,
+}
+
+
+class UploadRefusedError(SidelightError):
+    def __init__(self, reason: Reason, cause: str) -> None:
+        super().__init__(f"the upload is refused: {cause}")
+        self.reason = reason
 
 
 @dataclass(frozen=True, kw_only=True)
-class Quality:
-    """With none of these, an upload is kept without loss."""
+class Upload:
+    name: str
+    size: int | None  # of the body, if the client has said
+    quality: Quality
+    page: int | None
+    may_replace: bool
 
-    bpp: float | None = None
-    psnr: float | None = None
-    max_error: int | None = None
-    bits: int | None = None
+
+@dataclass(frozen=True)
+class Receipt:
+    is_new: bool
+    warnings: list[str]
 
 
 class Uploads:
-    """One is coded at a time, which bounds the memory that they take."""
+    """`spare_disk` gives the bytes that may be written before any footage has to go."""
 
     def __init__(self, folder: Path, limits: Limits, spare_disk: Callable[[], int]) -> None:
-        self._folder = folder
-        self._most_pixels = limits.upload_megapixels * 10**6
-        self._spare_disk = spare_disk
         self.progress: dict[str, float] = {}  # of those that are coming in or being coded
-        self._coder, self._closed = ThreadPoolExecutor(1, "upload"), False
+        self._folder = folder
+        self._limits = limits
+        self._spare_disk = spare_disk
+        self._drafts: dict[Path, int] = {}  # with the bytes that each has
+        self._writing = asyncio.Lock()
+        self._coding = asyncio.Lock()
+        self._coder = UploadCoder()
+        self._is_closed = False
         folder.mkdir(exist_ok=True)
         remove_old_drafts(folder)
 
     def close(self) -> None:
-        self._closed = True
-        self._coder.shutdown(wait=False, cancel_futures=True)
+        self._is_closed = True
+        self._coder.stop()
 
     def path(self, name: str) -> Path | None:
         """None if there is no such image."""
@@ -51,64 +95,121 @@ class Uploads:
         return path if ID.fullmatch(name) and path.is_file() else None
 
     def by_time(self) -> list[tuple[float, str]]:
-        found = []
-        for path in self._folder.glob("*.lar"):
-            try:
-                found.append((path.stat().st_mtime, path.stem))
-            except FileNotFoundError:
-                continue
-        return found
+        return [(status.st_mtime, name) for name, status in self._stored().items()]
 
-    @contextmanager
-    def receiving(self, name: str) -> Iterator[Path]:
-        """A place for the upload's bytes, until `keep` has made an image of them."""
-        draft, self.progress[name] = self._folder / f".{secrets.token_hex(6)}{DRAFT_SUFFIX}", 0.0
+    async def store(self, upload: Upload, body: AsyncIterator[bytes], work: WorkBudget) -> Receipt:
+        """Raises UploadRefusedError. Whatever fails, any image that had the name stays."""
+        self.progress[upload.name] = 0.0
+        try:
+            await asyncio.to_thread(remove_old_drafts, self._folder)
+            await asyncio.to_thread(self._check_place, upload, None)
+            await self._check_disk(upload.size or 0)
+            with self._draft() as source, self._draft() as coded:
+                await self._write(source, body)
+                async with self._coding:
+                    file, warnings = await self._code(upload, source, coded, work)
+                return Receipt(await asyncio.to_thread(self._commit, upload, file), warnings)
+        finally:
+            del self.progress[upload.name]
+
+    @contextlib.contextmanager
+    def _draft(self) -> Iterator[Path]:
+        draft = self._folder / f".{secrets.token_hex(6)}{DRAFT_SUFFIX}"
         try:
             yield draft
         finally:
-            del self.progress[name]
-            draft.unlink(missing_ok=True)
+            self._discard(draft)
 
-    async def keep(self, name: str, draft: Path, quality: Quality) -> None:
-        """If this fails, any image that had the name stays."""
-        format = await asyncio.to_thread(inspect, draft, self._most_pixels)
-        loop = asyncio.get_running_loop()
-        await loop.run_in_executor(self._coder, self._code, name, draft, format, quality)
+    def _discard(self, draft: Path) -> None:
+        self._drafts.pop(draft, None)
+        draft.unlink(missing_ok=True)
 
-    def _code(self, name: str, draft: Path, format: str, quality: Quality) -> None:
+    async def _write(self, draft: Path, chunks: AsyncIterator[bytes]) -> None:
+        with await asyncio.to_thread(draft.open, "wb") as file:
+            async for chunk in chunks:
+                async with self._writing:  # so that two uploads do not count on the same room
+                    await self._check_disk(len(chunk))
+                    await asyncio.to_thread(file.write, chunk)
+                    self._drafts[draft] = self._drafts.get(draft, 0) + len(chunk)
+
+    async def _check_disk(self, more: int) -> None:
+        """Drafts take at most half of the spare room, as footage goes on coming beside them."""
+        drafted = sum(self._drafts.values())
+        room = (await asyncio.to_thread(self._spare_disk) + drafted) // 2
+        if drafted + more > room:
+            raise UploadRefusedError(
+                Reason.DISK,
+                f"the disk has room for only {room / 1e6:.1f} MB of uploads, "
+                "and recordings are never deleted to make more",
+            )
+
+    async def _code(
+        self, upload: Upload, source: Path, coded: Path, work: WorkBudget
+    ) -> tuple[Path, list[str]]:
+        """Return the draft that is to be stored, and the coder's warnings."""
+        most_s = self._limits.upload_s
+        most_pixels = self._limits.upload_megapixels * 10**6
+        for memory in (int(_FIRST_MEMORY_SHARE * work.largest), work.largest):
+            task = Task(str(source), upload.quality, upload.page, most_pixels, memory)
+            async with work.job(memory, wait_s=most_s) as job:
+                job.release_core()
+                try:
+                    outcome = await within(most_s, self._attempt(upload.name, task, coded))
+                except TimeoutError:
+                    cause = f"coding it takes over {most_s:g} s (upload_s)"
+                    raise UploadRefusedError(Reason.TIME, cause) from None
+            if isinstance(outcome, Coded):
+                return source if outcome.size is None else coded, outcome.warnings
+            if outcome.fault is not Fault.MEMORY:
+                raise UploadRefusedError(_REASONS[outcome.fault], outcome.cause)
+            subject = outcome.cause
+        raise UploadRefusedError(
+            Reason.MEMORY,
+            f"{subject} needs more than the {work.largest // 10**6} MB of memory that "
+            "work_megabytes allows; code it with `sidelight image encode`, and upload the .lar",
+        )
+
+    async def _attempt(self, name: str, task: Task, coded: Path) -> Coded | Refused:
         def note(share: float) -> None:
-            if self._closed:
-                raise SidelightError("the server is stopping")
-            if name in self.progress:
-                self.progress[name] = share
+            self.progress[name] = share
 
-        if format == "LAR":
-            check_whole(draft)
-        with replacing(self._folder / f"{name}.lar") as file:
-            if format == "LAR" and quality == Quality():
-                with draft.open("rb") as source:
-                    shutil.copyfileobj(source, file)
-                return
-            if format == "LAR" and is_sealed(draft):
-                raise SidelightError("it is encrypted, and coding it again would lose that part")
-            read = lar.read_picture(draft)
-            picture = lar.Picture(read.pixels, read.icc_profile, quality.bits or read.bits)
-            bpp, psnr, max_error = quality.bpp, quality.psnr, quality.max_error
-            file.write(lar.encode(picture, bpp=bpp, psnr=psnr, max_error=max_error, progress=note))
+        if self._is_closed:
+            raise BusyError("the server is stopping")
+        async with self._coder.coding(task, note) as (outcome, chunks):
+            if isinstance(outcome, Coded) and outcome.size is not None:
+                self._discard(Path(task.path))
+                await self._write(coded, chunks)
+            return outcome
 
+    def _commit(self, upload: Upload, draft: Path) -> bool:
+        """Give the draft its name, and return whether that is new."""
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
+        with locked_folder(self._folder):  # other nodes may share the folder
+            self._check_place(upload, draft.stat().st_size)
+            is_new = self.path(upload.name) is None
+            draft.replace(self._folder / f"{upload.name}.lar")
+        sync_folder(self._folder)
+        return is_new
 
-def is_sealed(path: Path) -> bool:
-    with lar.Decoder(path) as decoder:
-        return bool(decoder.header.seals)
+    def _check_place(self, upload: Upload, size: int | None) -> None:
+        """Check the name and the quota. `size` is None until the upload has been coded."""
+        sizes = {name: status.st_size for name, status in self._stored().items()}
+        if upload.name in sizes and not upload.may_replace:
+            raise UploadRefusedError(Reason.NAME_TAKEN, f'"{upload.name}" exists already')
+        used = sum(sizes.values())
+        growth = (size or 1) - sizes.get(upload.name, 0)
+        quota = self._limits.images_gigabytes
+        if growth > 0 and used + growth > quota * 1e9:
+            raise UploadRefusedError(
+                Reason.QUOTA,
+                f"it would take uploads past their quota of {quota:g} GB (images_gigabytes), "
+                f"of which {used / 1e9:.3g} are in use; delete some",
+            )
 
-
-def check_whole(path: Path) -> None:
-    with lar.Decoder(path) as decoder:
-        file, numbers = decoder.file, range(decoder.header.substreams)
-        lost_profile = file.header.profile_size and file.icc_profile() is None
-        if (
-            file.length != file.size
-            or lost_profile
-            or any(file.substream(n) is None for n in numbers)
-        ):
-            raise SidelightError("the LAR file is cut short or damaged")
+    def _stored(self) -> dict[str, os.stat_result]:
+        found = {}
+        for path in self._folder.glob("*.lar"):
+            with contextlib.suppress(FileNotFoundError):
+                found[path.stem] = path.stat()
+        return found

@@ -2,6 +2,7 @@
 
 import * as api from "./api.js";
 import { bytes, moment, percent } from "./format.js";
+import { uploadAsNew } from "./upload.js";
 
 const PAGE = 48;
 const THUMBNAIL = 320;
@@ -52,28 +53,25 @@ function showCoding({ state, progress }) {
   if (state === "coding" && progress && uploading) find("upload-state").textContent = `Coding: ${percent(progress)}`;
 }
 
-/** From the file's name, and never one that is in use. */
-async function freeName(file) {
-  const stem = file.name.replace(/\.[^.]*$/, "").replace(/[^\w.-]+/g, "-").replace(/^[_.-]+/, "");
-  for (let count = 1; ; count++) {
-    const name = (stem.slice(0, 100) || "image") + (count > 1 ? `-${count}` : "");
-    if (!(await api.describeImage(name).catch(() => null))) return name;
-  }
-}
-
 find("upload").onchange = async ({ target }) => {
   const state = find("upload-state");
-  const faults = [];
+  const notes = [];
   target.disabled = true;
   for (const file of target.files) {
     try {
-      uploading = await freeName(file);
-      await api.uploadImage(uploading, file, (share) => (state.textContent = `Sending: ${percent(share)}`));
+      const warning = await uploadAsNew(file, (name, share) => {
+        uploading = name;
+        state.textContent = `Sending: ${percent(share)}`;
+      });
+      if (warning) notes.push(`${file.name}: ${warning}`);
     } catch (error) {
-      faults.push(`${file.name}: ${error.message}`);
+      notes.push(`${file.name}: ${error.message}`);
     }
   }
-  [uploading, state.textContent, target.value, target.disabled] = [null, faults.join("; "), "", false];
+  uploading = null;
+  state.textContent = notes.join("; ");
+  target.value = "";
+  target.disabled = false;
   await refreshGallery();
 };
 find("more-images").onclick = () => {

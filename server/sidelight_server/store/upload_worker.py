@@ -1,0 +1,159 @@
+"""The process that checks and codes uploads, one at a time, under a limit on its memory.
+
+Image parsers allocate what a file's header tells them to, and cannot be interrupted. So they run
+here, where the kernel holds them to the limit and the server can kill them.
+
+Each line of the standard input is a `Task`. The standard output answers with `Progress` lines, and
+then one `Coded` or `Refused` line. The bytes of a new .lar file follow its `Coded` line.
+"""
+
+import enum
+import os
+import re
+import resource
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from sidelight import lar
+from sidelight.allocator import give_back_memory, share_one_heap
+from sidelight.errors import SidelightError
+from sidelight.lar.files import NotAnImageError, read_file
+from sidelight.lar.header import MAGIC
+from sidelight.lar.picture import TooLargeError, check_size
+
+_NICENESS = 10  # so that live video and other requests come first
+_STACK_BYTES = 2 << 20  # of each thread; stacks count against the limit
+_THREAD_BYTES = 50_000_000  # of the limit for each thread, of which a thread takes about a third
+_MOST_WARNINGS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quality:
+    """With none of these, an upload is kept without loss."""
+
+    bpp: float | None = None
+    psnr: float | None = None
+    max_error: int | None = None
+    bits: int | None = None
+
+
+class Task(msgspec.Struct, frozen=True):
+    path: str
+    quality: Quality
+    page: int | None
+    most_pixels: int
+    memory: int  # bytes, beyond what the process has when it is idle
+
+
+class Fault(enum.StrEnum):
+    NOT_AN_IMAGE = "not-an-image"
+    TOO_MANY_PIXELS = "too-many-pixels"
+    MEMORY = "memory"
+    UNUSABLE = "unusable"
+
+
+class Progress(msgspec.Struct, tag=True):
+    share: float
+
+
+class Coded(msgspec.Struct, tag=True):
+    size: int | None  # None if the upload is a .lar file that is to be kept as it is
+    warnings: list[str]
+
+
+class Refused(msgspec.Struct, tag=True):
+    fault: Fault
+    cause: str
+
+
+def check_whole(path: Path) -> None:
+    """Raise SidelightError unless every part of a .lar file is there and sound."""
+    with lar.Decoder(path) as decoder:
+        file = decoder.file
+        lost_profile = file.header.profile_size and file.icc_profile() is None
+        numbers = range(decoder.header.substreams)
+        if file.length != file.size or lost_profile or not all(map(file.holds, numbers)):
+            raise SidelightError("the LAR file is cut short or damaged")
+
+
+def _code(task: Task, progress: Callable[[float], None]) -> bytes | None:
+    """Return the upload as a .lar file, or None if it is one that needs no change."""
+    path = Path(task.path)
+    quality = task.quality
+    with path.open("rb") as file:
+        is_lar = file.read(len(MAGIC)) == MAGIC
+        file.seek(0)
+        if is_lar:
+            header = lar.Decoder(file).header
+            check_size(header.width, header.height, task.most_pixels)
+            check_whole(path)
+            if quality == Quality() and task.page in (None, 1):
+                return None
+            if header.seals:
+                raise SidelightError("it is encrypted, and coding it again would lose that part")
+            file.seek(0)
+        read = read_file(file, task.page, task.most_pixels, task.memory)
+    return lar.encode(
+        lar.Picture(read.pixels, read.icc_profile, quality.bits or read.bits),
+        bpp=quality.bpp,
+        psnr=quality.psnr,
+        max_error=quality.max_error,
+        threads=max(min(os.cpu_count() or 1, 8, task.memory // _THREAD_BYTES), 1),
+        progress=progress,
+    )
+
+
+def _carry_out(task: Task) -> None:
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            data = _code(task, lambda share: _send(Progress(share)))
+    except SidelightError as error:
+        faults = {NotAnImageError: Fault.NOT_AN_IMAGE, TooLargeError: Fault.TOO_MANY_PIXELS}
+        _send(Refused(faults.get(type(error), Fault.UNUSABLE), str(error)))
+    except (MemoryError, RuntimeError) as error:  # the second, if a thread gets no stack
+        is_named = str(error).startswith("a picture of")
+        _send(Refused(Fault.MEMORY, str(error) if is_named else "it"))
+    else:
+        said = dict.fromkeys(
+            str(own.message) for own in caught or () if own.category is UserWarning
+        )
+        _send(Coded(None if data is None else len(data), list(said)[:_MOST_WARNINGS]), data or b"")
+
+
+def _send(message: Progress | Coded | Refused, data: bytes = b"") -> None:
+    sys.stdout.buffer.writelines([msgspec.json.encode(message), b"\n", data])
+    sys.stdout.buffer.flush()
+
+
+def _data_bytes() -> int | None:
+    """Return what counts against RLIMIT_DATA now, or None where the system is not Linux."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmData:\s*(\d+) kB", status.read_text())
+    return 1024 * int(found[1]) if found else None
+
+
+def main() -> None:
+    os.nice(_NICENESS)
+    share_one_heap()
+    threading.stack_size(_STACK_BYTES)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    idle = _data_bytes()
+    _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    for line in sys.stdin.buffer:
+        task = msgspec.json.decode(line, type=Task)
+        if idle is not None:
+            limit = idle + task.memory
+            soft = limit if hard == resource.RLIM_INFINITY else min(limit, hard)
+            resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
+        _carry_out(task)
+        give_back_memory()
+
+
+if __name__ == "__main__":
+    main()
