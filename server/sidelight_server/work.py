@@ -26,7 +26,7 @@ from sidelight_server.watch.health import Health
 T = TypeVar("T")
 
 # For each lane: its share of the memory, the share that one job may take, and its share of cores.
-_LANES = ((0.075, 0.03, 1.0), (0.15, 0.15, 0.5), (0.775, 0.775, 0.5))
+_LANES = ((0.075, 0.05, 1.0), (0.175, 0.175, 0.5), (0.75, 0.75, 0.5))
 _MOST_WAITING = 256  # in a lane
 
 

@@ -172,8 +172,10 @@ class Decoder:
         whole = self.layout.whole(level)
         tile = min(side, whole.width + 1) * min(side, whole.height + 1)
         covered = min(width + 2 * side, whole.width + 1) * min(height + 2 * side, whole.height + 1)
-        needed = _PATCH_BYTES * min(covered, max(BATCH_PIXELS, tile)) + _SCRATCH_BYTES * tile
-        needed += _ENLARGING_BYTES * min(width, _ENLARGED_SIDE) * min(height, _ENLARGED_SIDE)
+        covered = min(covered, tile * self.layout.grid(level, region.halved(level)).area)
+        enlarged = min(width, _ENLARGED_SIDE) * min(height, _ENLARGED_SIDE)
+        needed = _PATCH_BYTES * min(covered, max(BATCH_PIXELS, tile))
+        needed += max(_SCRATCH_BYTES * tile, _ENLARGING_BYTES * enlarged)
         # Both layers of a tile are in hand, and one of them twice while it is checked.
         needed += 3 * min(self.header.longest_layer, self.file.length)
         needed += 3 * min(_MOST_INFLATION * self.header.profile_size, MAX_PROFILE)

@@ -18,9 +18,9 @@ import av
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
+from sidelight import truncation
 from sidelight.errors import SidelightError
 from sidelight.kernels.lar import Pixels
-from sidelight.lar import truncation
 from sidelight.lar.decoder import Decoder, decode
 from sidelight.lar.header import MAGIC
 from sidelight.lar.picture import DamagedImageError, Picture, check_size, choose_page
@@ -237,7 +237,8 @@ def _has_deep_colour(image: Image.Image, file: IO[bytes]) -> bool:
 def _read_deep(image: Image.Image, file: IO[bytes]) -> Pixels:
     file.seek(0)
     decoder: Any = av.CodecContext.create(_DEEP_CODECS[str(image.format)], "r")
-    decoder.options = {"err_detect": "explode"}  # or it would conceal what is missing
+    if image.format == "JPEG2000":
+        decoder.options = {"err_detect": "explode"}  # or it would conceal what is missing
     frame = (decoder.decode(av.Packet(file.read())) + decoder.decode())[0]
     channels = len(frame.format.components)
     plane = frame.reformat(format=_DEEP_LAYOUTS[channels], threads=1).planes[0]

@@ -22,7 +22,7 @@ from sidelight.kernels.lar import Pixels
 from sidelight.lar import tiff_segments
 from sidelight.lar.picture import DamagedImageError, Picture, choose_page
 from sidelight.lar.pillow import from_image, oriented
-from sidelight.lar.truncation import check_jpeg
+from sidelight.truncation import check_jpeg
 
 _COLOUR_CHANNELS: dict[int, int] = {
     PHOTOMETRIC.MINISWHITE: 1,

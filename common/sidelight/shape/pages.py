@@ -19,6 +19,7 @@ from sidelight.errors import SidelightError
 from sidelight.kernels.shapes import Map
 from sidelight.limits import MAX_VIDEO_SIDE, read_whole
 from sidelight.threads import ahead
+from sidelight.truncation import check_png
 
 MODES = "L", "I;16", "1", "P", "LA", "RGB", "RGBA"  # as Pillow names them
 _HEAD = struct.Struct(">8s8xIIBB")
@@ -74,6 +75,7 @@ class Page:
                 warnings.catch_warnings(action="ignore"),
                 Image.open(io.BytesIO(data), formats=["PNG"]) as image,
             ):
+                check_png(io.BytesIO(data))
                 pixels, clear = np.asarray(image), image.info.get("transparency", b"")
         except (OSError, SyntaxError, ValueError, zlib.error):
             raise SidelightError(f"{path} is damaged or cut short") from None

@@ -60,7 +60,10 @@ async def view_between(request: web.Request) -> web.Response:
         *(_source(feed, permit) for feed in (own, context.feeds.of(wanted.towards)))
     )
     frames = [frame for frame, _ in sources]
-    depths = sum(memory_for(depth) for _, depth in sources if depth)
+    depths = [depth for _, depth in sources if depth]
+    # The depth maps are decoded first, and only their samples of two bytes are kept for the view.
+    samples = sum(2 * depth.width * depth.height for depth in depths)
+    memory = samples + max([between.memory(*frames), *map(memory_for, depths)])
     held = sum(plane.nbytes for frame in frames for plane in frame.planes)
     # What is learned from one sight of the cameras is kept from those who have another.
     sight = permit.sight
@@ -70,7 +73,7 @@ async def view_between(request: web.Request) -> web.Response:
         first, second = (_side(frame, depth, sight) for frame, depth in sources)
         return jpeg.encode(between.view(first, second, homography, wanted.position))
 
-    async with context.work.job(between.memory(*frames) + depths, holding=held) as job:
+    async with context.work.job(memory, holding=held) as job:
         now = time.monotonic()
         own.bearings = {
             k: known for k, known in own.bearings.items() if now < known[0] + _LEARN_EVERY_S

@@ -31,7 +31,7 @@ from sidelight_server.api.sources import (
     validators,
 )
 from sidelight_server.iiif import info
-from sidelight_server.iiif.render import Rendering, largest_area, level_for
+from sidelight_server.iiif.render import SCALED_SIDE, Rendering, largest_area, level_for
 from sidelight_server.iiif.request import FORMATS, ImageRequest, ParameterError, parse
 from sidelight_server.ingest.stills import Pull, Shortfall
 
@@ -183,8 +183,9 @@ async def _headers(
 
 def _max_area(context: Context, image: Stored | VideoFrame) -> int:
     """Return the most pixels in an answer: the limit, or fewer if the memory is not enough."""
-    memory = context.work.largest - 4 * image.held_bytes
-    return max(min(context.limits.max_area, largest_area(image.pixel_format, memory)), info.TILE**2)
+    decoding = image.memory(0, image.whole, SCALED_SIDE, SCALED_SIDE)
+    fitting = largest_area(image.pixel_format, context.work.largest - decoding)
+    return min(context.limits.max_area, max(fitting, info.TILE**2))
 
 
 def _base(request: web.Request, name: str) -> str:

@@ -38,7 +38,7 @@ routes = Routes()
 MEDIA_TYPE = "image/x-lar"
 _CHUNK = 1 << 18
 _RANGE_BYTES = 200  # of one range in a listing, as Python objects and as JSON
-_SEGMENTING_BYTES = 300  # for each pixel of the level in which regions are found
+_SEGMENTING_BYTES = 660  # for each pixel of the level in which regions are found
 _SHORTFALL_ERRORS: dict[Shortfall, type[web.HTTPError]] = {
     Shortfall.DROPPED: web.HTTPGone,
     Shortfall.NO_ROOM: web.HTTPInsufficientStorage,

@@ -20,7 +20,7 @@ from sidelight_server.record import clips
 
 routes = Routes()
 _ANSWERS = {200: ("image/png",)}
-_DECODING_BYTES = 16  # for each sample
+_DECODING_BYTES = 12  # for each sample
 _CODER_BYTES = 4 << 20  # of the models, at any size
 
 

@@ -9,7 +9,7 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from PIL import Image
@@ -21,9 +21,11 @@ from sidelight.lar.pillow import to_image
 from sidelight.rect import Rect
 from sidelight_server.iiif.request import FORMATS, MAX_SIDE, ImageRequest, ParameterError
 
+_Box: TypeAlias = tuple[float, float, float, float]  # left, top, right and bottom
+
 _BACKGROUND = "white"  # behind transparency, in JPEG
 _MODES = ("L", "LA", "RGB", "RGBA")  # by the number of channels
-_SCALED_SIDE = 2048  # pixels of a piece, in the source and in the answer
+SCALED_SIDE = 2048  # pixels of a piece, in the source and in the answer
 _TURNED_SIDE = 512
 _LANCZOS_REACH = 3  # pixels on each side, at the coarser of the two scales
 _BICUBIC_REACH = 3  # with one to spare for rounding
@@ -32,6 +34,7 @@ _PALETTE_SAMPLE = 256  # pixels a side, from which a GIF's colours are chosen
 _PIECE_BYTES = 8
 _TURNED_PIECE_BYTES = 40
 _ENCODER_BYTES = {"WEBP": 40, "GIF": 8}
+_REGROWN_BYTES = 32 << 20  # up to this size, glibc copies a buffer as it grows
 _SPARE_BYTES = 2 << 20  # for encoders' tables and buffers
 
 
@@ -68,11 +71,16 @@ def level_for(request: ImageRequest, top: int, max_area: int) -> int:
 def largest_area(pixels: PixelFormat, memory: int) -> int:
     """Return the most pixels that an unturned JPEG, PNG or TIFF can have within so many bytes."""
     canvas = max(pixels.canvas_bytes, pixels.bytes)
+    piece_bytes = pixels.bytes + 3 * _PIECE_BYTES
+    memory -= 2 * _SPARE_BYTES
     # Beside the canvas there is first a piece, and then the coded answer.
-    piece = _SCALED_SIDE**2 * (4 * pixels.bytes + 3 * _PIECE_BYTES)
-    area = min((memory - piece) / canvas, 0.96 * memory / (canvas + pixels.bytes))
-    smallest = memory / (canvas + 4 * (4 * pixels.bytes + 3 * _PIECE_BYTES))
-    return int(max(area, smallest))
+    large = min(
+        (memory - SCALED_SIDE**2 * piece_bytes) / canvas,
+        (memory - _REGROWN_BYTES) / (canvas + pixels.bytes),
+    )
+    # A small answer is one piece, from a source of up to four times its pixels.
+    small = memory / (canvas + 4 * piece_bytes)
+    return int(max(large, small))
 
 
 class Rendering:
@@ -95,9 +103,15 @@ class Rendering:
             for side, wanted in zip(request.region[2:], request.size, strict=True)
         ]
         self._piece = [
-            min(max(int(_SCALED_SIDE / max(step, 1)), 1), wanted)
+            min(max(int(SCALED_SIDE / max(step, 1)), 1), wanted)
             for step, wanted in zip(self._steps, request.size, strict=True)
         ]
+        # Where one side is squeezed to a few pixels, each draws on a long run of the source.
+        for axis, other_side in enumerate(self.source_piece[::-1]):
+            if other_side > 2 * SCALED_SIDE:
+                self._piece[axis] = max(self._piece[axis] * SCALED_SIDE // other_side, 1)
+        across, down = self._steps
+        self._is_squashed = down > 2 * across
 
     @property
     def source_piece(self) -> tuple[int, int]:
@@ -116,8 +130,10 @@ class Rendering:
         source_width, source_height = self.source_piece
         piece = source_width * source_height * (pixels.bytes + _PIECE_BYTES)
         if self._is_scaled:
-            # Pillow scales across and then down, with a table of weights for each pass.
-            piece += self._piece[0] * (source_height + self._piece[1]) * _PIECE_BYTES
+            # Scaling takes a pass each way, with a table of weights for each.
+            width, height = self._piece
+            halfway = source_width * height if self._is_squashed else width * source_height
+            piece += (halfway + width * height) * _PIECE_BYTES
             piece += 64 * (source_width + source_height + sum(self._piece))
         peaks = [canvas + piece]
         coded_bytes = pixels.bytes if self._is_deep else pixels.channels
@@ -128,7 +144,9 @@ class Rendering:
             peaks.append(canvas + turned + turning)
             canvas = turned
             coded_bytes += bool(self._request.degrees % 90)
-        peaks.append(canvas + area * (coded_bytes + _ENCODER_BYTES.get(self._format, 0)))
+        coded = area * coded_bytes
+        encoding = area * _ENCODER_BYTES.get(self._format, 0)
+        peaks.append(canvas + encoding + coded + min(coded, _REGROWN_BYTES))
         return max(peaks) + decoding + _SPARE_BYTES
 
     def run(self, decode: Callable[[Rect], Picture], check: Callable[[], None]) -> bytes:
@@ -191,14 +209,24 @@ class Rendering:
             picture = decode(self._region_of(part)).with_bits(8)
             image = to_image(picture)
             if self._is_scaled:
-                image = image.resize(piece[2:], Image.Resampling.LANCZOS, box)
+                image = self._resized(image, piece, box)
             canvas.paste(_flattened(image) if is_flattened else image, piece[:2])
             return picture.icc_profile
 
         profiles = {draw(piece) for piece in self._pieces(check)}
         return canvas, profiles.pop()
 
-    def _source_of(self, piece: Rect) -> tuple[Rect, tuple[float, float, float, float]]:
+    def _resized(self, image: Image.Image, piece: Rect, box: _Box) -> Image.Image:
+        lanczos = Image.Resampling.LANCZOS
+        if self._is_squashed:  # Pillow would first stretch all the rows that are about to go
+            left, top, right, bottom = box
+            image = image.resize(
+                (image.width, piece.height), lanczos, (0, top, image.width, bottom)
+            )
+            box = left, 0, right, piece.height
+        return image.resize(piece[2:], lanczos, box)
+
+    def _source_of(self, piece: Rect) -> tuple[Rect, _Box]:
         """Return the part of the window that bears on a piece, and the piece's edges within it."""
         if not self._is_scaled:
             return piece, (0, 0, piece.width, piece.height)

@@ -19,7 +19,7 @@ from sidelight_server.decode.side.parallax import fitted, nearness_of
 from sidelight_server.decode.views import geometry
 
 _MOST_PIXELS = 500_000  # that are rendered
-_WORKING_BYTES = 160  # for each pixel that is rendered
+_WORKING_BYTES = 180  # for each pixel that is rendered
 _SMALLEST = 64  # a side that the flow's pyramid can work with
 _AGREEING = 1.5  # samples, within which a match leads back to where it began
 

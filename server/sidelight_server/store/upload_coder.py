@@ -50,8 +50,7 @@ class UploadCoder:
             outcome = await _outcome_of(process, progress)
             size = outcome.size if isinstance(outcome, Coded) else None
             yield outcome, _chunks(process.stdout, size or 0)
-            # A library that has run out of memory may be left in a bad state.
-            is_reusable = isinstance(outcome, Coded) or outcome.fault is not Fault.MEMORY
+            is_reusable = True
         finally:
             if is_reusable:
                 self._idle_timer = asyncio.get_running_loop().call_later(_IDLE_S, self.stop)
@@ -70,7 +69,6 @@ class UploadCoder:
                 upload_worker.__name__,
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                stderr=asyncio.subprocess.DEVNULL,  # libtiff prints there what it also returns
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             )
         return self._process
@@ -85,10 +83,12 @@ async def _outcome_of(
         if not isinstance(message, Progress):
             return message
         progress(message.share)
-    # C code that is refused memory may well crash, and the kernel kills where it has none left.
     status = await process.wait()
-    log.warning("the process that codes uploads ended with status %s", status)
-    return Refused(Fault.MEMORY, f"it ended the coder with status {status}, and probably")
+    if status >= 0:
+        raise OSError(f"the process that codes uploads ended with status {status}")
+    # C code that is refused memory may well crash, and the kernel kills where it has none left.
+    log.warning("the process that codes uploads was ended by signal %s", -status)
+    return Refused(Fault.MEMORY, "it crashed the coder, so it is damaged or")
 
 
 async def _chunks(reader: asyncio.StreamReader, size: int) -> AsyncIterator[bytes]:

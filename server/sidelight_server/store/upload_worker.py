@@ -11,6 +11,7 @@ import enum
 import os
 import re
 import resource
+import signal
 import sys
 import threading
 import warnings
@@ -138,7 +139,16 @@ def _data_bytes() -> int | None:
     return 1024 * int(found[1]) if found else None
 
 
+def _silence_c_libraries() -> None:
+    """libtiff prints what it also returns. Python's own errors still reach the server's log."""
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+
+
 def main() -> None:
+    _silence_c_libraries()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # it ends quietly if the server is gone
     os.nice(_NICENESS)
     share_one_heap()
     threading.stack_size(_STACK_BYTES)

@@ -39,6 +39,21 @@ def test_an_upload_is_listed_replaced_and_deleted(api):
     assert [api("DELETE", "images/a.b-c").status for _ in range(2)] == [204, 404]
 
 
+def test_an_upload_can_insist_on_a_new_name(api):
+    only_new = {"If-None-Match": "*"}
+    assert api("PUT", "images/fresh", saved(noise((9, 9))), headers=only_new).status == 201
+    refused = api("PUT", "images/kept", saved(noise((9, 9))), headers=only_new)
+    assert (refused.status, "exists already" in refused.json["detail"]) == (412, True)
+    assert api.get("images/kept").json["width"] == 400
+
+
+def test_further_pages_are_left_out_with_a_warning_unless_one_is_chosen(api):
+    data = saved(noise((9, 9)), "TIFF", save_all=True, append_images=[opened(saved(noise((5, 7))))])
+    assert "2 pictures" in api("PUT", "images/scan", data).headers["Sidelight-Warning"]
+    assert "Sidelight-Warning" not in api("PUT", "images/scan?page=2", data).headers
+    assert (api.iiif("scan").pixels == noise((5, 7))).all()
+
+
 def test_a_lar_file_is_kept_as_it_is(api):
     api("PUT", "images/own", data := lar.encode(photo(), bpp=1))
     assert api.get("images/own/file.lar").body == data

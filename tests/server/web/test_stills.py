@@ -99,6 +99,22 @@ def test_uploading_panning_selecting_and_deleting(page, api):
     eventually(lambda: api.get("images/b-red-disc").status == 404)
 
 
+def test_an_upload_replaces_no_photo_when_the_check_of_its_name_fails(page, api):
+    api("PUT", "images/holiday", saved(photo()))
+    page.goto(f"{api.server.url}/#token={api.token}")
+    page.get_by_role("link", name="Stills").click()
+    page.route(
+        "**/api/v1/images/holiday*",
+        lambda route: route.abort() if route.request.method == "GET" else route.continue_(),
+    )
+    file = {"name": "holiday.png", "mimeType": "image/png", "buffer": saved(disc()[0])}
+    page.locator("#upload").set_input_files(file)
+    expect(page.locator(".card", has_text="holiday-2")).to_contain_text("300")
+    assert (api.iiif("holiday").pixels == photo()).all()
+    assert (api.iiif("holiday-2").pixels == disc()[0]).all()
+    keep(page, "no-replacing")
+
+
 def test_openseadragon_on_another_origin_zooms_to_the_pixels(page, api, spawn):
     if not SEADRAGON.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs: make .venv/node_modules")

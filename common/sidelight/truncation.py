@@ -12,8 +12,6 @@ from typing import IO
 
 from PIL import Image, JpegImagePlugin
 
-from sidelight.lar.picture import DamagedImageError
-
 _AT_ONCE = 1 << 20  # bytes
 _PNG_HEADER = struct.Struct(">16xIIBBxxB4x")
 _PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
@@ -38,7 +36,7 @@ _JPEG_FILLER = _JUNK + b"".join(bytes([0xFF, 0xD0 + restart]) + _JUNK for restar
 
 
 def check_png(file: IO[bytes]) -> None:
-    """Raise DamagedImageError unless the data inflates to every row. This takes little memory."""
+    """Raise ValueError unless the data inflates to every row. This takes little memory."""
     file.seek(0)
     width, height, bits, colour_type, is_interlaced = _PNG_HEADER.unpack(
         file.read(_PNG_HEADER.size)
@@ -55,13 +53,13 @@ def check_png(file: IO[bytes]) -> None:
             found += len(inflated)
             data = inflater.unconsumed_tail
     if found < expected:
-        raise DamagedImageError(
+        raise ValueError(
             f"it is cut short, with {100 * found // expected}% of its {width}x{height} pixels"
         )
 
 
 def check_jpeg(data: bytes) -> None:
-    """Raise DamagedImageError if scans are missing, or the last ends before its last block.
+    """Raise ValueError if scans are missing, or the last ends before its last block.
 
     libjpeg only warns of that, and Pillow drops its warnings. But libjpeg skips whatever follows a
     complete scan, so filler there changes the picture only if the scan was still short of data.
@@ -80,11 +78,11 @@ def check_jpeg(data: bytes) -> None:
             if approximation & 0x0F == 0:
                 unfinished -= components * (last - first + 1)
     if unfinished > 0:
-        raise DamagedImageError("it is cut short, and its last scans are missing")
+        raise ValueError("it is cut short, and its last scans are missing")
     end = marker.start() if marker else len(data)
     filled = b"".join([memoryview(data)[:end], _JPEG_FILLER, _END_OF_IMAGE])
     if _jpeg_checksum(data) != _jpeg_checksum(filled):
-        raise DamagedImageError("it is cut short, before the end of its pixels")
+        raise ValueError("it is cut short, before the end of its pixels")
 
 
 def _png_data(file: IO[bytes]) -> Iterator[bytes]:
@@ -100,7 +98,7 @@ def _png_data(file: IO[bytes]) -> Iterator[bytes]:
             checksum = zlib.crc32(data, checksum)
             yield data
         if len(stored := file.read(4)) == 4 and stored != checksum.to_bytes(4):
-            raise DamagedImageError("the checksum of its pixel data is wrong")
+            raise ValueError("the checksum of its pixel data is wrong")
 
 
 def _jpeg_checksum(data: bytes) -> int:

@@ -9,6 +9,7 @@ import pytest
 
 from sidelight.errors import SidelightError
 from sidelight.lar.files import read_file
+from sidelight.shape import Page
 from tests.support.pictures import noise, photo, png_of, saved
 
 SMALL = photo()[:64, :96]
@@ -55,6 +56,12 @@ def test_a_well_formed_png_with_too_few_rows_is_refused(bits, colour_type, row):
     assert read_file(with_rows(10)).height == 10
     with pytest.raises(SidelightError, match="90% of its 9x10 pixels"):
         read_file(with_rows(9))
+
+
+def test_a_mask_with_too_few_rows_is_refused(tmp_path):
+    (tmp_path / "mask.png").write_bytes(png_of(9, 10, zlib.compress(bytes(90))))
+    with pytest.raises(SidelightError, match="cut short"):
+        Page.read(tmp_path / "mask.png")
 
 
 def test_an_interlaced_png_needs_all_of_its_passes():

@@ -1,0 +1,42 @@
+"""A client that does not read its answer cannot keep memory from the others."""
+
+import asyncio
+from types import SimpleNamespace
+
+import aiohttp
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestClient, TestServer
+
+from sidelight_server.api.context import CONTEXT
+from sidelight_server.api.sending import send_body
+from sidelight_server.config import Limits
+from sidelight_server.watch.health import Health
+from sidelight_server.work import WorkBudget
+
+BODY = bytes(40 * 10**6)  # more than the sockets' buffers hold
+
+
+def test_a_stalled_reader_is_cut_off_only_once_another_request_needs_its_memory():
+    async def play():
+        health = Health()
+        work = WorkBudget(Limits(work_megabytes=64, work_s=0.1), health)
+
+        async def poster(request):
+            async with work.job(work.largest, wait_s=60) as job:
+                return await send_body(request, job, BODY, "image/png", {})
+
+        app = web.Application()
+        app[CONTEXT] = SimpleNamespace(health=health)
+        app.router.add_get("/", poster)
+        async with TestClient(TestServer(app)) as client:
+            slow = await client.get("/")
+            await asyncio.sleep(0.3)
+            assert await slow.read() == BODY
+            stalled = await client.get("/")
+            assert await (await client.get("/")).read() == BODY
+            with pytest.raises(aiohttp.ClientError):
+                await stalled.read()
+        assert health.counts == {"slow_readers_dropped": 1}
+
+    asyncio.run(play())

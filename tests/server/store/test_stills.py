@@ -1,0 +1,39 @@
+"""Stills on a disk that has no room to spare."""
+
+import asyncio
+from datetime import UTC, datetime
+
+import pytest
+
+from sidelight import lar
+from sidelight.protocol.stills import Cause, Offer
+from sidelight_server.config import StillLimits
+from sidelight_server.store.stills import Albums
+from sidelight_server.watch.health import Health
+from tests.support.pictures import noise
+
+
+def test_a_new_still_takes_the_place_of_the_oldest_only_if_that_makes_room(tmp_path):
+    health = Health()
+    disk = {"spare": 10**6}
+    album = Albums(tmp_path, StillLimits(), False, lambda: disk["spare"], health).of("porch")
+
+    def add(number, side):
+        data = lar.encode(noise((side, side)))
+        offer = Offer(number, next(iter(Cause)), 0, len(data), len(data), 0)
+        return asyncio.run(album.add(offer, datetime.fromtimestamp(number, UTC), data))
+
+    add(1, 20)
+    add(2, 20)
+    disk["spare"] = 0
+    newest = add(3, 20)
+    with pytest.raises(OSError, match="no room for stills"):
+        add(4, 200)
+    with pytest.raises(OSError, match="no room for stills"):
+        newest.write([range(1)], b"x")
+    assert sorted(int(path.stem) for path in tmp_path.glob("porch/*.lar")) == [2, 3]
+    assert health.counts == {
+        "stills_deleted_for_disk": 1,
+        "stills_refused_for_disk": 1,
+        "still_layers_refused_for_disk": 1,
+    }

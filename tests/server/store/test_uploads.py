@@ -1,0 +1,42 @@
+"""Uploads' rules, with a real coder and no HTTP."""
+
+import pytest
+import uvloop
+
+from sidelight_server.config import Limits
+from sidelight_server.store.upload_worker import Quality
+from sidelight_server.store.uploads import Reason, Upload, UploadRefusedError, Uploads
+from sidelight_server.watch.health import Health
+from sidelight_server.work import WorkBudget
+from tests.support.pictures import photo, saved
+
+
+def refusal(folder, body, limits, spare_disk=lambda: 10**9):
+    async def play():
+        uploads = Uploads(folder, limits, spare_disk)
+        upload = Upload(name="a", size=None, quality=Quality(), page=None, may_replace=False)
+        try:
+            with pytest.raises(UploadRefusedError) as caught:
+                await uploads.store(upload, body(), WorkBudget(limits, Health()))
+        finally:
+            uploads.close()
+        assert not list(folder.glob(".*"))
+        return caught.value.reason
+
+    return uvloop.run(play())
+
+
+def test_a_name_that_another_node_takes_meanwhile_is_not_replaced(tmp_path):
+    async def body():
+        yield saved(photo())
+        (tmp_path / "a.lar").write_bytes(b"the other node's")
+
+    assert refusal(tmp_path, body, Limits()) is Reason.NAME_TAKEN
+    assert (tmp_path / "a.lar").read_bytes() == b"the other node's"
+
+
+def test_a_coder_that_takes_too_long_is_ended(tmp_path):
+    async def body():
+        yield saved(photo())
+
+    assert refusal(tmp_path, body, Limits(upload_s=0.001)) is Reason.TIME
