@@ -48,7 +48,7 @@ class Job:
         self.memory = memory
         self.holding = holding
         self.has_core = True
-        self.is_sending = False
+        self.sending_since: float | None = None
         self.queued_at = time.monotonic()
         self.turn = asyncio.Event()
         self.thread: asyncio.Future[Any] | None = None
@@ -83,7 +83,7 @@ class Job:
     def keep_only(self, memory: int) -> None:
         """Give back the core, and all the memory but that of an answer which is being sent."""
         self.memory = min(memory, self.memory)
-        self.is_sending = True
+        self.sending_since = time.monotonic()
         self.release_core()
 
     def release_core(self) -> None:
@@ -93,13 +93,14 @@ class Job:
 
     @property
     def is_in_the_way(self) -> bool:
-        """Whether answers that are being sent have kept a job waiting for half of its time."""
-        if not self._lane.waiting:
+        """Whether the sending of this answer has kept another job waiting for half of its time."""
+        if not self._lane.waiting or self.sending_since is None:
             return False
         first = self._lane.waiting[0]
-        unsent = sum(job.memory for job in self._lane.admitted if job.is_sending)
+        unsent = sum(job.memory for job in self._lane.admitted if job.sending_since)
         is_blocked = unsent + first.memory > self._lane.memory
-        return is_blocked and time.monotonic() > first.queued_at + self._work_s / 2
+        since = max(first.queued_at, self.sending_since)
+        return is_blocked and time.monotonic() > since + self._work_s / 2
 
 
 class _Lane:

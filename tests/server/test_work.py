@@ -2,6 +2,8 @@
 
 import asyncio
 import threading
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -56,6 +58,25 @@ def test_an_overdue_job_is_answered_at_once_and_keeps_its_memory_until_its_threa
             may_go_on.set()
         async with work.job(work.largest, wait_s=60):
             assert (steps, counts["work_refused_for_time"]) == ([], 1)
+
+    asyncio.run(play())
+
+
+def test_an_answer_is_in_the_way_only_once_its_own_sending_has_kept_a_job_waiting():
+    async def play():
+        work, _ = budget(work_s=60)
+        async with work.job(work.largest) as job:
+            waiting = asyncio.create_task(work.run(work.largest, lambda: None))
+            await asyncio.sleep(0)
+            with pytest.MonkeyPatch.context() as patch:
+                start = time.monotonic()
+                patch.setattr("sidelight_server.work.time", clock := SimpleNamespace())
+                clock.monotonic = lambda: start + 40
+                job.keep_only(TILE)
+                assert not job.is_in_the_way
+                clock.monotonic = lambda: start + 71
+                assert job.is_in_the_way
+        await waiting
 
     asyncio.run(play())
 

@@ -1,8 +1,8 @@
 """Makes the picture that a request describes, from the coarsest level that has enough pixels.
 
 The source is decoded and scaled a piece at a time, into one canvas of the answer's size. A second
-canvas takes the first one's pieces if the answer is turned, mirrored or changed in colour. So the
-memory follows from the request alone, and the work can be stopped between pieces.
+canvas takes the first one's pieces if the angle is not a right one. So the memory follows from the
+request alone, and the work can be stopped between pieces.
 """
 
 import io
@@ -69,9 +69,9 @@ def level_for(request: ImageRequest, top: int, max_area: int) -> int:
 
 
 def largest_area(pixels: PixelFormat, memory: int) -> int:
-    """Return the most pixels that an unturned JPEG, PNG or TIFF can have within so many bytes."""
+    """Return the most pixels of a JPEG, PNG or TIFF, at any right angle, within so many bytes."""
     canvas = max(pixels.canvas_bytes, pixels.bytes)
-    piece_bytes = pixels.bytes + 3 * _PIECE_BYTES
+    piece_bytes = pixels.bytes + 4 * _PIECE_BYTES
     memory -= 2 * _SPARE_BYTES
     # Beside the canvas there is first a piece, and then the coded answer.
     large = min(
@@ -94,8 +94,11 @@ class Rendering:
         self._window = request.region.halved(level)
         self._is_scaled = request.size != self._window[2:]
         is_recoloured = request.quality in ("gray", "bitonal")
-        self._is_altered = bool(is_recoloured or request.mirrored or request.degrees)
-        is_exact = self._format == "PNG" and not (self._is_scaled or self._is_altered)
+        self._is_transposed = bool(request.mirrored or request.degrees)
+        self._is_slanted = bool(request.degrees % 90)
+        is_exact = self._format == "PNG" and not (
+            self._is_scaled or is_recoloured or self._is_transposed
+        )
         self._is_deep = is_exact and pixels.bits > 8
         # The source's pixels for each of the answer's, across and down.
         self._steps = [
@@ -129,6 +132,8 @@ class Rendering:
         canvas = area * (pixels.bytes if self._is_deep else pixels.canvas_bytes)
         source_width, source_height = self.source_piece
         piece = source_width * source_height * (pixels.bytes + _PIECE_BYTES)
+        if self._is_transposed:
+            piece += math.prod(self._piece) * _PIECE_BYTES
         if self._is_scaled:
             # Scaling takes a pass each way, with a table of weights for each.
             width, height = self._piece
@@ -137,13 +142,13 @@ class Rendering:
             piece += 64 * (source_width + source_height + sum(self._piece))
         peaks = [canvas + piece]
         coded_bytes = pixels.bytes if self._is_deep else pixels.channels
-        if self._is_altered:
+        if self._is_slanted:
             area = math.prod(self._turned_size())
-            turned = area * (4 if self._request.degrees % 90 else pixels.canvas_bytes)
+            turned = 4 * area
             turning = min(area, _TURNED_SIDE**2) * _TURNED_PIECE_BYTES
             peaks.append(canvas + turned + turning)
             canvas = turned
-            coded_bytes += bool(self._request.degrees % 90)
+            coded_bytes = 2 if pixels.channels < 3 else 4  # with alpha
         coded = area * coded_bytes
         encoding = area * _ENCODER_BYTES.get(self._format, 0)
         peaks.append(canvas + encoding + coded + min(coded, _REGROWN_BYTES))
@@ -160,8 +165,8 @@ class Rendering:
             write_deep_png(self._deep_picture(decode, check), out)
             return out.getvalue()
         image, profile = self._scaled(decode, check)
-        if self._is_altered:
-            image = self._altered(image, check)
+        if self._is_slanted:
+            image = self._slanted(image, check)
         if self._pixels.channels > 2 and not image.mode.startswith("RGB"):
             profile = None
         if self._format == "GIF" and image.mode == "RGB":
@@ -200,9 +205,12 @@ class Rendering:
     def _scaled(
         self, decode: Callable[[Rect], Picture], check: Callable[[], None]
     ) -> tuple[Image.Image, bytes | None]:
+        """Return the picture and its ICC profile. Unless it is to be slanted, it is finished."""
         mode = _MODES[self._pixels.channels - 1]
-        is_flattened = self._format == "JPEG" and not self._is_altered
-        canvas = Image.new(mode.removesuffix("A") if is_flattened else mode, self._request.size)
+        if self._is_slanted:
+            canvas = Image.new(mode, self._request.size)
+        else:
+            canvas = Image.new(self._recoloured(Image.new(mode, (1, 1))).mode, self._turned_size())
 
         def draw(piece: Rect) -> bytes | None:
             part, box = self._source_of(piece)
@@ -210,7 +218,9 @@ class Rendering:
             image = to_image(picture)
             if self._is_scaled:
                 image = self._resized(image, piece, box)
-            canvas.paste(_flattened(image) if is_flattened else image, piece[:2])
+            if not self._is_slanted:
+                image = self._recoloured(image)
+            canvas.paste(*self._transposed(image, piece))
             return picture.icc_profile
 
         profiles = {draw(piece) for piece in self._pieces(check)}
@@ -225,6 +235,21 @@ class Rendering:
             )
             box = left, 0, right, piece.height
         return image.resize(piece[2:], lanczos, box)
+
+    def _transposed(self, image: Image.Image, piece: Rect) -> tuple[Image.Image, tuple[int, int]]:
+        """Mirror a piece and turn it by any right angle, and return it with its new corner."""
+        width, height = self._request.size
+        if self._request.mirrored:
+            image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+            piece = piece._replace(x=width - piece.right)
+        if self._is_slanted or not self._request.degrees:
+            return image, (piece.x, piece.y)
+        corners = {
+            90.0: (height - piece.bottom, piece.x),
+            180.0: (width - piece.right, height - piece.bottom),
+            270.0: (piece.y, width - piece.right),
+        }
+        return image.rotate(-self._request.degrees, expand=True), corners[self._request.degrees]
 
     def _source_of(self, piece: Rect) -> tuple[Rect, _Box]:
         """Return the part of the window that bears on a piece, and the piece's edges within it."""
@@ -247,7 +272,7 @@ class Rendering:
     def _reach(self, step: float) -> int:
         return math.ceil(_LANCZOS_REACH * max(step, 1)) + 1 if self._is_scaled else 0
 
-    def _altered(self, source: Image.Image, check: Callable[[], None]) -> Image.Image:
+    def _slanted(self, source: Image.Image, check: Callable[[], None]) -> Image.Image:
         whole = Rect(0, 0, *self._turned_size())
         canvas = Image.new(self._recoloured(self._turned(source, Rect(0, 0, 1, 1))).mode, whole[2:])
         for piece in whole.pieces(_TURNED_SIDE):
@@ -262,7 +287,7 @@ class Rendering:
     def _turned_size(self) -> tuple[int, int]:
         width, height = self._request.size
         cos, sin = map(abs, self._cos_sin())
-        if not self._request.degrees % 90:
+        if not self._is_slanted:
             return (width, height) if cos else (height, width)
 
         def around(side: int, extent: float) -> int:
@@ -271,24 +296,21 @@ class Rendering:
         return around(width, width * cos + height * sin), around(height, width * sin + height * cos)
 
     def _turned(self, source: Image.Image, piece: Rect) -> Image.Image:
-        """Return a piece of the source as it is once mirrored, and then turned clockwise."""
+        """Return a piece of the source as it is once turned clockwise, with clear corners."""
         cos, sin = self._cos_sin()
-        flip = -1 if self._request.mirrored else 1
         # This takes a step in the answer to a step in the source. Their centres correspond.
-        matrix = np.array([[flip * cos, flip * sin], [-sin, cos]])
+        matrix = np.array([[cos, sin], [-sin, cos]])
         corners = [(x, y) for x in (piece.x, piece.right) for y in (piece.y, piece.bottom)]
         from_centre = np.array(corners) - np.divide(self._turned_size(), 2)
         places = from_centre @ matrix.T + np.divide(source.size, 2)
         edges = [*np.floor(places.min(axis=0)), *np.ceil(places.max(axis=0))]
         part = Rect.between(*map(int, edges)).grown(_BICUBIC_REACH).cut_to(Rect(0, 0, *source.size))
-        is_slanted = bool(self._request.degrees % 90)
-        mode = source.mode.removesuffix("A") + "A" if is_slanted else source.mode
+        mode = source.mode.removesuffix("A") + "A"
         if not part.area:
             return Image.new(mode, piece[2:])
         image = source.crop((part.x, part.y, part.right, part.bottom)).convert(mode)
         affine = np.column_stack([matrix, places[0] - part[:2]]).ravel().tolist()
-        resampling = Image.Resampling.BICUBIC if is_slanted else Image.Resampling.NEAREST
-        return image.transform(piece[2:], Image.Transform.AFFINE, affine, resampling)
+        return image.transform(piece[2:], Image.Transform.AFFINE, affine, Image.Resampling.BICUBIC)
 
     def _recoloured(self, image: Image.Image) -> Image.Image:
         quality = self._request.quality

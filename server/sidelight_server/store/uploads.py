@@ -163,6 +163,7 @@ class Uploads:
             if outcome.fault is not Fault.MEMORY:
                 raise UploadRefusedError(_REASONS[outcome.fault], outcome.cause)
             subject = outcome.cause
+            self._coder.stop()  # the gaps in its heap would count against the next attempt
         raise UploadRefusedError(
             Reason.MEMORY,
             f"{subject} needs more than the {work.largest // 10**6} MB of memory that "
@@ -173,13 +174,17 @@ class Uploads:
         def note(share: float) -> None:
             self.progress[name] = share
 
-        if self._is_closed:
-            raise BusyError("the server is stopping")
+        self._check_open()
         async with self._coder.coding(task, note) as (outcome, chunks):
+            self._check_open()
             if isinstance(outcome, Coded) and outcome.size is not None:
                 self._discard(Path(task.path))
                 await self._write(coded, chunks)
             return outcome
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise BusyError("the server is stopping")
 
     def _commit(self, upload: Upload, draft: Path) -> bool:
         """Give the draft its name, and return whether that is new."""

@@ -17,10 +17,10 @@ from sidelight_server.work import WorkBudget
 BODY = bytes(40 * 10**6)  # more than the sockets' buffers hold
 
 
-def test_a_stalled_reader_is_cut_off_only_once_another_request_needs_its_memory():
+def test_a_stalled_reader_is_cut_off_once_another_request_needs_its_memory():
     async def play():
         health = Health()
-        work = WorkBudget(Limits(work_megabytes=64, work_s=0.1), health)
+        work = WorkBudget(Limits(work_megabytes=64, work_s=2), health)
 
         async def poster(request):
             async with work.job(work.largest, wait_s=60) as job:
@@ -30,9 +30,6 @@ def test_a_stalled_reader_is_cut_off_only_once_another_request_needs_its_memory(
         app[CONTEXT] = SimpleNamespace(health=health)
         app.router.add_get("/", poster)
         async with TestClient(TestServer(app)) as client:
-            slow = await client.get("/")
-            await asyncio.sleep(0.3)
-            assert await slow.read() == BODY
             stalled = await client.get("/")
             assert await (await client.get("/")).read() == BODY
             with pytest.raises(aiohttp.ClientError):

@@ -48,6 +48,7 @@ def small_pieces(monkeypatch):
         ("300,3/0", lambda part: part.resize((300, 3), LANCZOS)),
         ("2,200/0", lambda part: part.resize((2, 200), LANCZOS)),
         ("max/!90", lambda part: ImageOps.mirror(part).rotate(-90, expand=True)),
+        ("max/270", lambda part: part.rotate(90, expand=True)),
         ("max/22.5", lambda part: part.convert("RGBA").rotate(-22.5, Image.BICUBIC, expand=True)),
     ],
 )
@@ -108,5 +109,5 @@ def test_an_answer_takes_no_more_memory_than_it_claims(path):
 )
 def test_the_largest_size_that_is_offered_fits_in_the_memory(width, height, pixels, mb, format):
     area = largest_area(pixels, mb * 10**6)
-    request = parse("full", "max", "0", f"default.{format}", Rect(0, 0, width, height), area)
+    request = parse("full", "max", "!90", f"default.{format}", Rect(0, 0, width, height), area)
     assert Rendering(request, level_for(request, 15, area), pixels).memory(0) <= mb * 10**6
