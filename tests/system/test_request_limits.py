@@ -18,7 +18,7 @@ from tests.support.processes import PATIENCE_S, Server, spawner, tool
 
 SETTINGS = """
 [limits]
-work_megabytes = 200
+work_megabytes = 256
 images_gigabytes = 0.001
 [recording]
 free_megabytes = 1
@@ -62,8 +62,8 @@ def with_a_vast_substream():
     [
         (lambda: png_of(31600, 31600, zlib.compress(bytes(999)), 8, 6), 413, "31600x31600 needs"),
         (lambda: png_of(900, 900, zlib.compress(bytes(9010))), 422, "1% of its 900x900 pixels"),
-        (lambda: blank_png(10_000), 413, "needs more than the 150 MB"),
-        (lambda: saved(np.zeros((2800, 2800), np.uint8), "WEBP", method=0), 413, "2800x2800 needs"),
+        (lambda: blank_png(11_000), 413, "needs more than the 192 MB"),
+        (lambda: saved(np.zeros((3200, 3200), np.uint8), "WEBP", method=0), 413, "3200x3200 needs"),
         (with_a_vast_substream, 422, "damaged"),
     ],
 )
@@ -77,9 +77,9 @@ def test_an_answer_is_given_up_to_the_stated_size_and_refused_past_the_memory(ap
     area = api.get("/iiif/3/kept/info.json").json["maxArea"]
     height, width, _ = api.iiif("kept", size="^!9999,9999", rest="0/default.tif").pixels.shape
     assert 0.99 * area < width * height <= area
-    for size, rest in (("^10000,", "10/default.jpg"), ("^!9999,9999", "0/default.webp")):
-        assert api.iiif("kept", size=size, rest=rest).status == 400
-    assert "work_megabytes" in api.iiif("kept", size="^2300,", rest="0/default.webp").json["detail"]
+    assert api.iiif("kept", size="^10000,", rest="10/default.jpg").status == 400
+    refused = api.iiif("kept", size="^!9999,9999", rest="0/default.webp")
+    assert (refused.status, "work_megabytes" in refused.json["detail"]) == (400, True)
 
 
 def test_uploads_stay_within_their_quota(api):
