@@ -122,7 +122,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     if config.role is not NodeRole.ALL:
         peers = await stack.enter_async_context(cluster.joined(config, catalogue))
     albums = Albums(
-        data / "stills", config.stills, peers is not None, lambda: archive.spare, health
+        data / "stills", config.stills, peers is not None, lambda: archive.spare_for_stills, health
     )
     uploads = Uploads(data / "images", config.limits, lambda: archive.spare)
     reception = Reception(

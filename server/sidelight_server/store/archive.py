@@ -95,6 +95,13 @@ class Archive:
         """The bytes that others may write before any footage has to go."""
         return self._evictor.spare
 
+    @property
+    def spare_for_stills(self) -> int:
+        """Stills may go halfway into the reserve. Otherwise a disk that footage has filled, as it
+        does in the end, would never take another. They have a quota of their own.
+        """
+        return max(round(self.free - self._evictor.reserve / 2), 0)
+
     def append(self, camera: str, tape: Tape | None, fragment: Fragment) -> Tape:
         """Make it durable, on the tape if that has room. Raises OSError or SidelightError."""
         try:

@@ -33,12 +33,12 @@ from sidelight_server.watch.health import Health
 
 log = logging.getLogger(__name__)
 
-NO_ROOM = "the disk has no room for stills, and recordings are never deleted to make some"
+NO_ROOM = "the disk has no room for stills"
 _VERSION = 1
 
 
 class DiskRoom:
-    """The room that stills may take. `spare` gives the bytes before any footage has to go."""
+    """The room that stills may take. `spare` gives it in bytes."""
 
     def __init__(self, spare: Callable[[], int], health: Health) -> None:
         self._spare = spare

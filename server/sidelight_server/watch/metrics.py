@@ -72,6 +72,13 @@ class Scrape(Collector):
         for reason in ("age", "size", "disk"):
             deleted.add_metric([reason], counts[f"deleted_for_{reason}_bytes"])
         yield deleted
+        refusals = CounterMetricFamily(
+            "sidelight_refusals", "Of what would have passed a limit", labels=["kind"]
+        )
+        for kind, count in sorted(counts.copy().items()):
+            if "_refused_" in kind or kind in ("slow_readers_dropped", "stills_deleted_for_disk"):
+                refusals.add_metric([kind], count)
+        yield refusals
 
     def _cameras(self) -> Iterator[Metric]:
         online = GaugeMetricFamily("sidelight_camera_online", "To this node", labels=["camera"])

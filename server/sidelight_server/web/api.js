@@ -71,19 +71,3 @@ export async function fetchPicture(url) {
     cost: Number(response.headers.get("Sidelight-Pulled-Bytes")),
   };
 }
-
-/** `fetch` cannot tell how much of a body has gone, so this is an XMLHttpRequest. */
-export function uploadImage(id, file, onSent) {
-  return new Promise((resolve, reject) => {
-    const request = new XMLHttpRequest();
-    request.open("PUT", `api/v1/${imagePath(id)}`);
-    request.responseType = "json";
-    request.upload.onprogress = ({ loaded, total }) => onSent(loaded / total);
-    request.onerror = () => reject(new Error("the connection was lost"));
-    request.onload = () =>
-      request.status < 300
-        ? resolve(request.response)
-        : reject(new Error(request.response?.detail ?? `the server answered ${request.status}`));
-    request.send(file);
-  });
-}

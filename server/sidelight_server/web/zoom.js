@@ -11,6 +11,7 @@ const TROUBLES = {
   "camera-offline": "The camera is offline; this is the best that the server holds",
   "dropped-by-camera": "The camera has dropped the finer layers; this is the best that is left",
   "not-fetched": "Finer layers are still on their way",
+  "no-room": "The server's disk has no room for finer layers",
   sealed: "The finer layers are encrypted",
   damaged: "Some layers are damaged; this is the best that is left",
 };
