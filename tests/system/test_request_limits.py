@@ -120,9 +120,13 @@ def test_no_upload_or_still_displaces_footage(api):
             for body in (bytes(500_000), iter([bytes(100_000)] * 5), grows_when_coded):
                 refused = api("PUT", "images/late", body)
                 assert (refused.status, "recordings" in refused.json["detail"]) == (507, True)
+            # A still may go halfway into the reserve, or a disk full of footage would take none.
+            leave_free(1_050_000)
+            assert api("DELETE", f"images/{take_still(camera).json['id']}").status == 204
+            leave_free(520_000)
             assert api.iiif(still).headers["Sidelight-Partial"] == "no-room"
             assert api.get(f"images/{still}/file.lar").status == 507
-            leave_free(1_080_000)
+            leave_free(450_000)
             assert api("DELETE", f"images/{still}").status == 204
             assert take_still(camera).status == 507
         finally:
