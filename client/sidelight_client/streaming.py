@@ -30,6 +30,9 @@ _MOST_BEHIND_S = 1.0  # a file that is later than this is not hurried to catch u
 _PIPE_JITTER_S = 0.5  # a pipe's frame that is later than this is timed by the clock
 _PAUSE_S = 1.5  # after this long without a frame, those that wait for their group's end are sent
 _POLL_S = 0.2
+# After an attempt that lasted this long, the next follows at once. So a source that is only silent
+# is hardly ever left unwatched, and a slow one's next frame is not missed.
+_STEADY_S = 2.5
 _CONNECTING_S = 0.5
 _RATE_UNTIL_KNOWN = Fraction(1)
 
@@ -47,6 +50,7 @@ class Streaming:
 
     def run(self) -> None:
         """Until the source ends or `stop` is set, and the server has kept what it was sent."""
+        backoff = Backoff(steady_s=_STEADY_S)
         with ExitStack() as opened:
             source: Source | SourceDownError
             try:
@@ -57,7 +61,7 @@ class Streaming:
                 rate = self.fps or _RATE_UNTIL_KNOWN
             with self.open_camera(rate) as camera:
                 try:
-                    self._play(source, opened, camera)
+                    self._play(source, opened, camera, backoff)
                 except KeyboardInterrupt:
                     camera.close(None if camera.live else 0)
                     raise
@@ -70,8 +74,9 @@ class Streaming:
                             f"%d frames were {fate}, %d are in the spool, %d were dropped", *counts
                         )
 
-    def _play(self, first: Source | SourceDownError, opened: ExitStack, camera: Camera) -> None:
-        backoff = Backoff()
+    def _play(
+        self, first: Source | SourceDownError, opened: ExitStack, camera: Camera, backoff: Backoff
+    ) -> None:
         source = (
             first
             if isinstance(first, Source)

@@ -75,10 +75,10 @@ class CaptureClock(Generic[T]):
         """When `release` is due, if any pictures are held."""
         return min(self._settled_at, self._held_since + LONGEST_HOLD_S) if self._held else None
 
-    def connect(self, now: float, is_buffered: bool) -> None:
+    def connect(self, asked_at: float, is_buffered: bool) -> None:
         """Begin a connection, whose stamps have nothing to do with the last one's."""
         self._stamp = None
-        self._connected_at = now
+        self._connected_at = asked_at
         self._is_first = True
         self._may_hold = is_buffered
 

@@ -1,5 +1,6 @@
 """Plays a live HLS stream in real time, although its packets come a segment at a time."""
 
+import math
 import time
 import zlib
 from threading import Event
@@ -9,6 +10,9 @@ from typing import Any
 # discontinuity if it is early, and a segment that came late if it is late.
 _MOST_EARLY_S = 10.0
 _MOST_LATE_S = 0.5
+# A packet that was waited for so long is from a new segment, even if it equals an old one, as a
+# test pattern's does when its encoder restarts.
+_WAITED_S = 0.75
 _REMEMBERED_PACKETS = 4096  # more than two segments hold
 
 
@@ -22,11 +26,18 @@ class Playhead:
     def __init__(self) -> None:
         self._played: dict[tuple[int | None, int], None] = {}  # an ordered set
         self._zero: float | None = None  # the monotonic time at which stamp 0 is due
+        self.connect()
+
+    def connect(self) -> None:
+        self._may_be_replay = True
+        self._waiting_since = math.inf
 
     def play(self, packet: Any, stop: Event) -> bool:
         """Wait until the packet is due. Return False, at once, if it has been played before."""
         identity = (packet.pts, zlib.crc32(packet))
-        if identity in self._played:
+        self._may_be_replay &= time.monotonic() < self._waiting_since + _WAITED_S
+        self._waiting_since = time.monotonic()
+        if self._may_be_replay and identity in self._played:
             return False
         self._played[identity] = None
         if len(self._played) > _REMEMBERED_PACKETS:

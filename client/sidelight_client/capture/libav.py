@@ -39,7 +39,7 @@ _PASSING = {
     errno.ENODEV,
 }
 # In these formats FFmpeg knows that a picture is whole only when the next one begins.
-_PARSED_FORMATS = ("rtsp", "rtp", "sdp", "mpegts", "h264", "hevc", "m4v", "mpegvideo")
+_PARSED_FORMATS = ("rtsp", "rtp", "sdp", "hls", "mpegts", "h264", "hevc", "m4v", "mpegvideo")
 _PARSED_CODECS = ("h264", "hevc", "mpeg4", "mpeg2video")
 # With these, FFmpeg does not wait for dozens of pictures to guess a rate that is measured anyway.
 QUICK_PROBE = {"fpsprobesize": "0", "max_ts_probe": "0"}
@@ -95,6 +95,7 @@ class Input:
         self._playhead = (playhead or Playhead()) if self.demuxer == "hls" else None
         self.is_buffered = not (self._is_device or self._playhead)
         if self._playhead:  # a playlist has a size, but only one that has ended has a duration
+            self._playhead.connect()
             self.is_live = not self._container.duration
         else:
             has_end = self._container.duration or (self._container.size or 0) > 0
@@ -200,6 +201,10 @@ def is_device(name: str) -> bool:
     return name.startswith(("/dev/video", "/dev/v4l/")) or Path(name).is_char_device()
 
 
+def is_playlist(name: str) -> bool:
+    return name.lower().endswith(".m3u8")
+
+
 def _is_rtsp(name: str) -> bool:
     return name.lower().startswith(("rtsp://", "rtsps://"))
 
@@ -227,7 +232,8 @@ def _open(target: str | io.RawIOBase, options: dict[str, str], patience_s: float
         is_endless = target.lower().startswith(_STREAMING_SCHEMES)
         defaults = QUICK_PROBE if is_endless else playlist
         return av.open(normalised(target), "r", options=defaults | options, timeout=patience_s)
-    return av.open(f"file:{target}", "r", options=playlist | options)
+    timeout_s = patience_s if is_playlist(target) else None
+    return av.open(f"file:{target}", "r", options=playlist | options, timeout=timeout_s)
 
 
 def _open_rtsp(url: str, options: dict[str, str], patience_s: float) -> InputContainer:

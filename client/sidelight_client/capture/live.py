@@ -9,6 +9,7 @@ from fractions import Fraction
 
 import av
 
+from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame, interval_us
 from sidelight_client.capture.clock import LONGEST_HOLD_S, CaptureClock
 from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
@@ -84,7 +85,9 @@ class LiveVideo:
         """Return the seconds since the frame was captured."""
         return max(time.monotonic() - (self._origin or 0.0) - frame.time_us / 1e6, 0.0)
 
-    def connect(self, input: LiveInput) -> None:
+    def connect(self, input: LiveInput, asked_at: float) -> None:
+        """`asked_at` is when the opening of the input began."""
+        self._clock.connect(asked_at, input.is_buffered)
         self._stated_rate = input.stated_rate
         self._nominal = self._nominal or NominalRate(input.stated_rate)
         self._track = input.track
@@ -163,7 +166,7 @@ class LiveVideo:
                 self._add(picture, captured_at)
 
     def _flush(self) -> None:
-        with contextlib.suppress(av.FFmpegError):
+        with contextlib.suppress(av.FFmpegError, SourceDownError):
             for picture, captured_at in self._decoder.flush():
                 if self._is_wanted(captured_at, is_too_late=False):
                     self._add(picture, captured_at)
@@ -204,7 +207,10 @@ class LiveVideo:
             step_us = interval_us(self.rate)
             is_on_time = abs(self._last_time_us + step_us - time_us) <= min(_IRONED_US, step_us / 3)
             self._last_time_us += step_us if is_on_time else max(time_us - self._last_time_us, 1000)
-        self._frames.extend(self._maker.push(picture, self._last_time_us, self._track))
+        try:
+            self._frames.extend(self._maker.push(picture, self._last_time_us, self._track))
+        except (SidelightError, av.FFmpegError) as error:  # damage can make up any size or format
+            raise SourceDownError(f"{self._shown}: {error}") from None
 
     def _count_unreadable(self) -> None:
         self.unreadable_frames += 1

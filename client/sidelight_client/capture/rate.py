@@ -56,7 +56,7 @@ class IntervalMeter:
     def add(self, step_s: float) -> float:
         """Take the time since the last frame, and return the interval as it now stands."""
         steps = self._steps
-        steps.append(step_s)
+        steps.append(max(step_s, 0.0))
         while len(steps) > _FEWEST_STEPS and sum(steps) > _WINDOW_S:
             steps.popleft()
         # The upper quartile, since the median is near zero where frames arrive in pairs.
@@ -85,6 +85,8 @@ class NominalRate:
             self._roughly_right_at = time_s
             self._review_at = time_s + _WINDOW_S
             return
+        if self.rate is None and time_s - last_time_s < 2 / FASTEST:
+            return  # the first two came together, which says nothing
         self._steps += 1
         measured = 1 / self._meter.add(time_s - last_time_s)
         error = abs(math.log(measured / self.rate)) if self.rate else math.inf

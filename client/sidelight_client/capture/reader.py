@@ -65,7 +65,6 @@ class Reader:
         self._ending: Exception | None = None
         self.dropped = 0
         self._stop = threading.Event()
-        clock.connect(time.monotonic(), input.is_buffered)
         self._thread = threading.Thread(target=self._run, name="reader", daemon=True)
         self._thread.start()
 

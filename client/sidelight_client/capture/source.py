@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+import time
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
@@ -72,9 +73,9 @@ class Capture:
     @contextmanager
     def open(self) -> Iterator[Source]:
         name = self._name
-        is_playlist = name.lower().endswith(".m3u8")
+        may_be_live = libav.is_playlist(name) or libav.is_device(name) or picamera.is_picamera(name)
         with ExitStack() as opened:
-            if self._scheme or is_playlist or libav.is_device(name) or picamera.is_picamera(name):
+            if self._scheme or may_be_live:
                 yield self._open_stream(opened)
             elif name != "-" and Path(name).is_dir():
                 self._check_options(folder.OPTIONS)
@@ -86,6 +87,7 @@ class Capture:
     def _open_stream(self, opened: ExitStack) -> Source:
         # A snapshot is answered at once, however seldom it is asked for.
         patience_s = self._timeout_s if self._is_snapshot else self._live.patience_s
+        asked_at = time.monotonic()
         try:
             input = call_on_thread(partial(self._connect, patience_s), _OPENING_STEPS * patience_s)
         except TimeoutError:
@@ -105,7 +107,7 @@ class Capture:
             seconds = float(1 / input.stated_rate)
             log.info("%s is a snapshot, so it is fetched every %g s", self._shown, seconds)
         self._has_been_live = True
-        self._live.connect(input)
+        self._live.connect(input, asked_at)
         opened.callback(self._live.disconnect)
         rate = input.rate if isinstance(input, libav.Input) else input.stated_rate
         return Source(rate or folder.DEFAULT_RATE, self._live_frames(), True, self._live)

@@ -86,6 +86,10 @@ class Decoder(Decoding[Step]):
     def stats(self) -> DecoderStats:
         return DecoderStats(**self._totals, round_trip_s=self._timing.round_trip)
 
+    @property
+    def queueing_s(self) -> float:
+        return self._timing.queueing_s
+
     def anchor(self, time_us: int, now: float) -> None:
         """The camera says that its frames' times have reached this one by now."""
         self._timing.captured(time_us, now)

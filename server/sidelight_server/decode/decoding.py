@@ -28,6 +28,11 @@ class Decoding(Protocol[S]):
     @property
     def stats(self) -> DecoderStats: ...
 
+    @property
+    def queueing_s(self) -> float:
+        """How long the last batch waited on the link, or 0 if the profile cannot tell."""
+        return 0.0
+
     def receive(self, payload: bytes, now: float) -> None: ...
 
     def take(self, now: float) -> S | None:

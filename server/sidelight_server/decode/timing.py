@@ -33,6 +33,11 @@ class Timing:
         self._capture, self._sending = _Floor(), _Floor()
         self._queueing = self._warned_at = float("-inf")
 
+    @property
+    def queueing_s(self) -> float:
+        """How much longer than the quickest the last batch took on the link."""
+        return max(self._queueing, 0.0)
+
     def arrived(self, size: int, now: float) -> None:
         self._arrivals.append((now, size))
 

@@ -164,7 +164,7 @@ class Session:
                 self._send(told := terms())
             if self._live:
                 self._feed.unrecorded_frames = self._live.unrecorded_frames
-            self._feed.review_health()
+            self._feed.review_health(self._live.queueing_s if self._live else 0.0)
             await asyncio.wait([self._ending], timeout=_CHECK_TOKEN_EVERY_S)
         raise SidelightError(self._ending.result())
 

@@ -72,6 +72,10 @@ class Worker:
     def unrecorded_frames(self) -> int:
         return self._outlets.recorder.refused_frames
 
+    @property
+    def queueing_s(self) -> float:
+        return self._decoder.queueing_s
+
     def put(self, payload: bytes) -> None:
         self._bytes_put += len(payload) + _OVERHEAD
         if self._bytes_put - self._bytes_taken > _MOST_UNREAD:

@@ -23,7 +23,7 @@ from sidelight_server.live.hls import Hls
 from sidelight_server.live.jpeg import Shot
 from sidelight_server.live.meter import Meter, Rates, Traffic
 from sidelight_server.live.playout import Pace, Playout
-from sidelight_server.watch.camera import CameraHealth, Counts, State
+from sidelight_server.watch.camera import CameraHealth, Counts, Delays, State
 from sidelight_server.watch.health import Trouble
 
 log = logging.getLogger(__name__)
@@ -71,7 +71,7 @@ class Feed:
         self.link, self.since, self.reason = None, datetime.now(UTC), reason
         self.health.disconnected()
 
-    def review_health(self) -> None:
+    def review_health(self, queueing_s: float) -> None:
         """Called once a second while the camera is connected."""
         now = time.monotonic()
         counts = Counts(
@@ -81,7 +81,8 @@ class Feed:
             unrecorded=self.unrecorded_frames,
             interpolated=self.stats.interpolated_frames,
         )
-        self.health.review(counts, self.meter.rates(now).delay_s, self.stats.round_trip_s, now)
+        delays = Delays(self.meter.rates(now).delay_s, queueing_s, self.stats.round_trip_s)
+        self.health.review(counts, delays, now)
         state = self.health.state(now)
         if state is State.NO_VIDEO and self._state is not State.NO_VIDEO:
             log.warning("%s", self.health.troubles(now)[Trouble.NO_VIDEO])

@@ -29,6 +29,8 @@ _DEGRADED_SHARE = 0.25
 _FEWEST_FRAMES = 3
 _SLOW_ROUND_TRIP_S = 0.15  # with this, it is the link that leaves no time for all the bands
 _LATE_S = 4.0  # from capture to leaving the decoder; about 1 s is usual
+_QUEUEING_S = 2.0
+_LATE_SAMPLES = 8  # in the window, so that one large key frame or one fade is no trouble
 
 
 class State(enum.StrEnum):
@@ -50,12 +52,20 @@ class Counts:
 
 
 @dataclass(frozen=True, slots=True)
+class Delays:
+    total_s: float = 0.0  # from capture to leaving the decoder
+    queueing_s: float = 0.0  # the part of it that is spent waiting on the link
+    round_trip_s: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
 class _Sample:
     at: float
     counts: Counts
     status: CameraStatus
     spool_frames: int
     is_late: bool
+    is_queueing: bool
 
 
 class CameraHealth:
@@ -145,13 +155,16 @@ class CameraHealth:
             found[Trouble.NO_VIDEO] = f"{self._name} has no video: {cause}"
         return found
 
-    def review(self, counts: Counts, delay_s: float, round_trip_s: float, now: float) -> None:
-        is_late = delay_s > _LATE_S + 2 * self._interval_s
+    def review(self, counts: Counts, delays: Delays, now: float) -> None:
+        is_late = delays.total_s > _LATE_S + 2 * self._interval_s
+        is_queueing = delays.queueing_s > _QUEUEING_S and now < self._video_at + _LATE_S
         samples = self._samples
-        samples.append(_Sample(now, counts, self.status, self._spool.spool_frames, is_late))
+        samples.append(
+            _Sample(now, counts, self.status, self._spool.spool_frames, is_late, is_queueing)
+        )
         while len(samples) > 1 and samples[1].at <= now - WINDOW_S:
             samples.popleft()
-        for trouble, words in self._findings(round_trip_s).items():
+        for trouble, words in self._findings(delays.round_trip_s).items():
             self._report(trouble, words, now, _STANDS_S)
 
     def _findings(self, round_trip_s: float) -> dict[Trouble, str]:
@@ -179,8 +192,10 @@ class CameraHealth:
             found[Trouble.OVERLOADED] = f"has {share} of its frames put off by a busy server"
         if share := many(diverted):
             found[Trouble.SLOW_LINK] = f"has a slow link, and spools {share} of its frames"
-        elif Trouble.OVERLOADED not in found and 4 * sum(own.is_late for own in samples) > WINDOW_S:
+        elif sum(own.is_queueing for own in samples) > _LATE_SAMPLES:
             found[Trouble.SLOW_LINK] = "has a slow link, and its video is seconds late"
+        if not found and sum(own.is_late for own in samples) > _LATE_SAMPLES:
+            found[Trouble.SLOW_CAMERA] = "sends its frames seconds after the times that they bear"
         if share := many(counts.interpolated):
             found[Trouble.LOSSY_LINK] = f"loses {share} of its frames on the link"
         if share := many(skipped):

@@ -4,6 +4,8 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sidelight_client.capture.clock import CaptureClock
 from sidelight_client.capture.rate import NominalRate, RateLimiter, parse_rate
@@ -101,6 +103,28 @@ def test_a_b_frame_is_timed_by_its_stamp():
     order = [0, *(first + step for first in range(0, 30, 3) for step in (3, 1, 2))]
     arrivals = np.maximum.accumulate(captured[order]) + 0.001 * np.arange(31) % 0.003
     assert timed(arrivals, captured[order]) == pytest.approx(captured[order], abs=0.01)
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(0, 20), st.none() | st.floats(-2, 2) | st.floats(-1e9, 1e9)),
+        min_size=1,
+    )
+)
+def test_no_stamps_however_wrong_date_a_picture_after_its_arrival_or_break_the_rate(pictures):
+    waits, stamps = zip(*pictures, strict=True)
+    arrivals = np.cumsum(waits)
+    times = timed(arrivals, stamps)
+    assert (times <= arrivals[-1] + 1e-3).all()
+    assert all(Fraction(1, 86400) <= rate <= 1000 for rate in rates_over(times))
+
+
+def test_a_slow_source_is_learned_across_the_connections_that_its_silence_ends():
+    clock = CaptureClock()
+    for arrival in (0, 15, 30):
+        clock.connect(asked_at=arrival - 5, is_buffered=False)
+        clock.add("picture", None, arrival, arrival)
+    assert clock.interval_s == 15
 
 
 def rates_over(times, stated=None):

@@ -7,7 +7,7 @@ import pytest
 from sidelight.protocol import recording
 from sidelight.protocol.recording import CameraStatus, SpoolReport
 from sidelight_client.status import StatusReporter
-from sidelight_server.watch.camera import CameraHealth, Counts, State
+from sidelight_server.watch.camera import CameraHealth, Counts, Delays, State
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def health():
     return health
 
 
-def run(health, seconds, *, counts=None, status=None, spool=None, delay_s=1.0, round_trip_s=0.02):
+def run(health, seconds, *, counts=None, status=None, spool=None, **delays):
     """Stream at 10 Hz. The counts, the status and the spool grow by so much each second."""
     for now in seconds:
         health.note_video(now)
@@ -26,7 +26,7 @@ def run(health, seconds, *, counts=None, status=None, spool=None, delay_s=1.0, r
         if spool:
             health.note_spool(SpoolReport(spool_frames=1000 + spool * now), now)
         totals = {name: each * now for name, each in ({"decoded": 10} | (counts or {})).items()}
-        health.review(Counts(**totals), delay_s, round_trip_s, now)
+        health.review(Counts(**totals), Delays(**delays), now)
     return health.troubles(seconds[-1])
 
 
@@ -68,7 +68,8 @@ def test_the_last_error_outlives_the_fault(health):
         ({"counts": {"degraded": 5}}, "overloaded", "50% of its frames degraded"),
         ({"counts": {"degraded": 5}, "round_trip_s": 0.6}, "slow_link", "degrades 50%"),
         ({"status": {"diverted_frames": 10}}, "slow_link", "spools 50%"),
-        ({"delay_s": 6}, "slow_link", "seconds late"),
+        ({"total_s": 6, "queueing_s": 5}, "slow_link", "seconds late"),
+        ({"total_s": 6}, "slow_camera", "seconds after"),
         ({"counts": {"interpolated": 1}}, "lossy_link", "loses 10%"),
         ({"status": {"skipped_frames": 30}}, "slow_camera", "skips 75%"),
         ({"status": {"unreadable_frames": 10}}, "source_damage", "50% of its frames damaged"),
