@@ -270,6 +270,8 @@ class Camera:
         self._is_closed = True
         try:
             self.flush()
+            if connection := self._uplink.connection:
+                connection.report_last_status()
             self._end_stream()
             if timeout is None and self.live:
                 self._uplink.wait(

@@ -87,6 +87,12 @@ class Connection:
     def spool_changed(self) -> None:
         with contextlib.suppress(RuntimeError):
             self._loop.call_soon_threadsafe(self._backlog.nudge)
+            self._loop.call_soon_threadsafe(self._report_status)
+
+    def report_last_status(self) -> None:
+        """The camera is closing, so counts that are not yet due go now. Called from any thread."""
+        with contextlib.suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._report_status, True)
 
     async def run(self) -> None:
         """Until it is cancelled, or fails."""
@@ -123,12 +129,12 @@ class Connection:
             if spooler.report != self._report:
                 self._report = spooler.report
                 self._note(recording.write(self._report))
-            if self.sender.link.is_answered:
-                self._report_status()
+            self._report_status()
             await asyncio.sleep(_TICK_S)
 
-    def _report_status(self) -> None:
-        if not (status := self._status_reporter.due(self._holdings.status(), time.monotonic())):
+    def _report_status(self, is_last: bool = False) -> None:
+        status = self._status_reporter.due(self._holdings.status(), time.monotonic(), is_last)
+        if status is None or not self.sender.link.is_answered:
             return
         if self._holdings.custody.server_takes_status:
             self._note(recording.write(status))

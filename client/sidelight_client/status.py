@@ -16,11 +16,12 @@ class StatusReporter:
         self._told = CameraStatus()
         self._told_at = -math.inf
 
-    def due(self, status: CameraStatus, now: float) -> CameraStatus | None:
+    def due(self, status: CameraStatus, now: float, is_last: bool = False) -> CameraStatus | None:
         """Return the message to send now, if there is one."""
         told = self._told
         is_urgent = (
-            status.has_video != told.has_video
+            is_last
+            or status.has_video != told.has_video
             or status.error != told.error
             or status.interval_s > told.interval_s
             or status.damaged_spool_frames != told.damaged_spool_frames

@@ -104,7 +104,6 @@ def test_three_kinds_of_camera_record_at_their_true_times_through_every_fault(se
         eventually(lambda: "it is unplugged" in server.state("usb")["source_error"])
         stream_a_while()
         assert "no_video" not in health(server).get("troubles", [])
-        unreadable = {name: server.state(name)["stats"]["unreadable_frames"] for name in cameras}
 
         webcam.state = "hung"
         time.sleep(0.2)
@@ -112,6 +111,7 @@ def test_three_kinds_of_camera_record_at_their_true_times_through_every_fault(se
             camera.popen.terminate()
         assert [camera.wait() for camera in cameras.values()] == [130] * 3
 
+    unreadable = {name: server.state(name)["stats"]["unreadable_frames"] for name in cameras}
     assert (unreadable["usb"] >= 4, unreadable["mjpeg"] >= 2, unreadable["rtsp"]) == (True, True, 0)
     for name, camera in cameras.items():
         errors = errors_of_recorded_times(server, name)

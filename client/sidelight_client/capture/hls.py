@@ -30,6 +30,7 @@ class Playhead:
 
     def connect(self) -> None:
         self._may_be_replay = True
+        self._follows_replay = False
         self._waiting_since = math.inf
 
     def play(self, packet: Any, stop: Event) -> bool:
@@ -37,16 +38,18 @@ class Playhead:
         identity = (packet.pts, zlib.crc32(packet))
         self._may_be_replay &= time.monotonic() < self._waiting_since + _WAITED_S
         self._waiting_since = time.monotonic()
-        if self._may_be_replay and identity in self._played:
-            return False
+        is_repeated = self._may_be_replay and identity in self._played
+        # The demuxer held one picture back when the last connection stalled, and that is old too.
+        is_old = is_repeated or (self._may_be_replay and self._follows_replay)
+        self._follows_replay = is_repeated
         self._played[identity] = None
         if len(self._played) > _REMEMBERED_PACKETS:
             del self._played[next(iter(self._played))]
 
-        if packet.dts is not None:
+        if packet.dts is not None and not is_old:
             stamp = float(packet.dts * packet.time_base)
             now = time.monotonic()
             if self._zero is None or not -_MOST_LATE_S < self._zero + stamp - now < _MOST_EARLY_S:
                 self._zero = now - stamp
             stop.wait(self._zero + stamp - now)
-        return True
+        return not is_old

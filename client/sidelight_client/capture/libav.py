@@ -45,7 +45,7 @@ _PARSED_CODECS = ("h264", "hevc", "mpeg4", "mpeg2video")
 QUICK_PROBE = {"fpsprobesize": "0", "max_ts_probe": "0"}
 _NO_TIMESTAMPS = 0x80  # AVFMT_NOTIMESTAMPS, among a format's flags
 _STREAMING_SCHEMES = ("tcp:", "udp:", "rtp:", "srt:")
-_DEVICE_POLL_S = 0.008
+_LONGEST_POLL_S = 0.05  # a device that has no frame is asked twice an interval, or this often
 
 
 class Input:
@@ -156,7 +156,7 @@ class Input:
             except av.BlockingIOError:
                 if time.monotonic() > waiting_since + self._patience_s:
                     raise silence(self._shown, self._patience_s) from None
-                time.sleep(_DEVICE_POLL_S)
+                time.sleep(min(float(1 / self.rate) / 2, _LONGEST_POLL_S))
             except (av.FFmpegError, OSError) as error:
                 raise self._failure(error) from None
 

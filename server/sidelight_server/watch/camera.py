@@ -7,6 +7,7 @@ the counters once a second.
 import enum
 import logging
 import math
+import statistics
 from collections import deque
 from dataclasses import astuple, dataclass, replace
 
@@ -26,6 +27,7 @@ _STANDS_S = 15.0
 _LOSS_STANDS_S = 900.0
 _LOST_SHARE = 0.05  # of the frames in the window. Fewer are counted, but are no trouble
 _DEGRADED_SHARE = 0.25
+_GROWTH_SHARE = 0.02
 _FEWEST_FRAMES = 3
 _SLOW_ROUND_TRIP_S = 0.15  # with this, it is the link that leaves no time for all the bands
 _LATE_S = 4.0  # from capture to leaving the decoder; about 1 s is usual
@@ -64,8 +66,7 @@ class _Sample:
     counts: Counts
     status: CameraStatus
     spool_frames: int
-    is_late: bool
-    is_queueing: bool
+    delays: Delays
 
 
 class CameraHealth:
@@ -156,18 +157,16 @@ class CameraHealth:
         return found
 
     def review(self, counts: Counts, delays: Delays, now: float) -> None:
-        is_late = delays.total_s > _LATE_S + 2 * self._interval_s
-        is_queueing = delays.queueing_s > _QUEUEING_S and now < self._video_at + _LATE_S
+        if now > self._video_at + _LATE_S:  # they are those of frames long past
+            delays = Delays()
         samples = self._samples
-        samples.append(
-            _Sample(now, counts, self.status, self._spool.spool_frames, is_late, is_queueing)
-        )
+        samples.append(_Sample(now, counts, self.status, self._spool.spool_frames, delays))
         while len(samples) > 1 and samples[1].at <= now - WINDOW_S:
             samples.popleft()
-        for trouble, words in self._findings(delays.round_trip_s).items():
+        for trouble, words in self._findings().items():
             self._report(trouble, words, now, _STANDS_S)
 
-    def _findings(self, round_trip_s: float) -> dict[Trouble, str]:
+    def _findings(self) -> dict[Trouble, str]:
         samples = self._samples
         first, middle, last = samples[0], samples[len(samples) // 2], samples[-1]
         totals = zip(astuple(first.counts), astuple(last.counts), strict=True)
@@ -182,9 +181,12 @@ class CameraHealth:
             is_many = count >= max(_FEWEST_FRAMES, share * frames)
             return f"{min(count / max(frames, 1), 1):.0%}" if is_many else ""
 
+        delays = [sample.delays for sample in samples]
+        late_s = _LATE_S + 2 * self._interval_s
         found = {}
         if share := many(counts.degraded, _DEGRADED_SHARE):
-            if round_trip_s > _SLOW_ROUND_TRIP_S:
+            waits = [max(own.round_trip_s, own.queueing_s) for own in delays]
+            if statistics.fmean(waits) > _SLOW_ROUND_TRIP_S:
                 found[Trouble.SLOW_LINK] = f"has a slow link, which degrades {share} of its frames"
             else:
                 found[Trouble.OVERLOADED] = f"has {share} of its frames degraded by a busy server"
@@ -192,9 +194,9 @@ class CameraHealth:
             found[Trouble.OVERLOADED] = f"has {share} of its frames put off by a busy server"
         if share := many(diverted):
             found[Trouble.SLOW_LINK] = f"has a slow link, and spools {share} of its frames"
-        elif sum(own.is_queueing for own in samples) > _LATE_SAMPLES:
+        elif sum(own.queueing_s > _QUEUEING_S for own in delays) > _LATE_SAMPLES:
             found[Trouble.SLOW_LINK] = "has a slow link, and its video is seconds late"
-        if not found and sum(own.is_late for own in samples) > _LATE_SAMPLES:
+        if not found and sum(own.total_s > late_s for own in delays) > _LATE_SAMPLES:
             found[Trouble.SLOW_CAMERA] = "sends its frames seconds after the times that they bear"
         if share := many(counts.interpolated):
             found[Trouble.LOSSY_LINK] = f"loses {share} of its frames on the link"
@@ -202,8 +204,9 @@ class CameraHealth:
             found[Trouble.SLOW_CAMERA] = f"cannot keep up, and skips {share} of its frames"
         if share := many(unreadable):
             found[Trouble.SOURCE_DAMAGE] = f"gets {share} of its frames damaged from its source"
-        is_window_full = last.at - first.at >= WINDOW_S
-        if is_window_full and first.spool_frames < middle.spool_frames < last.spool_frames:
+        is_rising = first.spool_frames < middle.spool_frames < last.spool_frames
+        has_grown = many(last.spool_frames - first.spool_frames, _GROWTH_SHARE)
+        if is_rising and has_grown and last.at - first.at >= WINDOW_S:
             found[Trouble.SPOOL_GROWING] = f"has a growing spool, now {last.spool_frames} frames"
         return found
 

@@ -111,8 +111,8 @@ def test_live_hls_outlives_an_outage_and_what_is_offered_again_is_not_taken_for_
         play_until_it_drops(capture)
         with open_source(f"{url}/live.m3u8") as recording:
             assert (recording.is_live, len(list(recording.frames))) == (False, 25)
-    # The demuxer holds the last frame until it sees the next.
-    assert numbers == list(range(10, 24))
+    # At each stall, the demuxer holds the last frame back until it would see the next.
+    assert numbers == [*range(10, 19), *range(20, 24)]
     assert max(np.diff(times)) > 0.5
 
 

@@ -253,4 +253,6 @@ def test_damage_that_only_the_server_finds_costs_one_group_and_is_counted(server
         assert camera.drain(PATIENCE_S)
     assert sorted(recorded(server, "hut")) == [*range(5), *range(12, 21)]
     assert camera.dropped == 7
-    assert server.state("hut")["stats"]["backlog_faults"] == 3
+    state = server.state("hut")
+    assert (state["stats"]["backlog_faults"], state["stats"]["damaged_spool_frames"]) == (3, 7)
+    assert state["troubles"] == {"frames_lost": "hut has lost 7 frames to damage in its spool"}

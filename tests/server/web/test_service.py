@@ -1,11 +1,13 @@
 """The viewer's recordings, its page for admins, and its alarm."""
 
 import re
+from dataclasses import replace
 
 from playwright.sync_api import expect
 
+from sidelight_client import Camera
 from sidelight_server.access.tokens import Role
-from tests.support.numbered import numbered_file
+from tests.support.numbered import numbered, numbered_file
 from tests.support.pictures import keep
 from tests.support.processes import eventually
 
@@ -49,6 +51,24 @@ def test_the_timeline_plays_and_seeks(page, server, tmp_path):
     page.set_viewport_size({"width": 360, "height": 740})
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     keep(page, "phone-recording")
+
+
+def test_a_dead_source_and_missing_frames_are_shown(page, server):
+    with Camera(server.ws, name="barn", token=server.token("barn"), live=False) as camera:
+        for number, frame in enumerate(numbered(range(12))):  # two frames, then a gap, and so on
+            camera.send_frame(replace(frame, time_us=number // 2 * 11_000_000 + number * 66_666))
+        camera.report_no_video("Connection refused")
+        page.goto(f"{server.url}/#token={server.viewer}")
+        tile = page.locator("[data-name=barn]")
+        expect(tile.locator(".state")).to_have_text("No video")
+        expect(tile.locator(".notice")).to_contain_text("This picture is from")
+        expect(page.locator("#alarm")).to_contain_text("Barn has no video: Connection refused.")
+        keep(page, "no-video")
+    tile.get_by_role("link", name="Recording").click()
+    page.get_by_label("Length of the timeline").select_option("1 day")
+    expect(page.locator(".footage.patchy")).to_have_attribute(
+        "title", re.compile("^99% .* missing")
+    )
 
 
 def test_an_admin_adds_renames_and_revokes_a_camera(page, server):
