@@ -98,3 +98,8 @@ def time_argument(text: str) -> int:
 
 def as_time(time_us: int) -> datetime:
     return _EPOCH + time_us * _MICROSECOND
+
+
+def time_text(time_us: int) -> str:
+    """Return the time in RFC 3339, in UTC."""
+    return as_time(time_us).isoformat().replace("+00:00", "Z")

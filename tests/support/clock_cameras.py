@@ -85,7 +85,12 @@ class _Handler(socketserver.StreamRequestHandler):
                 return b"".join(map(bytes, encoder.encode(to_av(clock_frame().planes))))
             picture = self._jpeg(number)
             part = _PART % (len(picture), picture)
-            framings = {"/mjpeg": b"--x\r\n" + part, "/late": part + b"--x\r\n", "/bare": picture}
+            framings = {
+                "/mjpeg": b"--x\r\n" + part,
+                "/late": part + b"--x\r\n",
+                "/bare": picture,
+                "/undashed": b"boundary without dashes\r\n" + part,
+            }
             return framings[path]
 
         self._play(piece)
@@ -154,7 +159,7 @@ def _interleaved(channel, packet):
 
 class NetworkCamera(socketserver.ThreadingTCPServer):
     """Its RTSP paths are /stamped, /counted and /udp. Its HTTP paths are /mjpeg, /late (the
-    boundary follows the picture), /bare (there is none), /h264 and /snapshot.
+    boundary follows the picture), /bare (there is none), /undashed, /h264 and /snapshot.
     """
 
     daemon_threads = True

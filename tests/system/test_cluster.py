@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from websockets.sync.client import connect
 
+from sidelight_client import Camera
 from tests.support.api import Api
 from tests.support.numbered import number_in, numbers_in
 from tests.support.processes import PATIENCE_S, Server, eventually, open_url, spawner
@@ -59,6 +60,20 @@ def test_the_api_node_shows_and_steers_cameras_that_are_on_decoders(site):
             message = socket.recv(PATIENCE_S)
             socket.send("next")
     assert json.loads(message[4 : 4 + int.from_bytes(message[:4])])["width"] == 160
+
+
+def test_the_api_node_is_degraded_while_a_decoders_camera_has_no_video(site):
+    def health():
+        return json.load(open_url(f"{site.api.url}/healthz"))
+
+    token = site.api.token("blind")
+    with Camera(site.broker.url, name="blind", token=token) as camera:
+        camera.report_no_video("the lens is gone")
+        eventually(lambda: "no_video" in health().get("troubles", []))
+        listed = Api(site.api).get("cameras").json
+        assert "blind has no video: the lens is gone" in listed["troubles"]
+        assert (listed["cameras"][0]["state"], health()["status"]) == ("no-video", "degraded")
+    site.api.tokens.revoke("blind")
 
 
 def test_roles_and_private_regions_hold_through_the_api_node(site):

@@ -6,10 +6,11 @@ import time
 from dataclasses import replace
 from datetime import datetime
 from fractions import Fraction
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
+from PIL import ExifTags
 
 from sidelight.media import y4m
 from sidelight_client import Camera, Coding
@@ -97,6 +98,13 @@ def test_three_kinds_of_camera_record_at_their_true_times_through_every_fault(se
         assert seconds(snapshot.headers["Sidelight-Time"]) == pytest.approx(
             shown, abs=TRUE_WITHIN_S
         )
+        zoomed = server.get("/iiif/3/rtsp:live/full/max/0/default.jpg")
+        assert zoomed.headers["Sidelight-Time"] == snapshot.headers["Sidelight-Time"]
+        with server.get("/api/v1/cameras/rtsp/stream.mjpg") as stream:
+            part = opened(stream.read(int(b"".join(islice(stream, 4)).split()[-1])))
+        exif = part.getexif().get_ifd(ExifTags.IFD.Exif)
+        taken = datetime.strptime(exif[ExifTags.Base.DateTimeOriginal] + "Z", "%Y:%m:%d %H:%M:%S%z")
+        assert taken.timestamp() == pytest.approx(shown, abs=2)
         stream_a_while()
 
         become("unplugged")

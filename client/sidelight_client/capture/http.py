@@ -25,7 +25,10 @@ from sidelight_client.capture.pictures import VideoTrack
 SNAPSHOT_RATE = Fraction(1)  # unless another is asked for
 
 _SNIFFED_BYTES = 12
-_MULTIPART = re.compile(rb"\s*(--|content-|x-timestamp)", re.IGNORECASE)
+_MOST_SNIFFED_TEXT = 2048  # bytes
+_TEXT = re.compile(rb"[\s -~]*")
+# A boundary or a part's header; or whatever other text a camera puts before its first picture.
+_MULTIPART = re.compile(rb"\s*(--|(?i:content-))|[\s -~]+\xff\xd8")
 _PNG = b"\x89PNG"
 # These name other addresses, relative to their own.
 _PLAYLIST = re.compile(rb"(\xef\xbb\xbf)?\s*(#EXTM3U|<|v=0)")
@@ -221,7 +224,8 @@ def _head_of(response: Response) -> bytes:
     head = b""
     for data, _ in response.peek():
         head += data
-        if len(head) >= _SNIFFED_BYTES or _MULTIPART.match(head):
+        enough = _MOST_SNIFFED_TEXT if _TEXT.fullmatch(head[:-1]) else _SNIFFED_BYTES
+        if len(head) >= enough or _MULTIPART.match(head):
             break
     if not head:
         raise SourceDownError(f"{response.shown}: its answer is empty")

@@ -50,6 +50,7 @@ _EXPOSED = (
     sources.PARTIAL,
     sources.LEVEL,
     sources.PULLED,
+    sources.TIME,
     guard.LIMITED,
     guard.UNMASKED,
     guard.FAULT,

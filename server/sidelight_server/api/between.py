@@ -11,6 +11,7 @@ from msgspec import Meta
 from sidelight.errors import ProtocolError
 from sidelight.media.frame import Frame
 from sidelight.protocol.tracks import Coded, Track
+from sidelight.times import time_text
 from sidelight_server.access.rights import Need, Subject
 from sidelight_server.access.sight import Sight
 from sidelight_server.api.context import CONTEXT, no_such_camera
@@ -59,8 +60,8 @@ async def view_between(request: web.Request) -> web.Response:
     sources = await asyncio.gather(
         *(_source(feed, permit) for feed in (own, context.feeds.of(wanted.towards)))
     )
-    frames = [frame for frame, _ in sources]
-    depths = [depth for _, depth in sources if depth]
+    frames = [frame for frame, _, _ in sources]
+    depths = [depth for _, depth, _ in sources if depth]
     # The depth maps are decoded first, and only their samples of two bytes are kept for the view.
     samples = sum(2 * depth.width * depth.height for depth in depths)
     memory = samples + max([between.memory(*frames), *map(memory_for, depths)])
@@ -70,7 +71,7 @@ async def view_between(request: web.Request) -> web.Response:
     key = wanted.towards, sight, between.working_size(frames[0])
 
     def render(homography: Homography) -> bytes:
-        first, second = (_side(frame, depth, sight) for frame, depth in sources)
+        first, second = (_side(frame, depth, sight) for frame, depth, _ in sources)
         return jpeg.encode(between.view(first, second, homography, wanted.position))
 
     async with context.work.job(memory, holding=held) as job:
@@ -83,11 +84,12 @@ async def view_between(request: web.Request) -> web.Response:
         if (homography := known[1]) is None:
             raise web.HTTPConflict(text=f"{own.name} and {wanted.towards} see too little in common")
         body = await job.run(lambda: render(homography))
-    return web.Response(body=body, content_type="image/jpeg")
+    headers = {"Sidelight-Time": time_text(min(captured_us for _, _, captured_us in sources))}
+    return web.Response(body=body, content_type="image/jpeg", headers=headers)
 
 
-async def _source(feed: Feed, permit: Permit) -> tuple[Frame, Coded | None]:
-    """Return the camera's frame as the role sees it, and its depth if the role may have that."""
+async def _source(feed: Feed, permit: Permit) -> tuple[Frame, Coded | None, int]:
+    """Return the frame as the role sees it, its depth if the role may have that, and its time."""
     sight = permit.sight
     if (shot := feed.latest_for(sight) if sight.frame_rate else feed.showing) is None:
         raise web.HTTPNotFound(text=f"{feed.name} has not sent a frame to this decoder yet")
@@ -95,7 +97,7 @@ async def _source(feed: Feed, permit: Permit) -> tuple[Frame, Coded | None]:
     frame = (await shot.shown(sight, permit.viewing.keys)).frame
     depth = shot.track(Track.DEPTH)
     is_usable = depth is not None and depth.time_us == frame.time_us and tracks.allows(sight)
-    return frame, depth if is_usable else None
+    return frame, depth if is_usable else None, shot.captured_us
 
 
 def _side(frame: Frame, depth: Coded | None, sight: Sight) -> between.Side:

@@ -12,6 +12,7 @@ from PIL import Image
 
 from sidelight import lar
 from sidelight.rect import Rect
+from sidelight.times import time_text
 from sidelight_server.access.rights import Need
 from sidelight_server.api import sources
 from sidelight_server.api.context import (
@@ -177,7 +178,10 @@ async def _headers(
         sources.PULLED: str(pull.cost),
     }
     if isinstance(image, Stored):
+        if image.still:
+            headers[sources.TIME] = time_text(round(1e6 * image.still.note.time.timestamp()))
         return headers | await permit.disclose(drawn.unmasked)
+    headers[sources.TIME] = time_text(image.captured_us)
     return headers | await permit.headers_for(image.shown)
 
 

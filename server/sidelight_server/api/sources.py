@@ -34,6 +34,7 @@ from sidelight_server.ingest.stills import Pull, Shortfall
 from sidelight_server.store.stills import Still
 
 PARTIAL, LEVEL, PULLED = "Sidelight-Partial", "Sidelight-Level", "Sidelight-Pulled-Bytes"
+TIME = "Sidelight-Time"
 
 
 class Patience(msgspec.Struct, kw_only=True):
@@ -139,6 +140,7 @@ class VideoFrame:
     shown: Shown
     whole: Rect
     version: str
+    captured_us: int
 
     @property
     def finest(self) -> int:
@@ -169,7 +171,8 @@ async def any_image(request: web.Request) -> AsyncIterator[Stored | VideoFrame]:
     camera, _, which = name.partition(":")
     if ":" in which and camera.isascii() and camera.isprintable():
         shown, width, height = await moment_at(permit, camera, parse_time("id", which))
-        yield VideoFrame(name, shown, Rect(0, 0, width, height), str(shown.frame.time_us))
+        time_us = shown.frame.time_us
+        yield VideoFrame(name, shown, Rect(0, 0, width, height), str(time_us), time_us)
     elif which == "live":
         feed = permit.context.feeds.find(camera)
         if not (feed and feed.since and (shot := feed.latest_for(permit.sight))):
@@ -177,7 +180,9 @@ async def any_image(request: web.Request) -> AsyncIterator[Stored | VideoFrame]:
         permit.check_time(shot.captured_us, is_live=True)
         frame, shown = shot.decoded.frame, await shot.shown(permit.sight, permit.viewing.keys)
         version = f"{feed.since.timestamp():.3f}-{frame.time_us}"
-        yield VideoFrame(name, shown, Rect(0, 0, frame.width, frame.height), version)
+        yield VideoFrame(
+            name, shown, Rect(0, 0, frame.width, frame.height), version, shot.captured_us
+        )
     else:
         async with stored_image(request) as stored:
             yield stored

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from sidelight.errors import ProtocolError
 from sidelight.protocol.tracks import Coded, Track
-from sidelight.times import as_time
+from sidelight.times import time_text
 from sidelight_server.access.rights import Need
 from sidelight_server.api.context import heavy
 from sidelight_server.api.feeds import named_feed
@@ -80,7 +80,7 @@ async def _answer(request: web.Request, track: Track) -> web.StreamResponse:
     coded, captured_us = found
     sight = permit.sight
     permit.is_limited = sight.withholds(sight.level(coded.width, coded.height), 0)
-    headers = {"Sidelight-Time": as_time(captured_us).isoformat().replace("+00:00", "Z")}
+    headers = {"Sidelight-Time": time_text(captured_us)}
     async with permit.context.work.job(memory_for(coded), holding=len(coded.data)) as job:
         try:
             body = await job.run(lambda: tracks.seen(coded, sight).png())

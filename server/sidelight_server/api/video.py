@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from sidelight.kernels.picture import grid
 from sidelight.protocol.tracks import Track
+from sidelight.times import time_text
 from sidelight_server.access.rights import Need
 from sidelight_server.access.sight import Sight
 from sidelight_server.api.feeds import named_feed
@@ -21,7 +22,7 @@ from sidelight_server.api.openapi import Routes, query_of
 from sidelight_server.api.streams import Width, stream
 from sidelight_server.api.tracks import check_allowed
 from sidelight_server.live.feed import Feed
-from sidelight_server.live.jpeg import Shot, dated, halvings_for, time_text
+from sidelight_server.live.jpeg import Shot, dated, halvings_for
 
 routes = Routes()
 

@@ -89,8 +89,3 @@ def dated(jpeg: bytes, captured_us: int) -> bytes:
     data = exif.tobytes()
     after_jfif = 4 + int.from_bytes(jpeg[4:6])  # which has to be the first segment
     return jpeg[:after_jfif] + b"\xff\xe1" + (len(data) + 2).to_bytes(2) + data + jpeg[after_jfif:]
-
-
-def time_text(captured_us: int) -> str:
-    """Return the time as the Sidelight-Time header gives it."""
-    return as_time(captured_us).isoformat().replace("+00:00", "Z")

@@ -21,9 +21,10 @@ from sidelight.links.address import Address
 from sidelight.links.backoff import Backoff
 from sidelight.links.mqtt import connected
 from sidelight.links.waiting import first_of
+from sidelight.times import time_text
 from sidelight_server.config import HomeAssistant
 from sidelight_server.live.feed import Feed
-from sidelight_server.live.jpeg import dated, time_text
+from sidelight_server.live.jpeg import dated
 from sidelight_server.watch.camera import State
 
 log = logging.getLogger(__name__)

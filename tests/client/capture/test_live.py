@@ -22,7 +22,7 @@ from tests.support.clock_cameras import network_camera, time_shown
 from tests.support.footage import crossing
 from tests.support.numbered import HEIGHT, WIDTH, number_in, numbered
 
-KINDS = ("stamped", "counted", "udp", "mjpeg", "late", "bare", "h264", "snapshot")
+KINDS = ("stamped", "counted", "udp", "mjpeg", "late", "bare", "undashed", "h264", "snapshot")
 
 
 @pytest.fixture(scope="module")
