@@ -13,7 +13,10 @@ from sidelight.media import y4m
 from sidelight.units import parse_size
 from sidelight.urls import redacted
 from sidelight_client import command
+from sidelight_client.capture.jpeg import START, JpegSplitter
+from sidelight_client.capture.rate import parse_rate
 from sidelight_client.capture.scaler import parse_box
+from sidelight_client.capture.view import parse_crop
 from sidelight_client.privacy.options import privacy_from_flags
 from sidelight_client.stills.options import stills_from_flags
 from sidelight_server import config
@@ -62,7 +65,15 @@ def _camera(data):
 
 def _value(data):
     text = data.decode(errors="surrogateescape")
-    for reader in (parse_size, parse_bitrate, parse_box, times.read_duration, redacted):
+    for reader in (
+        parse_size,
+        parse_bitrate,
+        parse_box,
+        parse_rate,
+        parse_crop,
+        times.read_duration,
+        redacted,
+    ):
         with contextlib.suppress(argparse.ArgumentTypeError):
             reader(text)
     if (time_us := times.read_time(text)) is not None:
@@ -74,6 +85,14 @@ def _raw_video(data):
         list(y4m.read_planes(file, header, "it"))
 
 
+def _motion_jpeg(data):
+    splitter = JpegSplitter()
+    for start in range(0, len(data), 7):
+        assert all(
+            own.startswith(START[:2]) for own, _ in splitter.feed(data[start : start + 7], 0)
+        )
+
+
 _READERS = {
     lambda data: config.load(as_file(data, "server.toml")): [_SERVER],
     _camera: [_CAMERA],
@@ -83,6 +102,7 @@ _READERS = {
     lambda data: Hours.parse([], data.decode("latin-1")): [b"Europe/Paris"],
     lambda data: str(Address.parse(data.decode("latin-1"), ("ws",))): [b"ws://a:p@s@[::1]:80/a?b"],
     lambda data: host_and_port(data.decode("latin-1")): [b"[::1]:8750"],
+    _motion_jpeg: [b"--x\r\n\xff\xd8\xff\xe0\0\3a\xff\xda\0\2b\xff\0\xff\xd9" * 2],
 }
 
 
