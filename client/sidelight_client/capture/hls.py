@@ -36,12 +36,13 @@ class Playhead:
     def play(self, packet: Any, stop: Event) -> bool:
         """Wait until the packet is due. Return False, at once, if it has been played before."""
         identity = (packet.pts, zlib.crc32(packet))
-        self._may_be_replay &= time.monotonic() < self._waiting_since + _WAITED_S
-        self._waiting_since = time.monotonic()
         is_repeated = self._may_be_replay and identity in self._played
         # The demuxer held one picture back when the last connection stalled, and that is old too.
         is_old = is_repeated or (self._may_be_replay and self._follows_replay)
         self._follows_replay = is_repeated
+        # This counts from the next packet on, since a timeout flushes an old one from the parser.
+        self._may_be_replay &= time.monotonic() < self._waiting_since + _WAITED_S
+        self._waiting_since = time.monotonic()
         self._played[identity] = None
         if len(self._played) > _REMEMBERED_PACKETS:
             del self._played[next(iter(self._played))]

@@ -105,6 +105,7 @@ def test_live_hls_outlives_an_outage_and_what_is_offered_again_is_not_taken_for_
         capture = Capture(f"{url}/live.m3u8", {"probesize": "600"}, timeout_s=0.8)
         publish_hls(tmp_path, range(4))
         play_until_it_drops(capture)
+        play_until_it_drops(capture)
         publish_hls(tmp_path, range(1, 5))
         play_until_it_drops(capture)
         publish_hls(tmp_path, range(5), has_ended=True)
