@@ -16,7 +16,7 @@ from sidelight.media.frame import Frame, interval_us
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Source, SourceDownError
 from sidelight_client.capture.live import LiveVideo
-from sidelight_client.capture.rate import NominalRate, RateLimiter
+from sidelight_client.capture.rate import UNTIL_KNOWN, NominalRate, RateLimiter, at_most
 from sidelight_client.capture.view import View
 from sidelight_client.interrupts import Interrupts
 from sidelight_client.tracks import TrackFolders
@@ -34,7 +34,6 @@ _POLL_S = 0.2
 # is hardly ever left unwatched, and a slow one's next frame is not missed.
 _STEADY_S = 2.5
 _CONNECTING_S = 0.5
-_RATE_UNTIL_KNOWN = Fraction(1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +54,10 @@ class Streaming:
             source: Source | SourceDownError
             try:
                 source = opened.enter_context(self.open_source())
-                rate = min(source.rate, self.fps or source.rate)
+                rate = at_most(source.rate, self.fps)
             except SourceDownError as error:  # the camera connects all the same, to say why
                 source = error
-                rate = self.fps or _RATE_UNTIL_KNOWN
+                rate = self.fps or UNTIL_KNOWN
             with self.open_camera(rate) as camera:
                 try:
                     self._play(source, opened, camera, backoff)
@@ -162,8 +161,7 @@ class Streaming:
                 continue
             if self.stop.wait(-late_s if camera.live and late_s < 0 else 0):
                 return
-            rate = nominal.rate or source.rate
-            self._send(camera, (number, frame), min(rate, self.fps or rate))
+            self._send(camera, (number, frame), at_most(nominal.rate or source.rate, self.fps))
 
     def _again_and_again(self, source: Source, opened: ExitStack) -> Iterator[Numbered]:
         """Yield a file's frames, and with `loop` those of each reopening, on one timeline."""

@@ -22,6 +22,7 @@ from sidelight.links.mqtt import SCHEMES
 from sidelight_server import cluster
 from sidelight_server.access.audit import AuditLog
 from sidelight_server.access.roles import Roles
+from sidelight_server.access.sign_ins import SignOuts
 from sidelight_server.access.tokens import Tokens
 from sidelight_server.access.vault import Vault
 from sidelight_server.access.witness import Witness
@@ -141,6 +142,7 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
     return Context(
         config,
         tokens,
+        SignOuts(data),
         roles,
         vault,
         witness,

@@ -239,6 +239,6 @@ def _is_one_picture(response: Response) -> bool:
     for data, arrived_at in response.peek():
         pictures += len(splitter.feed(data, arrived_at))
         size += len(data)
-        if pictures + len(splitter.finish()) > 1 or size > _LARGEST_SNAPSHOT:
+        if pictures + splitter.is_within_a_picture > 1 or size > _LARGEST_SNAPSHOT:
             return False
     return True

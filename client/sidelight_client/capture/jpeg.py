@@ -38,9 +38,9 @@ class JpegSplitter:
             self._begun_at = None
         return pictures
 
-    def finish(self) -> list[tuple[bytes, float]]:
-        """Return the picture that the stream ended in the middle of, if there is one."""
-        return [] if self._begun_at is None else [(bytes(self._buffer), self._begun_at)]
+    @property
+    def is_within_a_picture(self) -> bool:
+        return self._begun_at is not None
 
     def _find_start(self, now: float) -> float | None:
         if self._begun_at is None:

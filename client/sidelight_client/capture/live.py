@@ -15,14 +15,13 @@ from sidelight_client.capture.clock import LONGEST_HOLD_S, CaptureClock
 from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
 from sidelight_client.capture.jpeg import TruncationCheck
 from sidelight_client.capture.pictures import Deinterlace, FrameMaker, PictureDecoder
-from sidelight_client.capture.rate import NominalRate, RateLimiter
+from sidelight_client.capture.rate import UNTIL_KNOWN, NominalRate, RateLimiter, at_most
 from sidelight_client.capture.reader import Queued, Reader
 
 log = logging.getLogger(__name__)
 
 _PATIENT_INTERVALS = 3  # a slow source has dropped when this many of its pictures are missing
 _UNDECODED_S = 30.0  # longer than any camera leaves between its key frames
-_UNKNOWN_RATE = Fraction(1)
 # Jitter up to this is ironed out, because a frame that is on time costs no bits to time.
 _IRONED_US = 20_000
 # A camera that keeps pictures waiting longer than the first of these, for as long as the second,
@@ -67,8 +66,8 @@ class LiveVideo:
     @property
     def rate(self) -> Fraction:
         """The nominal rate of the frames that `read` gives."""
-        rate = (self._nominal and self._nominal.rate) or self._fps or _UNKNOWN_RATE
-        return min(rate, self._fps or rate)
+        rate = (self._nominal and self._nominal.rate) or self._fps or UNTIL_KNOWN
+        return at_most(rate, self._fps)
 
     @property
     def skipped_frames(self) -> int:

@@ -9,6 +9,7 @@ from sidelight.errors import SidelightError
 
 SLOWEST = Fraction(1, 86400)
 FASTEST = Fraction(1000)
+UNTIL_KNOWN = Fraction(1)  # the nominal rate of a source that has yet to show its own
 _RANGE = "from 1/86400 (one a day) to 1000 frames a second"
 
 # The rate is measured over the last few seconds, and over at least a few frames.
@@ -33,6 +34,10 @@ def checked_rate(rate: float | Fraction) -> Fraction:
     if rate >= 1:
         return Fraction(rate).limit_denominator(1001)
     return 1 / (1 / Fraction(rate)).limit_denominator(1001)
+
+
+def at_most(rate: Fraction, limit: Fraction | None) -> Fraction:
+    return rate if limit is None else min(rate, limit)
 
 
 def parse_rate(text: str) -> Fraction:

@@ -34,9 +34,13 @@ _OPENING_STEPS = 3
 class Source:
     rate: Fraction  # nominal frames a second
     frames: Iterator[Frame]  # the first that a `Capture` gives is at time 0
-    is_live: bool  # frames come at their own pace, and there is no proper end to them
     live: LiveVideo | None = None  # gives the same frames, without waiting for ever
     is_pipe: bool = False  # it may be a file or a camera, and can be read only once
+
+    @property
+    def is_live(self) -> bool:
+        """Whether frames come at their own pace, with no proper end to them."""
+        return self.live is not None
 
 
 class Capture:
@@ -80,7 +84,7 @@ class Capture:
             elif name != "-" and Path(name).is_dir():
                 self._check_options(folder.OPTIONS)
                 rate = rate_option(self._options, self._fps or folder.DEFAULT_RATE)
-                yield Source(rate, folder.frames_in(Path(name), rate), is_live=False)
+                yield Source(rate, folder.frames_in(Path(name), rate))
             else:
                 yield self._open_file(opened)
 
@@ -110,7 +114,7 @@ class Capture:
         self._live.connect(input, asked_at)
         opened.callback(self._live.disconnect)
         rate = input.rate if isinstance(input, libav.Input) else input.stated_rate
-        return Source(rate or folder.DEFAULT_RATE, self._live_frames(), True, self._live)
+        return Source(rate or folder.DEFAULT_RATE, self._live_frames(), self._live)
 
     def _connect(
         self, patience_s: float
@@ -154,7 +158,7 @@ class Capture:
         if header and not header.is_interlaced and self._deinterlace is not Deinterlace.ALWAYS:
             self._check_options(())
             frames = self._at_least_one(self._raw_frames(file, header))
-            return Source(header.rate, frames, is_live=False, is_pipe=is_pipe)
+            return Source(header.rate, frames, is_pipe=is_pipe)
         target = _Rewound(line, file) if name == "-" or is_pipe else name
         input = opened.enter_context(libav.Input(target, self._shown, self._options))
         self._check_ffmpeg_options(input.demuxer)
@@ -162,7 +166,7 @@ class Capture:
 
     def _finite(self, input: libav.Input, is_pipe: bool = False) -> Source:
         frames = self._at_least_one(input.frames(self._deinterlace))
-        return Source(input.rate, frames, is_live=False, is_pipe=is_pipe)
+        return Source(input.rate, frames, is_pipe=is_pipe)
 
     def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Header) -> Iterator[Frame]:
         timeline = Timeline(header.rate)

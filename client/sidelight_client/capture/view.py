@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_VIDEO_SIDE
-from sidelight.media.convert import planes_of, to_av
+from sidelight.media.convert import resize
 from sidelight.media.frame import Frame
 from sidelight.rect import Rect
 from sidelight.shape import Page
@@ -111,10 +111,7 @@ class PixelSquarer:
         if abs(width - frame.width) + abs(height - frame.height) < 2:
             return frame
         # A wider filter would smear a private region further than its margin.
-        stretched = self._reformatter.reformat(
-            to_av(frame.planes), width, height, interpolation="BILINEAR", threads=1
-        )
-        return Frame(*planes_of(stretched), frame.time_us, frame.colours)
+        return resize(frame, width, height, self._reformatter, "BILINEAR")
 
 
 def parse_crop(text: str) -> Rect:

@@ -14,7 +14,7 @@ from sidelight.lar.encoder import encode
 from sidelight.lar.header import MAGIC, FormatError
 from sidelight.lar.picture import Picture
 
-_MODES = ("L", "LA", "RGB", "RGBA")
+MODES = ("L", "LA", "RGB", "RGBA")  # by the number of channels
 _OPTIONS = ("bpp", "size", "psnr", "max_error", "tile", "criterion", "threshold", "threads")
 _ORIENTATION = 0x0112
 _STRIP_PIXELS = 1 << 20
@@ -34,7 +34,7 @@ class LarImageFile(ImageFile.ImageFile):
         header, self._level = decoder.header, 0
         self._size, self._layout = (header.width, header.height), header.layout
         channels = header.form.channels
-        self._mode = "I;16" if header.bits > 8 and channels == 1 else _MODES[channels - 1]
+        self._mode = "I;16" if header.bits > 8 and channels == 1 else MODES[channels - 1]
         if header.profile_size and (profile := decoder.file.icc_profile()):
             self.info["icc_profile"] = profile
         self._plan()

@@ -44,11 +44,15 @@ def to_av(planes: Sequence[Plane]) -> av.VideoFrame:
 
 
 def resize(
-    frame: Frame, width: int, height: int, reformatter: VideoReformatter | None = None
+    frame: Frame,
+    width: int,
+    height: int,
+    reformatter: VideoReformatter | None = None,
+    interpolation: str = "AREA",
 ) -> Frame:
     """A reformatter that is used again saves setting up the filters."""
     reformat = (reformatter or VideoReformatter()).reformat
-    scaled = reformat(to_av(frame.planes), width, height, interpolation="AREA", threads=1)
+    scaled = reformat(to_av(frame.planes), width, height, interpolation=interpolation, threads=1)
     return Frame(*planes_of(scaled), frame.time_us, frame.colours)
 
 

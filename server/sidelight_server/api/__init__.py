@@ -13,13 +13,13 @@ from sidelight_server.api import (
     cameras,
     guard,
     hls,
-    identity,
     iiif,
     images,
     layers,
     privacy,
     recordings,
     roles,
+    sending,
     session,
     sources,
     status,
@@ -50,7 +50,7 @@ _EXPOSED = (
     sources.PARTIAL,
     sources.LEVEL,
     sources.PULLED,
-    sources.TIME,
+    sending.TIME,
     guard.LIMITED,
     guard.UNMASKED,
     guard.FAULT,
@@ -106,7 +106,6 @@ OPERATIONS = routes.operations + [own for module in _MODULES for own in module.r
 def make_app(context: Context) -> web.Application:
     app = web.Application(middlewares=[_preflights, as_problems], client_max_size=MAX_JSON_BODY)
     app[CONTEXT] = context
-    app.on_startup.append(identity.set_up)
     app.on_response_prepare.extend([_add_headers, guard.before_answering])
     app.add_routes([web.static("/web", WEB)])
     app.add_routes(

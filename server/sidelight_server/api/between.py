@@ -11,13 +11,13 @@ from msgspec import Meta
 from sidelight.errors import ProtocolError
 from sidelight.media.frame import Frame
 from sidelight.protocol.tracks import Coded, Track
-from sidelight.times import time_text
 from sidelight_server.access.rights import Need, Subject
 from sidelight_server.access.sight import Sight
 from sidelight_server.api.context import CONTEXT, no_such_camera
 from sidelight_server.api.feeds import named_feed
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, query_of
+from sidelight_server.api.sending import time_header
 from sidelight_server.api.tracks import memory_for
 from sidelight_server.decode.views.geometry import Homography
 from sidelight_server.live import between, jpeg, tracks
@@ -84,7 +84,7 @@ async def view_between(request: web.Request) -> web.Response:
         if (homography := known[1]) is None:
             raise web.HTTPConflict(text=f"{own.name} and {wanted.towards} see too little in common")
         body = await job.run(lambda: render(homography))
-    headers = {"Sidelight-Time": time_text(min(captured_us for _, _, captured_us in sources))}
+    headers = time_header(min(captured_us for _, _, captured_us in sources))
     return web.Response(body=body, content_type="image/jpeg", headers=headers)
 
 

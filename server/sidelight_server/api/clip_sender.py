@@ -12,6 +12,7 @@ from aiohttp import web
 from sidelight_server.api import ranges
 from sidelight_server.api.context import CONTEXT, heavy
 from sidelight_server.api.guard import now_us, permit_of
+from sidelight_server.api.sending import check_connected
 from sidelight_server.api.streams import stream
 from sidelight_server.record import clips
 from sidelight_server.record.clip_index import ClipIndex, Footage, Recent, TooLongError, measure
@@ -116,8 +117,7 @@ class ClipSender:
         context.viewers += 1
         try:
             while isinstance(done := await heavy(context, step), float):
-                if not self._request.transport:
-                    raise ConnectionResetError
+                check_connected(self._request)
                 spent_s = time.monotonic() - self._started_at
                 allowed_s = context.limits.work_s
                 # This holds once the time is used up, and sooner if it is going to be.
@@ -131,6 +131,7 @@ class ClipSender:
         request = self._request
         _played.put(self._player, _Played(index, time.monotonic()), index.weight)
         headers = {"Accept-Ranges": "bytes", "ETag": f'"{index.digest}"'}
+        ranges.check_if_match(request, index.digest)
         if ranges.is_unchanged(request, index.digest):
             return web.Response(status=304, headers=headers)
         part = ranges.wanted_range(request, index.digest, index.size)

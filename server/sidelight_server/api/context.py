@@ -10,6 +10,7 @@ from urllib.parse import quote
 from aiohttp import web
 
 from sidelight_server.access.roles import Roles
+from sidelight_server.access.sign_ins import SignOuts
 from sidelight_server.access.throttle import Throttle
 from sidelight_server.access.tokens import Tokens
 from sidelight_server.access.vault import Vault
@@ -32,6 +33,7 @@ T = TypeVar("T")
 class Context:
     config: Config
     tokens: Tokens
+    sign_outs: SignOuts
     roles: Roles
     vault: Vault
     witness: Witness

@@ -20,7 +20,7 @@ from sidelight.errors import SidelightError
 from sidelight_server.access.audit import Entry
 from sidelight_server.access.rights import ForbiddenError, Need, Rights, Subject, UnseenError
 from sidelight_server.access.sight import Shown, Sight
-from sidelight_server.access.sign_ins import SignIn, SignOuts
+from sidelight_server.access.sign_ins import SignIn
 from sidelight_server.access.tokens import Grant
 from sidelight_server.access.witness import UnloggedError
 from sidelight_server.api import identity
@@ -46,7 +46,6 @@ class Permit:
     subject: Subject | None
     entry: Entry  # for the audit log. A handler may say more in it
     sign_in: SignIn | None  # if the asker is known by a cookie
-    sign_outs: SignOuts
     asked_us: int
     is_masked: bool = False  # the asker wants no private region restored
     is_limited: bool = True  # a handler says so if the role's limits made no difference
@@ -69,7 +68,7 @@ class Permit:
     @property
     def still_holds(self) -> bool:
         """Whether the token, the sign-in, the role and its hours are as they were at the start."""
-        if self.sign_in and self.sign_outs.has_ended(self.sign_in, self.asked_us):
+        if self.sign_in and self.context.sign_outs.has_ended(self.sign_in, self.asked_us):
             return False
         try:
             self.rights.decide(self.operation.needs, self.subject, now_us())
@@ -177,9 +176,8 @@ async def _decide(request: web.Request, operation: Operation) -> Permit:
     context, holder = request.app[CONTEXT], operation.takes_key and identity.key_holder(request)
     grant = holder or identity.person_with(request, identity.token_of(request))
     sign_in = None if holder else identity.sign_in_of(request)
-    sign_outs = request.app[identity.SIGN_OUTS]
     asked_us = now_us()
-    if sign_in and sign_outs.has_ended(sign_in, asked_us):
+    if sign_in and context.sign_outs.has_ended(sign_in, asked_us):
         raise web.HTTPUnauthorized(
             text="that sign-in has ended", headers={"WWW-Authenticate": "Bearer"}
         )
@@ -215,9 +213,7 @@ async def _decide(request: web.Request, operation: Operation) -> Permit:
         )
         _refuse(error, request, about)
     is_masked = operation.needs in (Need.WATCH, Need.EXPORT) and query_of(request, Masking).masked
-    return Permit(
-        context, grant, rights, operation, subject, entry, sign_in, sign_outs, asked_us, is_masked
-    )
+    return Permit(context, grant, rights, operation, subject, entry, sign_in, asked_us, is_masked)
 
 
 def _subject(request: web.Request, operation: Operation) -> tuple[str, Subject | None]:

@@ -3,22 +3,16 @@
 import hmac
 import math
 import time
-from pathlib import Path
 
 from aiohttp import web
 
-from sidelight_server.access.sign_ins import SignIn, SignOuts
+from sidelight_server.access.sign_ins import SignIn
 from sidelight_server.access.throttle import client_address
 from sidelight_server.access.tokens import Grant, Tokens
 from sidelight_server.api.context import CONTEXT
 
 AS_ROLE = "Sidelight-As-Role"
-SIGN_OUTS = web.AppKey("sign_outs", SignOuts)
 _COOKIE = "sidelight"
-
-
-async def set_up(app: web.Application) -> None:
-    app[SIGN_OUTS] = SignOuts(Path(app[CONTEXT].config.data))
 
 
 def token_of(request: web.Request) -> str:

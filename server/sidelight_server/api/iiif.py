@@ -12,7 +12,6 @@ from PIL import Image
 
 from sidelight import lar
 from sidelight.rect import Rect
-from sidelight.times import time_text
 from sidelight_server.access.rights import Need
 from sidelight_server.api import sources
 from sidelight_server.api.context import (
@@ -22,13 +21,13 @@ from sidelight_server.api.context import (
 )
 from sidelight_server.api.guard import permit_of
 from sidelight_server.api.openapi import Routes, query_of
-from sidelight_server.api.sending import check_connected, send_body
+from sidelight_server.api.ranges import is_unchanged
+from sidelight_server.api.sending import check_connected, send_body, time_header
 from sidelight_server.api.sources import (
     Patience,
     Stored,
     VideoFrame,
     any_image,
-    is_unchanged,
     validators,
 )
 from sidelight_server.iiif import info
@@ -179,9 +178,9 @@ async def _headers(
     }
     if isinstance(image, Stored):
         if image.still:
-            headers[sources.TIME] = time_text(round(1e6 * image.still.note.time.timestamp()))
+            headers |= time_header(round(1e6 * image.still.note.time.timestamp()))
         return headers | await permit.disclose(drawn.unmasked)
-    headers[sources.TIME] = time_text(image.captured_us)
+    headers |= time_header(image.captured_us)
     return headers | await permit.headers_for(image.shown)
 
 

@@ -27,8 +27,8 @@ from sidelight_server.api.sources import locate, may_see, open_stored
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.ingest.stills import DeclinedError
 from sidelight_server.store.stills import NO_ROOM
-from sidelight_server.store.upload_worker import Quality
-from sidelight_server.store.uploads import ID, Reason, Upload, UploadRefusedError
+from sidelight_server.store.upload_worker import Quality, Reason
+from sidelight_server.store.uploads import ID, Upload, UploadRefusedError
 from sidelight_server.work import BusyError
 
 log = logging.getLogger(__name__)

@@ -26,8 +26,9 @@ from sidelight_server.api.context import (
 )
 from sidelight_server.api.guard import permit_of
 from sidelight_server.api.openapi import Routes, answer, query_of
+from sidelight_server.api.ranges import is_unchanged, wanted_range
 from sidelight_server.api.sending import send_body
-from sidelight_server.api.sources import Patience, Stored, is_unchanged, stored_image, validators
+from sidelight_server.api.sources import Patience, Stored, stored_image, validators
 from sidelight_server.api.streams import stream
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.ingest.stills import Shortfall
@@ -130,7 +131,7 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
         )
         if is_unchanged(request, tag):
             return web.Response(status=304, headers=validators(tag))
-        span = _asked_span(request, size, tag)
+        span = wanted_range(request, tag, size)
         sent, is_head = range(size) if span is None else span, request.method == "HEAD"
         numbers = () if is_head else await asyncio.to_thread(substreams_within, file, sent)
         pull = await image.fetch(context, numbers, patience)
@@ -234,19 +235,3 @@ def _ranges(
         for own in reversed(range(level, layout.top))
         for layer, name in enumerate(LAYERS)
     ]
-
-
-def _asked_span(request: web.Request, size: int, tag: str) -> range | None:
-    """None for all of it. As HTTP allows, a Range that is not one plain span is ignored."""
-    try:
-        asked = request.http_range
-    except ValueError:
-        return None
-    if "Range" not in request.headers or request.headers.get("If-Range", f'"{tag}"') != f'"{tag}"':
-        return None
-    if not (span := range(size)[asked]):
-        raise web.HTTPRequestRangeNotSatisfiable(
-            text=f"the Range is outside the file of {size} bytes",
-            headers={"Content-Range": f"bytes */{size}"},
-        )
-    return span

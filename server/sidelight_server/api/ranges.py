@@ -1,4 +1,4 @@
-"""Conditional requests and byte ranges (RFC 9110), for bodies that are made on demand."""
+"""Conditional requests and byte ranges (RFC 9110)."""
 
 import re
 
@@ -13,12 +13,16 @@ def is_continuation(request: web.Request) -> bool:
     return asked is not None and asked[0] != 0 and "If-Range" not in request.headers
 
 
-def is_unchanged(request: web.Request, etag: str) -> bool:
-    """Return whether the asker has this version. Raises 412 if it insists on another."""
+def check_if_match(request: web.Request, etag: str) -> None:
+    """Raise 412 if the asker insists on another version."""
     if request.if_match and not any(
         tag.value in (etag, "*") and not tag.is_weak for tag in request.if_match
     ):
         raise web.HTTPPreconditionFailed(text="it has changed since that ETag was given")
+
+
+def is_unchanged(request: web.Request, etag: str) -> bool:
+    """Return whether the asker has this version."""
     return any(tag.value in (etag, "*") for tag in request.if_none_match or ())
 
 
@@ -34,7 +38,7 @@ def wanted_range(request: web.Request, etag: str, size: int) -> range | None:
         wanted = range(first, size if last is None else min(last + 1, size))
     if not wanted:
         raise web.HTTPRequestRangeNotSatisfiable(
-            text=f"that range has none of its {size} bytes",
+            text=f"the Range is outside the file of {size} bytes",
             headers={"Content-Range": f"bytes */{size}"},
         )
     return wanted

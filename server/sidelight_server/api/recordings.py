@@ -7,7 +7,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from sidelight.times import as_time, time_text
+from sidelight.times import as_time
 from sidelight_server.access.rights import Need
 from sidelight_server.api.clip_sender import ClipSender, still_rebuilding
 from sidelight_server.api.context import (
@@ -17,6 +17,7 @@ from sidelight_server.api.context import (
 )
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, parse_time, query_of
+from sidelight_server.api.sending import time_header
 from sidelight_server.api.streams import Width
 from sidelight_server.iiif.request import ParameterError
 from sidelight_server.live import jpeg
@@ -84,7 +85,7 @@ async def recorded_frame(request: web.Request) -> web.Response:
     frame, asked = shown.frame, jpeg.halvings_for(width, wanted.width)
     body = await heavy(permit.context, lambda: jpeg.encode(frame, max(asked - shown.level, 0)))
     permit.is_limited = permit.sight.withholds(shown.level, asked)
-    headers = {"Sidelight-Time": time_text(frame.time_us)}
+    headers = time_header(frame.time_us)
     return web.Response(
         body=body, content_type="image/jpeg", headers=headers | await permit.headers_for(shown)
     )

@@ -1,4 +1,4 @@
-"""Sends a large answer from memory, which stays charged to its job until the client has it."""
+"""Sends pictures. A large one stays charged to its job until the client has it."""
 
 import asyncio
 import contextlib
@@ -7,11 +7,18 @@ from collections.abc import Mapping
 from aiohttp import web
 
 from sidelight.links.waiting import first_of
+from sidelight.times import time_text
 from sidelight_server.api.context import CONTEXT
 from sidelight_server.work import Job
 
+TIME = "Sidelight-Time"
 _CHUNK = 1 << 18  # bytes
 _CHECK_EVERY_S = 0.2
+
+
+def time_header(captured_us: int) -> dict[str, str]:
+    """Return the header that says when a picture was captured."""
+    return {TIME: time_text(captured_us)}
 
 
 def check_connected(request: web.Request) -> None:

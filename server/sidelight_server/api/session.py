@@ -84,7 +84,7 @@ async def view_as(request: web.Request) -> web.Response:
         raise web.HTTPBadRequest(text=f'there is no role "{role[:80]}"')
     permit.note(subject=role)
     if permit.sign_in:
-        await asyncio.to_thread(permit.sign_outs.end_streams, permit.sign_in, now_us())
+        await asyncio.to_thread(permit.context.sign_outs.end_streams, permit.sign_in, now_us())
     return _with_cookies(request, _described(request, permit.grant, role), None, role)
 
 
@@ -101,12 +101,12 @@ def _live_sign_in(request: web.Request) -> sign_ins.SignIn | None:
     current = identity.sign_in_of(request)
     if current is None or request.app[CONTEXT].tokens.person(current.token) is None:
         return None
-    return None if request.app[identity.SIGN_OUTS].has_ended(current, now_us()) else current
+    return None if request.app[CONTEXT].sign_outs.has_ended(current, now_us()) else current
 
 
 async def _end(request: web.Request, current: sign_ins.SignIn | None) -> None:
     if current:
-        await asyncio.to_thread(request.app[identity.SIGN_OUTS].end, current, now_us())
+        await asyncio.to_thread(request.app[CONTEXT].sign_outs.end, current, now_us())
 
 
 def _with_cookies(

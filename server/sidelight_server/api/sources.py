@@ -34,7 +34,6 @@ from sidelight_server.ingest.stills import Pull, Shortfall
 from sidelight_server.store.stills import Still
 
 PARTIAL, LEVEL, PULLED = "Sidelight-Partial", "Sidelight-Level", "Sidelight-Pulled-Bytes"
-TIME = "Sidelight-Time"
 
 
 class Patience(msgspec.Struct, kw_only=True):
@@ -235,10 +234,6 @@ def locate(permit: Permit, name: str) -> tuple[Path, str | None, Still | None]:
             if may_see(permit, still):
                 return still.path, camera, still
     raise no_such_image(name)
-
-
-def is_unchanged(request: web.Request, tag: str) -> bool:
-    return any(own.value in (tag, "*") for own in request.if_none_match or ())
 
 
 def validators(tag: str) -> dict[str, str]:

@@ -7,14 +7,13 @@ from aiohttp import web
 
 from sidelight.errors import ProtocolError
 from sidelight.protocol.tracks import Coded, Track
-from sidelight.times import time_text
 from sidelight_server.access.rights import Need
 from sidelight_server.api.context import heavy
 from sidelight_server.api.feeds import named_feed
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, parse_time, query_of
 from sidelight_server.api.recordings import FARTHEST_US, recorded_camera
-from sidelight_server.api.sending import send_body
+from sidelight_server.api.sending import send_body, time_header
 from sidelight_server.live import tracks
 from sidelight_server.record import clips
 
@@ -80,7 +79,7 @@ async def _answer(request: web.Request, track: Track) -> web.StreamResponse:
     coded, captured_us = found
     sight = permit.sight
     permit.is_limited = sight.withholds(sight.level(coded.width, coded.height), 0)
-    headers = {"Sidelight-Time": time_text(captured_us)}
+    headers = time_header(captured_us)
     async with permit.context.work.job(memory_for(coded), holding=len(coded.data)) as job:
         try:
             body = await job.run(lambda: tracks.seen(coded, sight).png())

@@ -19,6 +19,7 @@ from sidelight_server.access.sight import Sight
 from sidelight_server.api.feeds import named_feed
 from sidelight_server.api.guard import Permit, permit_of
 from sidelight_server.api.openapi import Routes, query_of
+from sidelight_server.api.sending import time_header
 from sidelight_server.api.streams import Width, stream
 from sidelight_server.api.tracks import check_allowed
 from sidelight_server.live.feed import Feed
@@ -52,7 +53,7 @@ async def snapshot(request: web.Request) -> web.Response:
     permit.is_limited = permit.sight.withholds(
         shown.level, halvings_for(shot.decoded.frame.width, width)
     )
-    headers = await permit.headers_for(shown) | {"Sidelight-Time": time_text(shot.captured_us)}
+    headers = await permit.headers_for(shown) | time_header(shot.captured_us)
     body = dated(body, shot.captured_us)
     return web.Response(body=body, content_type="image/jpeg", headers=headers)
 

@@ -17,14 +17,13 @@ from PIL import Image
 from sidelight.errors import SidelightError
 from sidelight.lar import Picture
 from sidelight.lar.files import write_deep_png, write_image
-from sidelight.lar.pillow import to_image
+from sidelight.lar.pillow import MODES, to_image
 from sidelight.rect import Rect
 from sidelight_server.iiif.request import FORMATS, MAX_SIDE, ImageRequest, ParameterError
 
 _Box: TypeAlias = tuple[float, float, float, float]  # left, top, right and bottom
 
 _BACKGROUND = "white"  # behind transparency, in JPEG
-_MODES = ("L", "LA", "RGB", "RGBA")  # by the number of channels
 SCALED_SIDE = 2048  # pixels of a piece, in the source and in the answer
 _TURNED_SIDE = 512
 _LANCZOS_REACH = 3  # pixels on each side, at the coarser of the two scales
@@ -206,7 +205,7 @@ class Rendering:
         self, decode: Callable[[Rect], Picture], check: Callable[[], None]
     ) -> tuple[Image.Image, bytes | None]:
         """Return the picture and its ICC profile. Unless it is to be slanted, it is finished."""
-        mode = _MODES[self._pixels.channels - 1]
+        mode = MODES[self._pixels.channels - 1]
         if self._is_slanted:
             canvas = Image.new(mode, self._request.size)
         else:

@@ -27,7 +27,7 @@ _FINE = 4  # bits of fraction in OpenCV's coordinates
 
 @contextmanager
 def open_scene() -> Iterator[Source]:
-    yield Source(RATE, _frames(), is_live=False)
+    yield Source(RATE, _frames())
 
 
 def _frames() -> Iterator[Frame]:

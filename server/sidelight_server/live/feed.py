@@ -23,7 +23,7 @@ from sidelight_server.live.hls import Hls
 from sidelight_server.live.jpeg import Shot
 from sidelight_server.live.meter import Meter, Rates, Traffic
 from sidelight_server.live.playout import Pace, Playout
-from sidelight_server.watch.camera import CameraHealth, Counts, Delays, State
+from sidelight_server.watch.camera import CameraHealth, Counts, Delays
 from sidelight_server.watch.health import Trouble
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,6 @@ class Feed:
         self.boosts, self.hls, self.spool = BoostList(), Hls(), SpoolReport()
         self.health = CameraHealth(name)
         self.unrecorded_frames = 0  # that the recorder was too far behind to take
-        self._state = State.OFFLINE  # as last reviewed
         self._warned_at = -math.inf
         self.backlog_faults = 0  # how often its backlog failed to decode, since the server started
         self.latest: Shot | None = None  # the newest frame decoded
@@ -83,12 +82,6 @@ class Feed:
         )
         delays = Delays(self.meter.rates(now).delay_s, queueing_s, self.stats.round_trip_s)
         self.health.review(counts, delays, now)
-        state = self.health.state(now)
-        if state is State.NO_VIDEO and self._state is not State.NO_VIDEO:
-            log.warning("%s", self.health.troubles(now)[Trouble.NO_VIDEO])
-        elif state is State.LIVE and self._state is State.NO_VIDEO:
-            log.info("%s has video again", self.name)
-        self._state = state
 
     def note_status(self, status: CameraStatus) -> None:
         self.health.note_status(status, time.monotonic())

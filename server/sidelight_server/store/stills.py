@@ -3,8 +3,8 @@
 Each is a .lar file of its full length, with holes where layers have not been fetched, and a note in
 JSON beside it. Nothing lists the holes: a substream is held if its checksum is right.
 
-Stills never displace footage. On a disk with no room to spare, a new one takes the place of the
-camera's oldest, and no more layers are fetched.
+Stills may use half of the disk's reserve; see `Archive.spare_for_stills`. Without that room, a new
+one takes the place of the camera's oldest, and no more layers are fetched.
 """
 
 import asyncio

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable
 import msgspec
 
 from sidelight_server.store import upload_worker
-from sidelight_server.store.upload_worker import Coded, Fault, Progress, Refused, Task
+from sidelight_server.store.upload_worker import Coded, Progress, Reason, Refused, Task
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ async def _outcome_of(
         raise OSError(f"the process that codes uploads ended with status {status}")
     # C code that is refused memory may well crash, and the kernel kills where it has none left.
     log.warning("the process that codes uploads was ended by signal %s", -status)
-    return Refused(Fault.MEMORY, "it crashed the coder, so it is damaged or")
+    return Refused(Reason.MEMORY, "it crashed the coder, so it is damaged or")
 
 
 async def _chunks(reader: asyncio.StreamReader, size: int) -> AsyncIterator[bytes]:

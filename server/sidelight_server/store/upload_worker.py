@@ -52,11 +52,17 @@ class Task(msgspec.Struct, frozen=True):
     memory: int  # bytes, beyond what the process has when it is idle
 
 
-class Fault(enum.StrEnum):
-    NOT_AN_IMAGE = "not-an-image"
-    TOO_MANY_PIXELS = "too-many-pixels"
+class Reason(enum.StrEnum):
+    """Why an upload is refused."""
+
+    NOT_AN_IMAGE = "format"
+    UNUSABLE = "content"
+    SIZE = "size"
     MEMORY = "memory"
-    UNUSABLE = "unusable"
+    TIME = "time"
+    NAME_TAKEN = "name"
+    QUOTA = "quota"
+    DISK = "disk"
 
 
 class Progress(msgspec.Struct, tag=True):
@@ -69,7 +75,7 @@ class Coded(msgspec.Struct, tag=True):
 
 
 class Refused(msgspec.Struct, tag=True):
-    fault: Fault
+    reason: Reason
     cause: str
 
 
@@ -115,11 +121,11 @@ def _carry_out(task: Task) -> None:
         with warnings.catch_warnings(record=True, action="always") as caught:
             data = _code(task, lambda share: _send(Progress(share)))
     except SidelightError as error:
-        faults = {NotAnImageError: Fault.NOT_AN_IMAGE, TooLargeError: Fault.TOO_MANY_PIXELS}
-        _send(Refused(faults.get(type(error), Fault.UNUSABLE), str(error)))
+        reasons = {NotAnImageError: Reason.NOT_AN_IMAGE, TooLargeError: Reason.SIZE}
+        _send(Refused(reasons.get(type(error), Reason.UNUSABLE), str(error)))
     except (MemoryError, RuntimeError) as error:  # the second, if a thread gets no stack
         is_named = str(error).startswith("a picture of")
-        _send(Refused(Fault.MEMORY, str(error) if is_named else "it"))
+        _send(Refused(Reason.MEMORY, str(error) if is_named else "it"))
     else:
         said = dict.fromkeys(
             str(own.message) for own in caught or () if own.category is UserWarning

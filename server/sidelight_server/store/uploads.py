@@ -6,7 +6,6 @@ stores it. Every write first checks the disk, so an upload never makes the archi
 
 import asyncio
 import contextlib
-import enum
 import os
 import re
 import secrets
@@ -19,33 +18,13 @@ from sidelight.links.waiting import within
 from sidelight.saving import DRAFT_SUFFIX, locked_folder, remove_old_drafts, sync_folder
 from sidelight_server.config import Limits
 from sidelight_server.store.upload_coder import UploadCoder
-from sidelight_server.store.upload_worker import Coded, Fault, Quality, Refused, Task
+from sidelight_server.store.upload_worker import Coded, Quality, Reason, Refused, Task
 from sidelight_server.store.upload_worker import check_whole as check_whole
 from sidelight_server.work import BusyError, WorkBudget
 
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}")
 # Most uploads need less than this share of what a job may take, and so leave room for answers.
 _FIRST_MEMORY_SHARE = 0.4
-
-
-class Reason(enum.StrEnum):
-    """Why an upload is refused."""
-
-    NOT_AN_IMAGE = "format"
-    UNUSABLE = "content"
-    SIZE = "size"
-    MEMORY = "memory"
-    TIME = "time"
-    NAME_TAKEN = "name"
-    QUOTA = "quota"
-    DISK = "disk"
-
-
-_REASONS = {
-    Fault.NOT_AN_IMAGE: Reason.NOT_AN_IMAGE,
-    Fault.TOO_MANY_PIXELS: Reason.SIZE,
-    Fault.UNUSABLE: Reason.UNUSABLE,
-}
 
 
 class UploadRefusedError(SidelightError):
@@ -160,8 +139,8 @@ class Uploads:
                     raise UploadRefusedError(Reason.TIME, cause) from None
             if isinstance(outcome, Coded):
                 return source if outcome.size is None else coded, outcome.warnings
-            if outcome.fault is not Fault.MEMORY:
-                raise UploadRefusedError(_REASONS[outcome.fault], outcome.cause)
+            if outcome.reason is not Reason.MEMORY:
+                raise UploadRefusedError(outcome.reason, outcome.cause)
             subject = outcome.cause
             self._coder.stop()  # the gaps in its heap would count against the next attempt
         raise UploadRefusedError(

@@ -81,6 +81,7 @@ class CameraHealth:
         self._has_sent_video = False
         self._video_at = 0.0  # when a frame last came, or else when the camera connected
         self._interval_s = 0.0
+        self._reviewed_state = State.OFFLINE
         self._samples: deque[_Sample] = deque()
         self._troubles: dict[Trouble, tuple[str, float]] = {}  # the words, and until when
         self._lost_for_good = {"dropped": 0, "damaged": 0}  # as last reported, on any connection
@@ -165,6 +166,15 @@ class CameraHealth:
             samples.popleft()
         for trouble, words in self._findings().items():
             self._report(trouble, words, now, _STANDS_S)
+        self._log_change_of_state(now)
+
+    def _log_change_of_state(self, now: float) -> None:
+        state = self.state(now)
+        if state is State.NO_VIDEO and self._reviewed_state is not State.NO_VIDEO:
+            log.warning("%s", self.troubles(now)[Trouble.NO_VIDEO])
+        elif state is State.LIVE and self._reviewed_state is State.NO_VIDEO:
+            log.info("%s has video again", self._name)
+        self._reviewed_state = state
 
     def _findings(self) -> dict[Trouble, str]:
         samples = self._samples

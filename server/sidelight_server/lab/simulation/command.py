@@ -21,7 +21,7 @@ from sidelight.saving import check_output
 from sidelight_client.capture import Capture, Source
 from sidelight_client.capture.flags import add_picture_flags, view_from_flags
 from sidelight_client.capture.pictures import Deinterlace
-from sidelight_client.capture.rate import RateLimiter
+from sidelight_client.capture.rate import RateLimiter, at_most
 from sidelight_client.privacy.options import add_privacy_flags, privacy_from_flags
 from sidelight_server.decode.decoder import Decoder
 from sidelight_server.decode.options import DecoderOptions, add_decoder_flags, options_from_flags
@@ -138,7 +138,7 @@ def _ignored_flags(
 def _opened(name: str, flags: argparse.Namespace) -> Iterator[Source]:
     """Open a source as the picture flags say. Its pixels stay as they are, square or not."""
     with Capture(name, fps=flags.fps, deinterlace=Deinterlace(flags.deinterlace)).open() as source:
-        rate = min(source.rate, flags.fps or source.rate)
+        rate = at_most(source.rate, flags.fps)
         limiter = RateLimiter(rate if rate < source.rate else None)
         frames = (frame for frame in source.frames if limiter.admits(frame.time_us / 1e6))
         yield replace(source, rate=rate, frames=map(view_from_flags(flags).of_frame, frames))
