@@ -1,0 +1,3 @@
+from tests import former_names
+
+former_names.install()

@@ -1,7 +1,7 @@
 """The camera: capture, encode, answer requests. Only the names in `__all__` are public."""
 
 from sidelight.coding import Coding
-from sidelight.privacy.region import Region
+from sidelight.regions import Region
 from sidelight.shape import DepthQuality
 from sidelight_client.camera import Camera
 from sidelight_client.privacy.options import Privacy

@@ -17,32 +17,31 @@ from numpy.typing import NDArray
 
 from sidelight.coding import Coding
 from sidelight.errors import SidelightError
-from sidelight.media.convert import from_array
-from sidelight.media.frame import Frame
-from sidelight.protocol.identity import CameraToken, check_name
-from sidelight.protocol.recording import RUN_BITS, CameraStatus
+from sidelight.media.frame import Frame, from_array
+from sidelight.names import check_name
+from sidelight.protocol.identity import CameraToken
+from sidelight.protocol.recording import SESSION_ID_BITS, CameraStatus
 from sidelight.shape import DepthQuality, Page
 from sidelight.urls import without_urls
-from sidelight_client.capture.rate import checked_rate
-from sidelight_client.capture.timeline import Timeline
-from sidelight_client.capture.view import PixelSquarer
-from sidelight_client.connection import Connection, Holdings
-from sidelight_client.encode.coded import CodedGroup
-from sidelight_client.encode.link import LinkState
-from sidelight_client.links.routes import Routes
-from sidelight_client.pipeline import Pipeline
-from sidelight_client.privacy.custody import Custody
-from sidelight_client.privacy.hider import Boxes, Hidden, Hider
+from sidelight_client.capture.geometry import PixelSquarer
+from sidelight_client.capture.timing import CaptureTimeline, checked_rate
+from sidelight_client.encoder.coded_gop import CodedGop
+from sidelight_client.encoder.interface import LinkState
+from sidelight_client.encoder.pipeline import EncodingPipeline
+from sidelight_client.encoder.robust.sender import create_sender
+from sidelight_client.encoder.tracks import track_pages
+from sidelight_client.links.routes import ServerRoutes
+from sidelight_client.privacy.key_state import KeyState
+from sidelight_client.privacy.masker import Boxes, MaskedFrame, Masker
 from sidelight_client.privacy.options import Privacy
-from sidelight_client.robust.shipper import sender_for
-from sidelight_client.spool.backlog import Progress
-from sidelight_client.spool.ledger import Ledger
+from sidelight_client.session import ServerConnection, SessionParts
+from sidelight_client.spool.backlog import BacklogProgress
+from sidelight_client.spool.disk import DiskSpool
 from sidelight_client.spool.options import Spool
-from sidelight_client.spool.spooler import Spooler
+from sidelight_client.spool.unacknowledged import UnacknowledgedGops
+from sidelight_client.stills.capture import StillCapture
 from sidelight_client.stills.options import Stills
-from sidelight_client.stills.taker import Taker
-from sidelight_client.tracks import maps_of
-from sidelight_client.uplink import Uplink
+from sidelight_client.uplink import UplinkThread
 
 log = logging.getLogger(__name__)
 
@@ -84,26 +83,28 @@ class Camera:
     ) -> None:
         self._rate = rate = checked_rate(rate)
         coding, spool, privacy = coding or Coding(), spool or Spool(), privacy or Privacy()
-        run = secrets.randbits(RUN_BITS)
+        run = secrets.randbits(SESSION_ID_BITS)
         routes, keys = (
-            Routes.parse(server, ca_file, coding, live, one_way),
+            ServerRoutes.parse(server, ca_file, coding, live, one_way),
             CameraToken.parse(token),
         )
-        coding, self.is_one_way, self._sent = coding.over(len(routes.servers)), one_way, 0
+        coding, self.is_one_way, self._sent = coding.for_path_count(len(routes.servers)), one_way, 0
         folder = spool.folder_for(check_name(name), keys.server)
         self.live, self._has_bitrate = live, coding.bitrate is not None
         self._custody, self._hider = (
-            Custody(privacy, name, folder),
-            Hider(privacy, secrets.token_bytes()),
+            KeyState(privacy, name, folder),
+            Masker(privacy, secrets.token_bytes()),
         )
         self._pipeline, self._timeline = (
-            Pipeline(coding, rate, live, run, scale, depth_quality),
-            Timeline(rate),
+            EncodingPipeline(coding, rate, live, run, scale, depth_quality),
+            CaptureTimeline(rate),
         )
-        self._taker, self._key_wait_s = Taker(stills or Stills()), _KEY_WITHIN_S
+        self._taker, self._key_wait_s = StillCapture(stills or Stills()), _KEY_WITHIN_S
         self._called_at, self._complained_at = time.monotonic(), -math.inf
         self._origin_us: int | None = None
-        self._stream: Connection | None = None  # the one that the encoder's present chain goes to
+        self._stream: ServerConnection | None = (
+            None  # the one that the encoder's present chain goes to
+        )
         self._link, self._skipped, self._is_closed = LinkState(), 0, False
         self._square_pixels = PixelSquarer()
         self._zero = 0.0  # the monotonic time of the frame at time 0, going by the latest frame
@@ -111,9 +112,12 @@ class Camera:
 
         self._changed = threading.Condition()
         log.debug("this is run %012x", run)
-        self._spooler = Spooler(folder, spool.size)
-        self._ledger, self._progress = Ledger(run, self._spooler), Progress(run, live)
-        holdings = Holdings(
+        self._spooler = DiskSpool(folder, spool.size)
+        self._ledger, self._progress = (
+            UnacknowledgedGops(run, self._spooler),
+            BacklogProgress(run, live),
+        )
+        holdings = SessionParts(
             self._changed,
             self._ledger,
             self._spooler,
@@ -122,8 +126,8 @@ class Camera:
             self._custody,
             self._full_status,
         )
-        self._uplink = Uplink(
-            routes, folder, name, keys, partial(sender_for, coding, live), holdings
+        self._uplink = UplinkThread(
+            routes, folder, name, keys, partial(create_sender, coding, live), holdings
         )
         if one_way:
             self.wait_connected()
@@ -190,7 +194,7 @@ class Camera:
 
         `age_s` is how long ago it was captured.
         """
-        maps = maps_of(depth, mask)
+        maps = track_pages(depth, mask)
         self._origin_us = frame.time_us if self._origin_us is None else self._origin_us
         time_us = frame.time_us - self._origin_us
         self._zero = time.monotonic() - age_s - time_us / 1e6
@@ -202,17 +206,17 @@ class Camera:
             self._complain("the spool's disk is too slow, and frames are being dropped")
             return False
         custody, key = self._custody, self._custody.key
-        self._hider.add_remote(custody.remote)
+        self._hider.set_remote_regions(custody.remote_regions)
         hidden = self._hide(replace(frame, time_us=time_us), private)
-        custody.save(is_sealing=bool(hidden.parts) or self._taker.seals)
-        if hidden.parts and key is None:
+        custody.save(is_sealing=bool(hidden.regions) or self._taker.needs_key)
+        if hidden.regions and key is None:
             cause = (
                 "there is no --private-key"
                 if self.is_one_way
                 else "the server has not sent its key yet"
             )
             self._complain(f"{cause}, so private regions are being lost")
-        self._taker.consider(hidden, key)
+        self._taker.on_frame(hidden, key)
         captured_at = time.time() - self._age_of(time_us)
         self._hand_on(self._pipeline.push(hidden, self._link, key, captured_at, maps))
         return self._stream is not None
@@ -246,7 +250,7 @@ class Camera:
 
     def take_still(self) -> None:
         """Make a still of the next frame that is sent, or of a later one if one is being coded."""
-        self._taker.ask()
+        self._taker.request()
 
     def flush(self) -> None:
         """Send the frames that are waiting for the end of their group, as before a pause."""
@@ -305,16 +309,16 @@ class Camera:
         """Return the seconds since the frame at this time was captured."""
         return max(time.monotonic() - self._zero - time_us / 1e6, 0.0) if self.live else 0.0
 
-    def _hide(self, frame: Frame, boxes: Boxes | None) -> Hidden:
+    def _hide(self, frame: Frame, boxes: Boxes | None) -> MaskedFrame:
         squared = self._square_pixels(frame)
         if squared is frame:
-            return self._hider.hide(frame, boxes)
+            return self._hider.mask(frame, boxes)
         if boxes is not None:
             raise SidelightError("private boxes need a frame whose pixels are square")
-        return self._hider.hide(squared, None, stored_size=(frame.width, frame.height))
+        return self._hider.mask(squared, None, stored_size=(frame.width, frame.height))
 
     def _await_key(self, has_boxes: bool) -> None:
-        if self._key_wait_s and (has_boxes or self._hider.is_hiding) and not self._custody.key:
+        if self._key_wait_s and (has_boxes or self._hider.is_masking) and not self._custody.key:
             self._uplink.wait(lambda: self._custody.key or self.is_one_way, self._key_wait_s)
             self._key_wait_s = 0
 
@@ -325,7 +329,7 @@ class Camera:
             lambda: self.live or not stream or not stream.is_open or stream.sender.has_room
         )
         if stream and stream.is_open and stream.sender.has_room:
-            self._link = stream.sender.link
+            self._link = stream.sender.link_state
             return
         if stream and stream.is_open:
             advice = "" if self._has_bitrate else "; a bitrate would let it adapt"
@@ -333,7 +337,7 @@ class Camera:
         self._stream = None
         if self._pipeline.is_robust:
             self.flush()
-            self._pipeline.encoder.go_to_spool()
+            self._pipeline.encoder.start_spooling()
         if not self.live:
             self.flush()
             self._uplink.wait(lambda: self._is_all_kept() and self._uplink.connection)
@@ -343,19 +347,19 @@ class Camera:
             with self._changed:
                 connection.begin_at(time_us, self._age_of(time_us))
                 self._ledger.end_reel()
-            self._stream, self._link = connection, connection.sender.link
-            self._pipeline.encoder.start_afresh(self._link)
+            self._stream, self._link = connection, connection.sender.link_state
+            self._pipeline.encoder.restart(self._link)
         elif connection:
             self._status = replace(self._status, diverted_frames=self._status.diverted_frames + 1)
 
-    def _hand_on(self, groups: Sequence[CodedGroup]) -> None:
+    def _hand_on(self, groups: Sequence[CodedGop]) -> None:
         if not groups:
             return
         with self._changed:
             stream = self._stream if self._stream and self._stream.is_open else None
             for group in groups:
                 if self.is_one_way:
-                    self._sent += group.frames
+                    self._sent += group.frame_count
                 else:
                     age_s = self._age_of(group.time_us)
                     self._ledger.add(group, bool(stream), time.monotonic(), time.time(), age_s)
@@ -363,7 +367,7 @@ class Camera:
                     stream.sender.submit(group)
             is_reel_full = self._ledger.is_spooling and self._spooler.needs_new_reel
             if self._ledger.is_chain_long(groups[-1]) or (is_reel_full and not stream):
-                self._pipeline.encoder.end_chain()
+                self._pipeline.encoder.request_idr()
             may_send = stream and stream.sender.may_send
         if stream and may_send:
             stream.wake()
@@ -378,7 +382,7 @@ class Camera:
         """Called with the lock held, when no more frames are coming for now."""
         if self._ledger.is_settled:
             self._ledger.end_reel()
-        is_out = not self._stream or not self._stream.is_open or self._stream.sender.is_quiet
+        is_out = not self._stream or not self._stream.is_open or self._stream.sender.is_drained
         return self._ledger.is_settled and (self._spooler.is_empty or self.is_one_way) and is_out
 
     def _complain(self, message: str) -> None:

@@ -6,27 +6,27 @@ from fractions import Fraction
 from pathlib import Path
 
 from sidelight import logs
-from sidelight.allocator import refuse_huge_pages
+from sidelight.allocator import disable_huge_pages
 from sidelight.coding import add_coding_flags, coding_from_flags
 from sidelight.errors import SidelightError
-from sidelight.protocol.identity import CameraToken, check_name
+from sidelight.names import check_name
+from sidelight.protocol.identity import CameraToken
 from sidelight.settings import variable, warn_of_unknown_variables
 from sidelight.shape import DepthQuality
 from sidelight.times import duration_argument
 from sidelight.units import parse_size
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Capture
-from sidelight_client.capture.flags import add_picture_flags, view_from_flags
+from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.geometry import parse_box
 from sidelight_client.capture.libav import SILENCE_S
-from sidelight_client.capture.pictures import Deinterlace
-from sidelight_client.capture.scaler import parse_box
-from sidelight_client.config import FLAGS, SECRETS, Layered
-from sidelight_client.links.routes import Routes
+from sidelight_client.config import FLAGS, SECRETS, Layered, add_picture_flags, view_from_flags
+from sidelight_client.encoder.tracks import TrackFolders, add_track_flags
+from sidelight_client.links.routes import ServerRoutes
 from sidelight_client.privacy.options import add_privacy_flags, privacy_from_flags
-from sidelight_client.spool.options import DEFAULT_SIZE, Spool
+from sidelight_client.spool.options import DEFAULT_SPOOL_BYTES, Spool
 from sidelight_client.stills.options import add_still_flags, stills_from_flags
-from sidelight_client.streaming import Streaming
-from sidelight_client.tracks import TrackFolders, add_track_flags
+from sidelight_client.streaming import SourceStreamer
 
 log = logging.getLogger(__name__)
 
@@ -83,13 +83,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="default ~/.local/state/sidelight",
     )
-    size = f"default {DEFAULT_SIZE // 10**6}M"
-    add("--spool-size", type=parse_size, default=DEFAULT_SIZE, metavar="BYTES", help=size)
+    size = f"default {DEFAULT_SPOOL_BYTES // 10**6}M"
+    add("--spool-size", type=parse_size, default=DEFAULT_SPOOL_BYTES, metavar="BYTES", help=size)
     parser.set_defaults(layered=Layered(parser))
 
 
 def run(arguments: argparse.Namespace) -> int:
-    refuse_huge_pages()
+    disable_huge_pages()
     a = arguments.layered(arguments, arguments.config)
     for name, flag in (("source", "SOURCE"), *((n, f"--{n}") for n in ("name", "server", "token"))):
         if not getattr(a, name):
@@ -108,7 +108,7 @@ def run(arguments: argparse.Namespace) -> int:
         DepthQuality(max_error=a.tracks_depth_max_error),
     )
     # A source may be slow to open, so mistakes in the rest are reported first.
-    Routes.parse(a.server, a.ca_file, coding, a.pace == "live", a.one_way)
+    ServerRoutes.parse(a.server, a.ca_file, coding, a.pace == "live", a.one_way)
     CameraToken.parse(a.token)
     check_name(a.name)
     if a.loop and (a.source == "-" or ("://" not in a.source and Path(a.source).is_fifo())):
@@ -139,7 +139,7 @@ def run(arguments: argparse.Namespace) -> int:
         may_skip=a.pace == "live",
         timeout_s=a.source_timeout,
     )
-    streaming = Streaming(
+    streaming = SourceStreamer(
         open_source=capture.open,
         open_camera=open_camera,
         loop=a.loop,
@@ -147,7 +147,7 @@ def run(arguments: argparse.Namespace) -> int:
         view=view_from_flags(a),
         tracks=tracks,
     )
-    streaming.interrupts.listen()
+    streaming.interrupts.install()
     streaming.run()
     return 0
 

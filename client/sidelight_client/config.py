@@ -1,4 +1,4 @@
-"""The camera's TOML file and environment. Each key stands for a flag, and is read like it."""
+"""The flags that choose and shape a source's frames, for the camera and the simulator."""
 
 import argparse
 import re
@@ -7,9 +7,35 @@ from typing import Any
 
 from sidelight import settings
 from sidelight.errors import SidelightError
-from sidelight.privacy.region import Region
-from sidelight.settings import Key, Setting
+from sidelight.regions import Region
+from sidelight.settings import RawSetting, SettingKey
+from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.geometry import Flip, Viewport, parse_crop
 from sidelight_client.capture.picamera import is_picamera
+from sidelight_client.capture.timing import parse_rate
+
+
+def add_picture_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("picture", "These are applied in this order.")
+    add = group.add_argument
+    add("--fps", type=parse_rate, metavar="RATE", help="at most this rate, such as 5 or 1/60")
+    add(
+        "--deinterlace",
+        choices=[mode.value for mode in Deinterlace],
+        default=Deinterlace.AUTO.value,
+        help="default auto: frames that are flagged as interlaced",
+    )
+    add("--rotate", type=int, choices=(0, 90, 180, 270), default=0, help="degrees clockwise")
+    add("--flip", choices=[flip.value for flip in Flip], help="horizontal swaps left and right")
+    add("--crop", type=parse_crop, metavar="X,Y,W,H", help="keep only this part, in pixels")
+    return group
+
+
+def view_from_flags(flags: argparse.Namespace) -> Viewport:
+    return Viewport(flags.rotate, flags.flip and Flip(flags.flip), flags.crop)
+
+
+# MERGED: The camera's TOML file and environment. Each key stands for a flag, and is read like it.
 
 _SECTIONS = {
     "": "source name server one_way token pace loop ca_file scale source_options "
@@ -21,7 +47,7 @@ _SECTIONS = {
     "spool": "folder size",
     "log": "format level",
 }
-FLAGS: dict[Key, str] = {
+FLAGS: dict[SettingKey, str] = {
     (section, name): name if section in ("", "coding") else f"{section}_{name}"
     for section, names in _SECTIONS.items()
     for name in names.split()
@@ -52,7 +78,7 @@ class Layered:
             **(values | given | {_REGIONS: regions + given.get(_REGIONS, [])})
         )
 
-    def _read(self, setting: Setting) -> Any:
+    def _read(self, setting: RawSetting) -> Any:
         action, value = self._actions[FLAGS[setting.key]], setting.value
         if action.dest in _PATHS:
             return settings.as_path(setting)
@@ -82,7 +108,7 @@ class Layered:
         return self._typed(action, str(value), setting)
 
     @staticmethod
-    def _typed(action: argparse.Action, text: str, setting: Setting) -> Any:
+    def _typed(action: argparse.Action, text: str, setting: RawSetting) -> Any:
         try:
             value = action.type(text) if callable(action.type) else text
         except argparse.ArgumentTypeError as error:
@@ -97,7 +123,7 @@ class Layered:
         return value
 
 
-def _regions(setting: Setting) -> list[Region]:
+def _regions(setting: RawSetting) -> list[Region]:
     """A list, or text with semicolons between them."""
     texts = setting.value.split(";") if isinstance(setting.value, str) else setting.value
     if not (isinstance(texts, list) and all(isinstance(text, str) for text in texts)):

@@ -1,29 +1,61 @@
-"""Feeds a source to a camera: at the right pace, and again when either end drops."""
+"""Ctrl-C and SIGTERM, kept out of the middle of a frame.
+
+An exception at just any point can leave a lock held, or be lost in a destructor.
+"""
 
 import logging
 import math
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import TypeAlias
 
 from sidelight.errors import SidelightError
-from sidelight.links.backoff import Backoff
 from sidelight.media.frame import Frame, interval_us
+from sidelight.transport.waiting import Backoff
 from sidelight_client.camera import Camera
-from sidelight_client.capture import Source, SourceDownError
+from sidelight_client.capture import SourceDownError, VideoSource
+from sidelight_client.capture.geometry import Viewport
 from sidelight_client.capture.live import LiveVideo
-from sidelight_client.capture.rate import UNTIL_KNOWN, NominalRate, RateLimiter, at_most
-from sidelight_client.capture.view import View
-from sidelight_client.interrupts import Interrupts
-from sidelight_client.tracks import TrackFolders
+from sidelight_client.capture.timing import UNTIL_KNOWN, NominalRate, RateLimiter, limited_rate
+from sidelight_client.encoder.tracks import TrackFolders
+
+
+class DeferredInterrupts:
+    def __init__(self) -> None:
+        self._has_come = self._is_held = False
+
+    def install(self) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is signal.default_int_handler:
+                signal.signal(number, self._hear)
+
+    @contextmanager
+    def deferred(self, is_brief: bool) -> Iterator[None]:
+        """The first waits for the end of a block that `is_brief`. A lost one comes again there."""
+        self._is_held = is_brief
+        try:
+            yield
+        finally:
+            self._is_held = False
+        if self._has_come:
+            raise KeyboardInterrupt
+
+    def _hear(self, *_: object) -> None:
+        is_first, self._has_come = not self._has_come, True
+        if not (is_first and self._is_held):
+            raise KeyboardInterrupt
+
+
+# MERGED: Feeds a source to a camera: at the right pace, and again when either end drops.
 
 log = logging.getLogger(__name__)
 
-Opener: TypeAlias = Callable[[], AbstractContextManager[Source]]
+SourceOpener: TypeAlias = Callable[[], AbstractContextManager[VideoSource]]
 Numbered: TypeAlias = tuple[int, Frame]  # since the source was last opened
 
 _MOST_BEHIND_S = 1.0  # a file that is later than this is not hurried to catch up
@@ -37,24 +69,24 @@ _CONNECTING_S = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Streaming:
-    open_source: Opener
+class SourceStreamer:
+    open_source: SourceOpener
     open_camera: Callable[[Fraction], Camera]  # given the source's rate
     loop: bool = False  # play a file again and again
     fps: Fraction | None = None  # for a file or a pipe. A live source lowers its own rate
-    view: View = field(default_factory=View)
+    view: Viewport = field(default_factory=Viewport)
     tracks: TrackFolders = field(default_factory=lambda: TrackFolders(None, None))
     stop: threading.Event = field(default_factory=threading.Event)
-    interrupts: Interrupts = field(default_factory=Interrupts)
+    interrupts: DeferredInterrupts = field(default_factory=DeferredInterrupts)
 
     def run(self) -> None:
         """Until the source ends or `stop` is set, and the server has kept what it was sent."""
         backoff = Backoff(steady_s=_STEADY_S)
         with ExitStack() as opened:
-            source: Source | SourceDownError
+            source: VideoSource | SourceDownError
             try:
                 source = opened.enter_context(self.open_source())
-                rate = at_most(source.rate, self.fps)
+                rate = limited_rate(source.rate, self.fps)
             except SourceDownError as error:  # the camera connects all the same, to say why
                 source = error
                 rate = self.fps or UNTIL_KNOWN
@@ -74,11 +106,15 @@ class Streaming:
                         )
 
     def _play(
-        self, first: Source | SourceDownError, opened: ExitStack, camera: Camera, backoff: Backoff
+        self,
+        first: VideoSource | SourceDownError,
+        opened: ExitStack,
+        camera: Camera,
+        backoff: Backoff,
     ) -> None:
         source = (
             first
-            if isinstance(first, Source)
+            if isinstance(first, VideoSource)
             else self._reopen(first, opened, camera, backoff, SourceDownError)
         )
         if source and not source.live:
@@ -110,7 +146,7 @@ class Streaming:
                 number += 1
                 sent_at = time.monotonic()
             elif time.monotonic() > sent_at + _PAUSE_S:
-                with self.interrupts.held(camera.live):
+                with self.interrupts.deferred(camera.live):
                     camera.flush()
                 camera.wait_connected(0)  # raises if the server has refused the camera
 
@@ -121,10 +157,10 @@ class Streaming:
         camera: Camera,
         backoff: Backoff,
         passing: type[SidelightError],
-    ) -> Source | None:
+    ) -> VideoSource | None:
         """Return None if `stop` is set first. An error that is not `passing` is raised."""
         while True:
-            with self.interrupts.held(camera.live):
+            with self.interrupts.deferred(camera.live):
                 camera.report_no_video(str(error))
             camera.wait_connected(0)  # raises if the server has refused the camera
             opened.close()
@@ -137,7 +173,7 @@ class Streaming:
             except passing as next_error:
                 error = next_error
 
-    def _play_file(self, source: Source, opened: ExitStack, camera: Camera) -> None:
+    def _play_file(self, source: VideoSource, opened: ExitStack, camera: Camera) -> None:
         frames = self._again_and_again(source, opened)
         limiter = RateLimiter(self.fps if self.fps and self.fps < source.rate else None)
         nominal = NominalRate(source.rate)
@@ -161,9 +197,9 @@ class Streaming:
                 continue
             if self.stop.wait(-late_s if camera.live and late_s < 0 else 0):
                 return
-            self._send(camera, (number, frame), at_most(nominal.rate or source.rate, self.fps))
+            self._send(camera, (number, frame), limited_rate(nominal.rate or source.rate, self.fps))
 
-    def _again_and_again(self, source: Source, opened: ExitStack) -> Iterator[Numbered]:
+    def _again_and_again(self, source: VideoSource, opened: ExitStack) -> Iterator[Numbered]:
         """Yield a file's frames, and with `loop` those of each reopening, on one timeline."""
         start_us = 0
         end_us = 0
@@ -181,6 +217,6 @@ class Streaming:
         number, frame = numbered
         frame = self.view.of_frame(frame)
         depth, mask = map(self.view.of_page, self.tracks.at(number))
-        with self.interrupts.held(camera.live):
+        with self.interrupts.deferred(camera.live):
             camera.set_rate(rate)
             camera.send_frame(frame, depth=depth, mask=mask, age_s=age_s)

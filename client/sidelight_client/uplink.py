@@ -7,22 +7,19 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from sidelight.datagram.endpoint import Endpoint
-from sidelight.datagram.greeting import Caller
 from sidelight.errors import LinkError, ProtocolError, RefusedError
-from sidelight.links import SILENCE_S, Channel, Link
-from sidelight.links.backoff import Backoff
-from sidelight.links.sealed import SealedLink
-from sidelight.links.waiting import stay_cancelled, within
-from sidelight.protocol.handshake import CameraHandshake, UnprovenRefusalError
 from sidelight.protocol.identity import CameraToken
-from sidelight_client.connection import Connection, Holdings
+from sidelight.transport.datagram.endpoint import DatagramEndpoint
+from sidelight.transport.datagram.establishment import DatagramInitiator
+from sidelight.transport.handshake import CameraHandshake, UnauthenticatedRefusalError
+from sidelight.transport.link import SILENCE_S, Channel, Link, SealedLink
+from sidelight.transport.waiting import Backoff, raise_if_cancelled, within
+from sidelight_client.encoder.robust.sender import RobustSender
+from sidelight_client.encoder.sender import WynerZivSender
 from sidelight_client.links import greet
-from sidelight_client.links.paths import calling
-from sidelight_client.links.routes import Routes
-from sidelight_client.links.stamp import next_stamp
-from sidelight_client.robust.shipper import Shipper
-from sidelight_client.sender import Sender
+from sidelight_client.links.multipath import next_stamp, open_datagram_channel
+from sidelight_client.links.routes import ServerRoutes
+from sidelight_client.session import ServerConnection, SessionParts
 
 log = logging.getLogger(__name__)
 
@@ -34,20 +31,20 @@ _NOBODY_BY_DATAGRAM = (
 )
 
 
-class Uplink:
+class UplinkThread:
     def __init__(
         self,
-        routes: Routes,
+        routes: ServerRoutes,
         folder: Path,
         name: str,
         token: CameraToken,
-        new_sender: Callable[[Endpoint | None], Sender | Shipper],
-        holdings: Holdings,
+        new_sender: Callable[[DatagramEndpoint | None], WynerZivSender | RobustSender],
+        holdings: SessionParts,
     ) -> None:
         self._routes, self._name, self._token, self._new_sender = routes, name, token, new_sender
         self._folder = folder
         self._holdings, self._changed = holdings, holdings.changed
-        self._connection: Connection | None = None
+        self._connection: ServerConnection | None = None
         self._failure: Exception | None = None
         self._answer_within_s = _ANSWER_WITHIN_S
         holdings.spooler.on_change = self._spool_changed
@@ -57,7 +54,7 @@ class Uplink:
         self._thread.start()
 
     @property
-    def connection(self) -> Connection | None:
+    def connection(self) -> ServerConnection | None:
         """The open one."""
         connection = self._connection
         return connection if connection and connection.is_open else None
@@ -101,9 +98,9 @@ class Uplink:
             try:
                 await self._connect()
             except (LinkError, ProtocolError, RefusedError) as error:
-                stay_cancelled()
+                raise_if_cancelled()
                 # Once the token has worked, a refusal that anyone could forge does not stop us.
-                doubtful = isinstance(error, UnprovenRefusalError) and self._connection
+                doubtful = isinstance(error, UnauthenticatedRefusalError) and self._connection
                 if isinstance(error, RefusedError) and not doubtful:
                     raise
                 ours = self._connection is not before and self._connection
@@ -119,20 +116,22 @@ class Uplink:
     async def _call(self) -> None:
         routes = self._routes
         stamp = next_stamp(self._folder) if routes.is_one_way else None
-        caller = Caller(self._token, self._name, len(routes.servers), stamp)
-        async with calling(routes.servers, caller) as channel:
+        caller = DatagramInitiator(self._token, self._name, len(routes.servers), stamp)
+        async with open_datagram_channel(routes.servers, caller) as channel:
             if not routes.is_one_way:
-                self._holdings.custody.hear(await self._answer(channel, _NOBODY_BY_DATAGRAM))
+                self._holdings.custody.update_policy(
+                    await self._answer(channel, _NOBODY_BY_DATAGRAM)
+                )
             await self._converse(channel, channel.endpoint)
 
     async def _greet(self) -> None:
         handshake = CameraHandshake(self._token, self._name)
-        async with greet(self._routes.servers[0], handshake.greeting) as link:
+        async with greet(self._routes.servers[0], handshake.initiation) as link:
             sealed = SealedLink(
                 link, handshake.finish(await self._answer(link, _NOBODY)), SILENCE_S
             )
             try:  # no frame may go before the regions that the server wants hidden are known
-                self._holdings.custody.hear(await within(SILENCE_S, sealed.receive()))
+                self._holdings.custody.update_policy(await within(SILENCE_S, sealed.receive()))
             except TimeoutError:
                 raise LinkError("the server fell silent") from None
             await self._converse(sealed, None)
@@ -146,11 +145,11 @@ class Uplink:
         self._answer_within_s = _ANSWER_WITHIN_S
         return answer
 
-    async def _converse(self, channel: Channel, endpoint: Endpoint | None) -> None:
+    async def _converse(self, channel: Channel, endpoint: DatagramEndpoint | None) -> None:
         state = "sending" if self._routes.is_one_way else "connected"
         log.info("%s to %s as %s", state, self._routes, self._name)
         with self._changed:
-            self._connection = Connection(channel, self._new_sender(endpoint), self._holdings)
-            self._holdings.taker.on_news = self._connection.wake
+            self._connection = ServerConnection(channel, self._new_sender(endpoint), self._holdings)
+            self._holdings.taker.on_result = self._connection.wake
             self._changed.notify_all()
         await self._connection.run()

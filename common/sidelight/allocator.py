@@ -16,7 +16,7 @@ def keep_freed_memory() -> None:
         mallopt(_TRIM_THRESHOLD, _MOST_IDLE)
 
 
-def share_one_heap() -> None:
+def use_single_arena() -> None:
     """Otherwise each thread keeps idle memory at the top of its own, out of malloc_trim's reach.
     Call it before threads start.
     """
@@ -24,7 +24,7 @@ def share_one_heap() -> None:
         mallopt(_ARENA_MAX, 1)
 
 
-def give_back_memory() -> None:
+def release_free_memory() -> None:
     """An ended connection leaves a few objects in cycles that hold large arrays, which the
     collector is in no hurry about. And glibc keeps the gaps in its heap.
     """
@@ -33,7 +33,7 @@ def give_back_memory() -> None:
         trim(0)
 
 
-def refuse_huge_pages() -> None:
+def disable_huge_pages() -> None:
     """x264 asks for them, and then holds megabytes that it never touches."""
     if prctl := getattr(ctypes.CDLL(None), "prctl", None):
         prctl(_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))

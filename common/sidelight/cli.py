@@ -64,7 +64,7 @@ def main(words: Sequence[str] | None = None) -> int:
         cause = str(error)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    logs.say_last(cause)
+    logs.report_fatal_error(cause)
     return 1
 
 
@@ -79,7 +79,7 @@ def _lasting_objects() -> Iterator[None]:
         gc.enable()
 
 
-class _Parser(argparse.ArgumentParser):
+class _UnabbreviatedParser(argparse.ArgumentParser):
     """Flags are spelt in full, or a new one could break a script that had shortened another."""
 
     def __init__(self, **options: Any) -> None:
@@ -92,7 +92,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
         f"{title}:\n" + "".join(f"  {name:10}{summary}\n" for name, summary in part.items())
         for title, part in COMMANDS.items()
     )
-    parser = _Parser(
+    parser = _UnabbreviatedParser(
         prog="sidelight",
         usage="sidelight COMMAND ...",
         description=f"{package.metadata['Summary']}.\n\n" + "\n".join(lists),

@@ -2,16 +2,16 @@
 
 import argparse
 import enum
-import re
 from dataclasses import dataclass, replace
 
 from sidelight.errors import SidelightError
+from sidelight.units import parse_bitrate
 
 DEFAULT_QP = 28
 MAX_QP = 51
-MAX_GROUP = 32
+MAX_GOP_FRAMES = 32
 MIN_BITRATE = 1000
-MOST_PROTECTION = 0.5
+MAX_PROTECTION = 0.5
 
 
 class Profile(enum.StrEnum):
@@ -61,7 +61,7 @@ class Coding:
             object.__setattr__(self, name, choices(value))
         ranges = (
             ("qp", 1, MAX_QP),
-            ("group", 1, MAX_GROUP),
+            ("group", 1, MAX_GOP_FRAMES),
             ("matrix", 1, 8),
             ("descriptions", 1, 2),
         )
@@ -82,13 +82,13 @@ class Coding:
             raise SidelightError("matrix belongs to the classic profile: add --profile classic")
         if self.profile is Profile.WAVELET and (self.group == 1 or self.key_codec != KeyCodec.H264):
             raise SidelightError(
-                f"the wavelet profile has groups of 2 to {MAX_GROUP} frames, and no key codec"
+                f"the wavelet profile has groups of 2 to {MAX_GOP_FRAMES} frames, and no key codec"
             )
         if self.fusion_mask and self.profile not in (Profile.EFFICIENT, Profile.CLASSIC):
             raise SidelightError("a fusion mask belongs to the efficient and classic profiles")
         self._check_robust()
 
-    def over(self, paths: int) -> "Coding":
+    def for_path_count(self, paths: int) -> "Coding":
         """With the number of descriptions settled."""
         if self.profile is not Profile.ROBUST or self.descriptions:
             return self
@@ -98,20 +98,12 @@ class Coding:
         for name in ("protect", "descriptions", "enhance"):
             if getattr(self, name) is not None and self.profile is not Profile.ROBUST:
                 raise SidelightError(f"{name} belongs to the robust profile: add --profile robust")
-        if self.protect is not None and not 0 <= self.protect <= MOST_PROTECTION:
+        if self.protect is not None and not 0 <= self.protect <= MAX_PROTECTION:
             raise SidelightError(
-                f"protect is a share from 0 to {MOST_PROTECTION}, such as 0.1: {self.protect}"
+                f"protect is a share from 0 to {MAX_PROTECTION}, such as 0.1: {self.protect}"
             )
         if self.enhance and self.descriptions == 2:
             raise SidelightError("an enhancement goes over one description: leave one of them out")
-
-
-def parse_bitrate(text: str) -> int:
-    """Read `200k`, `1.5M`, `64 kbit/s` or `90000` as bits a second."""
-    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kKmM]?)(?:bps|bit/s|b/s)?\s*", text)
-    if not match:
-        raise argparse.ArgumentTypeError(f'"{text}" is not a bit rate such as 200k or 1.5M')
-    return round(float(match[1]) * {"": 1, "k": 1e3, "m": 1e6}[match[2].lower()])
 
 
 def add_coding_flags(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ FORMATS = ("plain", "json")
 LEVELS = ("debug", "info", "warning", "error")
 
 
-class _Json(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -23,9 +23,9 @@ class _Json(logging.Formatter):
         return json.dumps(entry)
 
 
-def say_last(cause: str) -> None:
+def report_fatal_error(cause: str) -> None:
     """Why the program ends: a plain line, unless whatever reads the log expects JSON."""
-    if any(isinstance(handler.formatter, _Json) for handler in logging.root.handlers):
+    if any(isinstance(handler.formatter, _JsonFormatter) for handler in logging.root.handlers):
         logging.getLogger("sidelight").error("%s", cause)
     else:
         print(f"sidelight: {cause}", file=sys.stderr)
@@ -40,6 +40,6 @@ def set_up(format: str = "plain", level: str = "info") -> None:
     """Libraries say only what is wrong, whatever the level."""
     logging.basicConfig(level=logging.WARNING)
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
-    logging.root.handlers[0].setFormatter(_Json() if format == "json" else plain)
+    logging.root.handlers[0].setFormatter(_JsonFormatter() if format == "json" else plain)
     for name in ("sidelight", "sidelight_client", "sidelight_server"):
         logging.getLogger(name).setLevel(level.upper())

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from sidelight.errors import SidelightError
-from sidelight.limits import MAX_TEXT_FILE, read_whole
+from sidelight.files import read_text
 
 log = logging.getLogger(__name__)
 
@@ -27,18 +27,20 @@ _SLIPS = (
     (r"^\s*```", "remove the ``` that was copied with the text"),
     (r"=\s*[0-9.]+ ?[A-Za-z]", 'put a value that has a unit in quotes, such as "30d"'),
 )
-Key: TypeAlias = tuple[str, str]  # a section, which is "" at the top, and a name in it
+SettingKey: TypeAlias = tuple[str, str]  # a section, which is "" at the top, and a name in it
 
 
-class Setting(NamedTuple):
-    key: Key
+class RawSetting(NamedTuple):
+    key: SettingKey
     value: Any  # text, if it is from the environment or from a secret's file
     where: str  # for an error: which file or variable gave it
     folder: Path  # that a path in it is relative to
     is_text: bool
 
 
-def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -> list[Setting]:
+def gather(
+    path: Path | None, known: Collection[SettingKey], secret: Collection[SettingKey]
+) -> list[RawSetting]:
     """The file's settings and then the environment's, so that later ones override earlier.
 
     A `secret` may also be given as NAME_file, which is the path of a file that holds it.
@@ -54,7 +56,9 @@ def gather(path: Path | None, known: Collection[Key], secret: Collection[Key]) -
     return [own if own.key in known else _secret(own) for own in found]
 
 
-def warn_of_unknown_variables(known: Collection[Key], secret: Collection[Key] = ()) -> None:
+def warn_of_unknown_variables(
+    known: Collection[SettingKey], secret: Collection[SettingKey] = ()
+) -> None:
     """Log each SIDELIGHT_* variable that `gather` passes over. Call it once logging is set up."""
     keys = _with_files(known, secret)
     expected = {*map(variable, keys), *(PREFIX + name for name in _DEPLOYED)}
@@ -65,7 +69,7 @@ def warn_of_unknown_variables(known: Collection[Key], secret: Collection[Key] = 
             log.warning("%s is ignored, because this command has no such setting%s", name, hint)
 
 
-def _likely_variables(name: str, keys: Collection[Key]) -> list[str]:
+def _likely_variables(name: str, keys: Collection[SettingKey]) -> list[str]:
     """Return the variables that an unknown one may stand for."""
     stem = name.upper().removeprefix(PREFIX)
     stems = {variable(key).removeprefix(PREFIX): key for key in keys}
@@ -76,11 +80,11 @@ def _likely_variables(name: str, keys: Collection[Key]) -> list[str]:
     return [PREFIX + known for known in sorted(likely)]
 
 
-def _with_files(known: Collection[Key], secret: Collection[Key]) -> set[Key]:
+def _with_files(known: Collection[SettingKey], secret: Collection[SettingKey]) -> set[SettingKey]:
     return {*known, *((section, name + _FILE) for section, name in secret)}
 
 
-def as_path(setting: Setting) -> str:
+def as_path(setting: RawSetting) -> str:
     if not isinstance(setting.value, str) or not setting.value.strip():
         raise SidelightError(
             f"{setting.where} is empty or is not text; give a path, or leave it out"
@@ -88,25 +92,11 @@ def as_path(setting: Setting) -> str:
     return os.fspath(setting.folder / Path(setting.value).expanduser())
 
 
-def read_text(path: Path) -> str:
-    """As any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark."""
-    raw = read_whole(path, MAX_TEXT_FILE)
-    encoding = "utf-8-sig"
-    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return re.sub(r"\r\n?", "\n", raw.decode(encoding))
-    except UnicodeDecodeError:
-        raise SidelightError(f"{path}: it is not UTF-8 or UTF-16 text") from None
-
-
-def variable(key: Key) -> str:
+def variable(key: SettingKey) -> str:
     return PREFIX + "_".join(filter(None, key)).upper()
 
 
-def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
+def _from_file(path: Path, allowed: Collection[SettingKey]) -> Iterator[RawSetting]:
     text = read_text(path)
     try:
         table = tomllib.loads(text)
@@ -116,7 +106,7 @@ def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
     for name, value in table.items():
         if name in sections and not isinstance(value, dict):
             raise SidelightError(f'{path}: "{name}" must be a section, written [{name}]')
-        entries: Mapping[Key, Any] = (
+        entries: Mapping[SettingKey, Any] = (
             {(name, inner): own for inner, own in value.items()}
             if name in sections
             else {("", name): value}
@@ -124,7 +114,7 @@ def _from_file(path: Path, allowed: Collection[Key]) -> Iterator[Setting]:
         for key, own in entries.items():
             if key not in allowed:
                 raise SidelightError(f"{path}: {unknown(key, allowed)}")
-            yield Setting(key, own, f"{path}: {'.'.join(filter(None, key))}", path.parent, False)
+            yield RawSetting(key, own, f"{path}: {'.'.join(filter(None, key))}", path.parent, False)
 
 
 def _syntax_hint(text: str, error: str) -> str:
@@ -136,18 +126,18 @@ def _syntax_hint(text: str, error: str) -> str:
     return next((f"; {cure}" for slip, cure in _SLIPS if re.search(slip, line)), "")
 
 
-def _from_environment(allowed: Collection[Key]) -> Iterator[Setting]:
+def _from_environment(allowed: Collection[SettingKey]) -> Iterator[RawSetting]:
     """Both sides and compose share the prefix, so only a near miss is refused."""
     keys = {variable(key): key for key in allowed}
     for name, text in os.environ.items():
         if name in keys:
             if text.strip():
-                yield Setting(keys[name], text.strip(), name, Path(), True)
+                yield RawSetting(keys[name], text.strip(), name, Path(), True)
         elif name.startswith(PREFIX) and (near := difflib.get_close_matches(name, keys, 1, _NEAR)):
             raise SidelightError(f"unknown variable {name}; did you mean {near[0]}?")
 
 
-def _secret(setting: Setting) -> Setting:
+def _secret(setting: RawSetting) -> RawSetting:
     try:
         text = read_text(Path(as_path(setting))).strip()
     except OSError as error:
@@ -158,7 +148,7 @@ def _secret(setting: Setting) -> Setting:
     return setting._replace(key=key, value=text, is_text=True)
 
 
-def unknown(key: Key, allowed: Collection[Key]) -> str:
+def unknown(key: SettingKey, allowed: Collection[SettingKey]) -> str:
     section, name = key
     names = {own for where, own in allowed if where == section}
     names |= set() if section else {where for where, _ in allowed if where}

@@ -37,7 +37,7 @@ class DurationError(SidelightError):
     """Some text is neither a number nor a duration."""
 
 
-def read_time(text: str) -> int | None:
+def parse_time(text: str) -> int | None:
     """A + that was not escaped in a URL comes as a space, and is taken as meant."""
     try:
         if match := _FORM.fullmatch(text.upper()):
@@ -48,7 +48,7 @@ def read_time(text: str) -> int | None:
     return None
 
 
-def read_duration(text: str) -> int | None:
+def parse_duration(text: str) -> int | None:
     """Return the microseconds in text such as 250ms, 90s, 1h30m, 7 days or 2w, or else None."""
     text = text.strip().lower()
     total_us = 0
@@ -61,7 +61,7 @@ def read_duration(text: str) -> int | None:
 
 def duration_in(unit: str, text: str) -> float:
     """Return a duration as a number of `unit`, such as "s". A bare number is in that unit."""
-    if (duration_us := read_duration(text)) is not None:
+    if (duration_us := parse_duration(text)) is not None:
         return duration_us / _UNITS_US[unit]
     try:
         return float(text)
@@ -91,15 +91,15 @@ def in_named_unit(name: str, value: T) -> T | float:
 
 
 def time_argument(text: str) -> int:
-    if (time_us := read_time(text.strip())) is None:
+    if (time_us := parse_time(text.strip())) is None:
         raise argparse.ArgumentTypeError(f'"{text}" {NOT_A_TIME}')
     return time_us
 
 
-def as_time(time_us: int) -> datetime:
+def to_datetime(time_us: int) -> datetime:
     return _EPOCH + time_us * _MICROSECOND
 
 
-def time_text(time_us: int) -> str:
+def format_time(time_us: int) -> str:
     """Return the time in RFC 3339, in UTC."""
-    return as_time(time_us).isoformat().replace("+00:00", "Z")
+    return to_datetime(time_us).isoformat().replace("+00:00", "Z")

@@ -14,9 +14,11 @@ import aiohttp
 
 from sidelight.errors import SidelightError
 from sidelight_server.config import Config
-from sidelight_server.store.catalogue import Catalogue
+from sidelight_server.recording.catalogue import Catalogue
 
-RELAYED = "Sidelight-Relayed"  # on a request from another node, which is never passed on again
+RELAYED_HEADER = (
+    "Sidelight-Relayed"  # on a request from another node, which is never passed on again
+)
 
 
 @dataclass(slots=True)
@@ -35,7 +37,7 @@ class Cluster:
 
 
 @asynccontextmanager
-async def joined(config: Config, catalogue: Catalogue) -> AsyncIterator[Cluster]:
+async def join_cluster(config: Config, catalogue: Catalogue) -> AsyncIterator[Cluster]:
     """With TLS, nodes know one another by having the same certificate, whatever their addresses."""
     trust: aiohttp.Fingerprint | bool = True
     if config.tls.certificate:
@@ -46,13 +48,13 @@ async def joined(config: Config, catalogue: Catalogue) -> AsyncIterator[Cluster]
         connector=aiohttp.TCPConnector(limit=0, ssl=trust),
         timeout=aiohttp.ClientTimeout(sock_connect=2),
         cookie_jar=aiohttp.DummyCookieJar(),
-        headers={RELAYED: "1"},
+        headers={RELAYED_HEADER: "1"},
         auto_decompress=False,
     ) as client:
         yield Cluster(catalogue, client)
 
 
-def own_url(config: Config, host: str, port: int) -> str:
+def advertised_url(config: Config, host: str, port: int) -> str:
     """A node that listens on all addresses gives the one that its host's name leads to."""
     if config.advertise:
         if not re.fullmatch(r"https?://[^/\s]+/?", config.advertise):

@@ -2,6 +2,7 @@
 
 import enum
 import ipaddress
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,12 +13,12 @@ from msgspec import Meta
 from sidelight import settings
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_STILL_PIXELS
-from sidelight.links import SILENCE_S
-from sidelight.links.udp import host_and_port
 from sidelight.times import in_named_unit
-from sidelight_server.access.roles import Definition
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.groups import Group, check
+from sidelight.transport.link import SILENCE_S
+from sidelight.transport.udp import host_and_port
+from sidelight_server.auth.roles import RoleDefinition
+from sidelight_server.decoder.multiview.camera_groups import CameraGroup, check_camera_groups
+from sidelight_server.decoder.options import DecoderOptions
 
 DEFAULT_DATA = "data"
 _PATHS = ("data", "dump", "mqtt_ca_file", "certificate", "key", "noise_model")
@@ -33,14 +34,14 @@ class NodeRole(enum.StrEnum):
     DECODER = "decoder"
 
 
-class Mode(enum.StrEnum):
+class RecordingMode(enum.StrEnum):
     CONTINUOUS = "continuous"
     MOTION = "motion"
     OFF = "off"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits:
+class ServerLimits:
     cameras: Count = 256  # connected at once
     viewers: Count = 256  # live streams and clips at once
     silence_s: Annotated[float, Meta(ge=1, le=3600)] = SILENCE_S
@@ -58,8 +59,8 @@ class Limits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recording:
-    mode: Mode = Mode.CONTINUOUS
+class RecordingConfig:
+    mode: RecordingMode = RecordingMode.CONTINUOUS
     days: Annotated[float, Meta(gt=0, le=36500)] = 14
     gigabytes: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # for all cameras together
     free_megabytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # to be left on the disk
@@ -79,19 +80,19 @@ class StillLimits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tls:
+class TlsConfig:
     certificate: str | None = None
     key: str | None = None  # if it is not in the certificate's file
 
 
 @dataclass(frozen=True, kw_only=True)
-class Log:
+class LogConfig:
     format: Literal["plain", "json"] = "plain"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 @dataclass(frozen=True, kw_only=True)
-class HomeAssistant:
+class HomeAssistantConfig:
     enabled: bool = False
     mqtt: str | None = field(default=None, repr=False)  # if it is not the cameras' broker
     mqtt_ca_file: str | None = None
@@ -102,12 +103,12 @@ class HomeAssistant:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Private:
+class PrivateRegionConfig:
     key: str | None = None  # by default, in the data folder
 
 
 @dataclass(frozen=True, kw_only=True)
-class Audit:
+class AuditConfig:
     days: Annotated[float, Meta(ge=1, le=36500)] = 400
 
 
@@ -124,16 +125,16 @@ class Config:
     camera_url: str | None = None  # the --server that the viewer shows in a new camera's command
     dump: str | None = None
     proxies: tuple[str, ...] = ()  # addresses or networks whose X-Forwarded-For is believed
-    roles: dict[str, Definition] = field(default_factory=dict)
-    groups: dict[str, Group] = field(default_factory=dict)
-    private: Private = field(default_factory=Private)
-    audit: Audit = field(default_factory=Audit)
-    tls: Tls = field(default_factory=Tls)
-    log: Log = field(default_factory=Log)
-    limits: Limits = field(default_factory=Limits)
-    recording: Recording = field(default_factory=Recording)
+    roles: dict[str, RoleDefinition] = field(default_factory=dict)
+    groups: dict[str, CameraGroup] = field(default_factory=dict)
+    private: PrivateRegionConfig = field(default_factory=PrivateRegionConfig)
+    audit: AuditConfig = field(default_factory=AuditConfig)
+    tls: TlsConfig = field(default_factory=TlsConfig)
+    log: LogConfig = field(default_factory=LogConfig)
+    limits: ServerLimits = field(default_factory=ServerLimits)
+    recording: RecordingConfig = field(default_factory=RecordingConfig)
     stills: StillLimits = field(default_factory=StillLimits)
-    home_assistant: HomeAssistant = field(default_factory=HomeAssistant)
+    home_assistant: HomeAssistantConfig = field(default_factory=HomeAssistantConfig)
     decoder: DecoderOptions = field(default_factory=DecoderOptions)
 
     @property
@@ -161,10 +162,14 @@ def load(path: Path | None) -> Config:
         try:
             if setting.key == ("", "roles") and isinstance(value, dict):
                 value = {
-                    own: _named("roles", own, table, Definition) for own, table in value.items()
+                    own: _named("roles", own, table, RoleDefinition) for own, table in value.items()
                 }
             if setting.key == ("", "groups") and isinstance(value, dict):
-                check(value := {own: _named("groups", own, t, Group) for own, t in value.items()})
+                check_camera_groups(
+                    value := {
+                        own: _named("groups", own, t, CameraGroup) for own, t in value.items()
+                    }
+                )
             if setting.key == ("", "proxies"):
                 value = _networks(value)
             values[section][name] = msgspec.convert(
@@ -183,7 +188,7 @@ def _named(section: str, name: str, table: Any, kind: type[msgspec.Struct]) -> A
         if (f"{section}.{name}", key) not in known:
             raise SidelightError(settings.unknown((f"{section}.{name}", key), known))
     try:
-        if kind is Group and isinstance(table, dict):
+        if kind is CameraGroup and isinstance(table, dict):
             table = {key: in_named_unit(key, value) for key, value in table.items()}
         return msgspec.convert(table, kind)
     except (msgspec.ValidationError, SidelightError) as error:
@@ -213,3 +218,35 @@ def from_flags(arguments: Any, *names: str) -> Config:
 
 def warn_of_unknown_variables() -> None:
     settings.warn_of_unknown_variables(_KINDS, _SECRETS)
+
+
+# MERGED: Finds the server's settings that are given, but have no effect with the others as they are.
+
+
+def ignored_settings(config: Config) -> Iterator[str]:
+    """Yield a warning for each, which says what would give it an effect."""
+    home = config.home_assistant
+    if not home.enabled and (names := _changed_in(home)):
+        yield (
+            f"[home_assistant] has {', '.join(names)}, but is not enabled, so nothing is published:"
+            " set enabled = true there, or SIDELIGHT_HOME_ASSISTANT_ENABLED=true"
+        )
+    home_broker = (home.mqtt or config.mqtt) if home.enabled else None
+    if home.enabled and home.mqtt_ca_file and not _is_tls(home_broker):
+        yield "home_assistant.mqtt_ca_file is ignored, because its broker's URL is not mqtts://"
+    is_shared = _is_tls(home_broker) and not home.mqtt_ca_file
+    if config.mqtt_ca_file and not (_is_tls(config.mqtt) or is_shared):
+        yield "mqtt_ca_file is ignored, because no broker that it is for has an mqtts:// URL"
+    if config.advertise and config.role is NodeRole.ALL:
+        yield "advertise is ignored by a server that runs alone: set role to api or decoder"
+    if not any(set(group.cameras) - set(group.references) for group in config.groups.values()):
+        for name in config.decoder.non_default("across_views", "fusion"):
+            yield f"decoder.{name} is ignored, because [groups] has no camera to decode jointly"
+
+
+def _changed_in(home: HomeAssistantConfig) -> list[str]:
+    return [field.name for field in fields(home) if getattr(home, field.name) != field.default]
+
+
+def _is_tls(url: str | None) -> bool:
+    return (url or "").strip().lower().startswith("mqtts:")

@@ -15,34 +15,34 @@ from typing import Any
 import cv2
 from aiohttp import web
 
-from sidelight.allocator import give_back_memory, share_one_heap
+from sidelight.allocator import release_free_memory, use_single_arena
 from sidelight.errors import SidelightError
-from sidelight.links.address import Address
-from sidelight.links.mqtt import SCHEMES
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.mqtt import SCHEMES
 from sidelight_server import cluster
-from sidelight_server.access.audit import AuditLog
-from sidelight_server.access.roles import Roles
-from sidelight_server.access.sign_ins import SignOuts
-from sidelight_server.access.tokens import Tokens
-from sidelight_server.access.vault import Vault
-from sidelight_server.access.witness import Witness
 from sidelight_server.api import make_app
-from sidelight_server.api.context import Context
-from sidelight_server.api.home_assistant import publisher_for
-from sidelight_server.api.problems import protocol_log
-from sidelight_server.config import Config, NodeRole, Tls
-from sidelight_server.groups import Groups
-from sidelight_server.ingest import udp
-from sidelight_server.ingest.lane import Plant
-from sidelight_server.ingest.mqtt import Broker
-from sidelight_server.ingest.reception import Reception
-from sidelight_server.live.feed import Feeds
-from sidelight_server.store.archive import Archive
-from sidelight_server.store.folder import open_catalogue, using
-from sidelight_server.store.retention import complete_catalogue, keep_within_limits
-from sidelight_server.store.stills import Albums
-from sidelight_server.store.uploads import Uploads
-from sidelight_server.watch.health import Health
+from sidelight_server.api.context import ApiContext
+from sidelight_server.api.home_assistant import make_publisher
+from sidelight_server.api.problems import make_protocol_logger
+from sidelight_server.auth.audit import AuditLog, AuditWriter
+from sidelight_server.auth.key_store import KeyStore
+from sidelight_server.auth.roles import RoleStore
+from sidelight_server.auth.sign_ins import SignOutStore
+from sidelight_server.auth.tokens import TokenStore
+from sidelight_server.config import Config, NodeRole, TlsConfig
+from sidelight_server.decoder.multiview.camera_groups import CameraGroups
+from sidelight_server.health import ServerHealth
+from sidelight_server.ingest import demultiplexer
+from sidelight_server.ingest.acceptor import Acceptor
+from sidelight_server.ingest.mqtt import MqttIngest
+from sidelight_server.ingest.stream import IngestServices
+from sidelight_server.live.feed import FeedRegistry
+from sidelight_server.recording.archive import Archive
+from sidelight_server.recording.rebuild import open_catalogue
+from sidelight_server.recording.retention import complete_catalogue, enforce_retention
+from sidelight_server.stills.cache import StillCaches
+from sidelight_server.stills.uploads import UploadStore
+from sidelight_server.storage import lock_data_folder
 
 log = logging.getLogger(__name__)
 
@@ -52,17 +52,17 @@ _TIDY_EVERY_S = 30.0
 
 
 @dataclass(frozen=True, slots=True)
-class Server:
+class RunningServer:
     url: str
-    tokens: Tokens
+    tokens: TokenStore
 
 
 @asynccontextmanager
-async def serving(config: Config) -> AsyncIterator[Server]:
+async def serving(config: Config) -> AsyncIterator[RunningServer]:
     """Leaving it drains the server: what has come is recorded, and each camera is told."""
     cv2.setNumThreads(1)  # each camera has a thread already
     _allow_many_files()
-    share_one_heap()
+    use_single_arena()
     (host, port), tls = config.address, _tls(config.tls)
     async with AsyncExitStack() as stack:
         context = await _open(config, stack)
@@ -73,7 +73,7 @@ async def serving(config: Config) -> AsyncIterator[Server]:
         )
         await asyncio.wait([rebuild], timeout=_REBUILD_GRACE_S)
         runner = web.AppRunner(
-            make_app(context), access_log=None, logger=protocol_log(), shutdown_timeout=0.5
+            make_app(context), access_log=None, logger=make_protocol_logger(), shutdown_timeout=0.5
         )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
@@ -84,50 +84,58 @@ async def serving(config: Config) -> AsyncIterator[Server]:
             raise SidelightError(f"cannot listen on {config.listen}: {cause}") from error
         port = runner.addresses[0][1]
         if context.cluster:
-            context.cluster.url = cluster.own_url(config, host, port)
+            context.cluster.url = cluster.advertised_url(config, host, port)
         await stack.enter_async_context(
-            _running(keep_within_limits(context.archive, config.recording, context.health))
+            _running(enforce_retention(context.archive, config.recording, context.health))
         )
         await stack.enter_async_context(_running(_keep_memory_tidy()))
         if config.home_assistant.enabled:
-            await stack.enter_async_context(_running(publisher_for(context).run()))
+            await stack.enter_async_context(_running(make_publisher(context).run()))
         if context.broker:
             await stack.enter_async_context(context.broker.running(_BROKER_GRACE_S))
         if config.udp:
             try:
                 await stack.enter_async_context(
-                    udp.listening(host, port, context.reception.switchboard)
+                    demultiplexer.listen_udp(host, port, context.acceptor.demultiplexer)
                 )
             except SidelightError as error:
                 log.warning("%s, so no camera can come by udp://", error)
-        stack.push_async_callback(context.reception.close)
+        stack.push_async_callback(context.acceptor.close)
         stack.callback(context.uploads.close)
         shown = "localhost" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         url = f"{'https' if tls else 'http'}://{shown}:{port}"
         log.info("listening on %s", url)
-        yield Server(url, context.tokens)
+        yield RunningServer(url, context.tokens)
 
 
-async def _open(config: Config, stack: AsyncExitStack) -> Context:
-    groups = Groups(config.groups)
-    data, health, feeds = Path(config.data), Health(), Feeds(config.recording.motion_share, groups)
-    address = config.mqtt and Address.parse(config.mqtt, SCHEMES, config.mqtt_ca_file)
-    tokens = Tokens(data, log.info)
-    roles, vault = Roles(data, config.roles), Vault(data, config.private.key)
-    witness = Witness(AuditLog(data, tokens.signing_key, config.audit.days), health)
-    roles.publish()
-    stack.enter_context(using(data))
+async def _open(config: Config, stack: AsyncExitStack) -> ApiContext:
+    groups = CameraGroups(config.groups)
+    data, health, feeds = (
+        Path(config.data),
+        ServerHealth(),
+        FeedRegistry(config.recording.motion_share, groups),
+    )
+    address = config.mqtt and ServerAddress.parse(config.mqtt, SCHEMES, config.mqtt_ca_file)
+    tokens = TokenStore(data, log.info)
+    roles, vault = RoleStore(data, config.roles), KeyStore(data, config.private.key)
+    witness = AuditWriter(AuditLog(data, tokens.signing_key, config.audit.days), health)
+    roles.publish_configured()
+    stack.enter_context(lock_data_folder(data))
     catalogue = stack.enter_context(open_catalogue(data, config.database, fills=False))
     archive = Archive(data, catalogue, config.recording, health)
     peers = None
     if config.role is not NodeRole.ALL:
-        peers = await stack.enter_async_context(cluster.joined(config, catalogue))
-    albums = Albums(
-        data / "stills", config.stills, peers is not None, lambda: archive.spare_for_stills, health
+        peers = await stack.enter_async_context(cluster.join_cluster(config, catalogue))
+    albums = StillCaches(
+        data / "stills",
+        config.stills,
+        peers is not None,
+        lambda: archive.spare_bytes_for_stills,
+        health,
     )
-    uploads = Uploads(data / "images", config.limits, lambda: archive.spare)
-    reception = Reception(
-        Plant(config, config.decoder.load_model(), archive, groups),
+    uploads = UploadStore(data / "images", config.limits, lambda: archive.spare_bytes)
+    reception = Acceptor(
+        IngestServices(config, config.decoder.load_model(), archive, groups),
         tokens,
         feeds,
         albums,
@@ -135,14 +143,14 @@ async def _open(config: Config, stack: AsyncExitStack) -> Context:
         peers,
     )
     broker = (
-        Broker(address, reception, peers is not None)
+        MqttIngest(address, reception, peers is not None)
         if address and config.role is not NodeRole.API
         else None
     )
-    return Context(
+    return ApiContext(
         config,
         tokens,
-        SignOuts(data),
+        SignOutStore(data),
         roles,
         vault,
         witness,
@@ -175,7 +183,7 @@ async def _running(job: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task
 async def _keep_memory_tidy() -> None:
     while True:
         await asyncio.sleep(_TIDY_EVERY_S)
-        give_back_memory()  # here, as what it frees may belong to the loop
+        release_free_memory()  # here, as what it frees may belong to the loop
 
 
 def _allow_many_files() -> None:
@@ -185,7 +193,7 @@ def _allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 16)), hard))
 
 
-def _tls(files: Tls) -> ssl.SSLContext | None:
+def _tls(files: TlsConfig) -> ssl.SSLContext | None:
     if files.certificate is None:
         if files.key:
             raise SidelightError("[tls] has a key but no certificate")

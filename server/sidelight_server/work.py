@@ -19,9 +19,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from sidelight.allocator import give_back_memory
-from sidelight_server.config import Limits
-from sidelight_server.watch.health import Health
+from sidelight.allocator import release_free_memory
+from sidelight_server.config import ServerLimits
+from sidelight_server.health import ServerHealth
 
 T = TypeVar("T")
 
@@ -37,14 +37,14 @@ class WorkRefusedError(Exception):
     """
 
 
-class BusyError(WorkRefusedError):
+class ServerBusyError(WorkRefusedError):
     """Other jobs are in the way, so trying again may help."""
 
 
-class Job:
+class WorkReservation:
     """One request's claim on a lane."""
 
-    def __init__(self, lane: "_Lane", memory: int, holding: int, work_s: float) -> None:
+    def __init__(self, lane: "_SizeClass", memory: int, holding: int, work_s: float) -> None:
         self.memory = memory
         self.holding = holding
         self.has_core = True
@@ -78,7 +78,7 @@ class Job:
             return thread.result()
         except MemoryError:
             self._lane.health.count("work_refused_for_memory", 1)
-            raise BusyError("the server is out of memory") from None
+            raise ServerBusyError("the server is out of memory") from None
 
     def keep_only(self, memory: int) -> None:
         """Give back the core, and all the memory but that of an answer which is being sent."""
@@ -103,19 +103,19 @@ class Job:
         return is_blocked and time.monotonic() > since + self._work_s / 2
 
 
-class _Lane:
+class _SizeClass:
     """Admits jobs in the order of their coming, while it has memory and cores for them."""
 
-    def __init__(self, memory: int, largest: int, cores: int, health: Health) -> None:
+    def __init__(self, memory: int, largest: int, cores: int, health: ServerHealth) -> None:
         self.memory = memory
         self.largest = largest
         self.health = health
         self.threads = ThreadPoolExecutor(cores, "work")
-        self.waiting: deque[Job] = deque()
-        self.admitted: set[Job] = set()
+        self.waiting: deque[WorkReservation] = deque()
+        self.admitted: set[WorkReservation] = set()
         self._cores = cores
 
-    def has_place_for(self, job: Job) -> bool:
+    def has_place_for(self, job: WorkReservation) -> bool:
         held = job.holding + sum(other.holding for other in self.waiting)
         return not self.waiting or (len(self.waiting) < _MOST_WAITING and held <= self.memory)
 
@@ -125,14 +125,14 @@ class _Lane:
             self.admitted.add(job)
             job.turn.set()
 
-    def remove(self, job: Job) -> None:
+    def remove(self, job: WorkReservation) -> None:
         if job in self.admitted:
             self.admitted.remove(job)
         else:
             self.waiting.remove(job)
         self.admit()
 
-    def _fits(self, job: Job) -> bool:
+    def _fits(self, job: WorkReservation) -> bool:
         used = sum(other.memory for other in self.admitted)
         running = sum(other.has_core for other in self.admitted)
         return running < self._cores and used + job.memory <= self.memory
@@ -141,40 +141,42 @@ class _Lane:
 class WorkBudget:
     """The server's memory and time for pictures. Only the event loop may use it."""
 
-    def __init__(self, limits: Limits, health: Health) -> None:
+    def __init__(self, limits: ServerLimits, health: ServerHealth) -> None:
         self._limits = limits
         self._health = health
         total = limits.work_megabytes * 10**6
         cores = os.cpu_count() or 1
         self._lanes = [
-            _Lane(int(share * total), int(largest * total), math.ceil(of_cores * cores), health)
+            _SizeClass(
+                int(share * total), int(largest * total), math.ceil(of_cores * cores), health
+            )
             for share, largest, of_cores in _LANES
         ]
 
     @property
-    def largest(self) -> int:
+    def max_job_bytes(self) -> int:
         """The most bytes that one job may take."""
         return self._lanes[-1].largest
 
     def excess(self, memory: int) -> str | None:
         """Return why a job of so many bytes can never be done, and count it; or None if it can."""
-        if memory <= self.largest:
+        if memory <= self.max_job_bytes:
             return None
         self._health.count("work_refused_for_memory", 1)
         return (
             f"needs {math.ceil(memory / 1e6)} MB of memory, and work_megabytes allows "
-            f"one request {self.largest // 10**6}"
+            f"one request {self.max_job_bytes // 10**6}"
         )
 
     async def run(self, memory: int, work: Callable[[], T]) -> T:
         """Run work that has no steps to stop between, and whose result is small."""
-        async with self.job(memory) as job:
+        async with self.reserve(memory) as job:
             return await job.run(work)
 
     @asynccontextmanager
-    async def job(
+    async def reserve(
         self, memory: int, *, holding: int = 0, wait_s: float | None = None
-    ) -> AsyncIterator[Job]:
+    ) -> AsyncIterator[WorkReservation]:
         """Wait for so many bytes and a core. Raises WorkRefusedError.
 
         `holding` is the bytes that the request has already, and keeps while it waits.
@@ -182,7 +184,7 @@ class WorkBudget:
         if excess := self.excess(memory):
             raise WorkRefusedError(f"the answer {excess}")
         lane = next(lane for lane in self._lanes if memory <= lane.largest)
-        job = Job(lane, memory, holding, self._limits.work_s)
+        job = WorkReservation(lane, memory, holding, self._limits.work_s)
         if not lane.has_place_for(job):
             raise self._busy("too many requests for pictures are waiting")
         lane.waiting.append(job)
@@ -190,7 +192,7 @@ class WorkBudget:
 
         def finish(_: object = None) -> None:
             if lane is self._lanes[-1] and job.thread:
-                give_back_memory()  # or the heap would keep it beside an upload's process
+                release_free_memory()  # or the heap would keep it beside an upload's process
             lane.remove(job)
 
         try:
@@ -202,16 +204,16 @@ class WorkBudget:
             else:
                 finish()
 
-    async def _turn_of(self, job: Job, wait_s: float) -> None:
+    async def _turn_of(self, job: WorkReservation, wait_s: float) -> None:
         try:
             async with asyncio.timeout(wait_s):
                 await job.turn.wait()
         except TimeoutError:
             raise self._busy(f"other work on pictures kept it waiting for {wait_s:g} s") from None
 
-    def _busy(self, cause: str) -> BusyError:
+    def _busy(self, cause: str) -> ServerBusyError:
         self._health.count("work_refused_as_busy", 1)
-        return BusyError(f"the server is busy: {cause}")
+        return ServerBusyError(f"the server is busy: {cause}")
 
 
 def _tidily(work: Callable[[], T]) -> T:

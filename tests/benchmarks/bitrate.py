@@ -6,10 +6,10 @@ import numpy as np
 
 from sidelight.coding import Coding
 from sidelight.media.frame import interval_us
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.curves import table
 
 SECONDS, SETTLING_S, WINDOW_S = 30, 4, 10
@@ -22,7 +22,11 @@ def rates(clip, **coding):
         replace(loop[n % len(loop)], time_us=n * step) for n in range(int(SECONDS * clip.rate))
     )
     simulation = Simulation(
-        Coding(**coding), clip.rate, Decoder(DecoderOptions()), Network(round_trip_s=0.03), True
+        Coding(**coding),
+        clip.rate,
+        WynerZivDecoder(DecoderOptions()),
+        TcpConditions(round_trip_s=0.03),
+        True,
     )
     for _ in simulation.play(source):
         pass

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sidelight_server.lab.simulation.quality import Quality
+from sidelight_server.tools.simulation.report import PooledPsnr
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Point:
 
 
 def quality_of(decoded, originals):
-    quality = Quality()
+    quality = PooledPsnr()
     for result, original in zip(decoded, originals, strict=True):
         quality.add(original, result)
     return quality

@@ -13,12 +13,12 @@ import av
 import zfec
 from av.video.frame import PictureType
 
-from sidelight.erasure import packing, protection
-from sidelight.media.convert import planes_of, to_av
-from sidelight.media.frame import Frame
-from sidelight.media.keys.h264 import SLICE_BYTES
-from sidelight.protocol.framing import UDP_FRAMING
-from sidelight_server.lab.simulation.radio import Hop
+from sidelight.key_frames.libav import SLICE_BYTES
+from sidelight.media.frame import Frame, planes_of, to_av
+from sidelight.protocol.fec import join_units
+from sidelight.transport import erasure
+from sidelight.transport.link import UDP_FRAMING
+from sidelight_server.tools.simulation.datagram_link import SimulatedHop
 
 HEADERS = UDP_FRAMING + 12 + 10 + 4  # RTP, SRTP's tag, and the place in the block
 _START = b"\0\0\1"
@@ -56,8 +56,8 @@ class Peer:
         self.blocks = []
         for first in range(0, len(frames), self.length):
             own = [unit for each in units[first : first + self.length] for unit in each]
-            room = protection.symbol_room(len(packing.joined(own)), 1200)
-            self.blocks.append(Block(first, packing.pack([own], room)[0]))
+            room = erasure.symbol_capacity(len(join_units(own)), 1200)
+            self.blocks.append(Block(first, erasure.pack_symbols([own], room)[0]))
 
     def size(self, overhead):
         return sum(own.count(overhead) * (len(own.symbols[0]) + HEADERS) for own in self.blocks)
@@ -72,7 +72,7 @@ class Peer:
                 some = sorted(came)[:needed]
                 shares = zfec.Encoder(needed, count).encode(block.symbols, some)
                 symbols = list(map(bytes, zfec.Decoder(needed, count).decode(shares, some)))
-            for unit in packing.unpack(symbols):
+            for unit in erasure.unpack_symbols(symbols):
                 slices[block.first + unit[0]].append(unit[1:])
         return self._decoded(slices)
 
@@ -83,7 +83,7 @@ class Peer:
             for n in range(count):
                 share = n / needed if n < needed else 1 + (n + 0.5 - needed) / (count - needed)
                 times.append(((number + share) * seconds, number, n))
-        hop, came = Hop(radio, 0, 0, True), [set() for _ in self.blocks]
+        hop, came = SimulatedHop(radio, 0, 0, True), [set() for _ in self.blocks]
         for at, number, n in sorted(times):
             if hop.arrival(0, at) is not None:
                 came[number].add(n)

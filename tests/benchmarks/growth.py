@@ -12,12 +12,12 @@ import numpy as np
 from sidelight import lar, shape
 from sidelight.coding import Coding
 from sidelight_client import Camera, Spool
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.robust.decoder import RobustDecoder
-from sidelight_server.lab.simulation.radio import Radio
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.robust.decoder import RobustDecoder
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.datagram_link import DatagramConditions
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.capacity import cpu_seconds, megabytes, plain_server, workshop
 from tests.benchmarks.curves import table
 from tests.support.api import Api
@@ -52,8 +52,8 @@ def video(pixels=1, frames=1, profile="efficient"):
     loop, is_robust = there + there[-2:0:-1], profile == "robust"
 
     def work():
-        decoder = (RobustDecoder if is_robust else Decoder)(DecoderOptions())
-        link = Radio(loss=0.1) if is_robust else Network()
+        decoder = (RobustDecoder if is_robust else WynerZivDecoder)(DecoderOptions())
+        link = DatagramConditions(loss=0.1) if is_robust else TcpConditions()
         source = (replace(loop[n % 40], time_us=n * INTERVAL_US) for n in range(40 * frames))
         simulation = Simulation(Coding(profile=profile, group=8), RATE, decoder, link, True)
         assert sum(1 for _ in simulation.play(source)) == 40 * frames

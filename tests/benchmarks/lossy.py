@@ -9,15 +9,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sidelight.coding import Coding, Enhancement, KeyCodec, Profile
-from sidelight.kernels.picture import Picture
-from sidelight_server.decode.conceal import Concealment, conceal
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.robust.decoder import RobustDecoder
-from sidelight_server.decode.side.reference import Reference
-from sidelight_server.lab.simulation.radio import Outage, Radio
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight.kernels.picture import BlockPicture
+from sidelight_server.decoder.concealment import Concealment, conceal
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.robust.decoder import RobustDecoder
+from sidelight_server.decoder.side_information.frames import ReferenceFrame
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.datagram_link import DatagramConditions, PathOutage
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks import fec_peer
 from tests.benchmarks.curves import quality_of, table
 
@@ -33,7 +33,7 @@ class Run:
     def __init__(self, frames, rate, link, options=None, **coding):
         coding = Coding(**{"profile": Profile.ROBUST} | coding)
         is_robust = coding.profile is Profile.ROBUST
-        decoder = (RobustDecoder if is_robust else Decoder)(options or DecoderOptions())
+        decoder = (RobustDecoder if is_robust else WynerZivDecoder)(options or DecoderOptions())
         simulation, shown, delays = Simulation(coding, rate, decoder, link, True), {}, []
         for own in simulation.play(frames):
             shown[round(own.frame.time_us * rate / 1e6)] = own.frame
@@ -51,11 +51,11 @@ def mean(values):
 
 
 def by_loss(clip, frames):
-    efficient = Run(frames, clip.rate, Network(), profile=Profile.EFFICIENT)
-    clean = Run(frames, clip.rate, Radio())
+    efficient = Run(frames, clip.rate, TcpConditions(), profile=Profile.EFFICIENT)
+    clean = Run(frames, clip.rate, DatagramConditions())
     runs = []
     for loss in LOSSES:
-        own = (Run(frames, clip.rate, Radio(loss=loss, seed=seed)) for seed in SEEDS)
+        own = (Run(frames, clip.rate, DatagramConditions(loss=loss, seed=seed)) for seed in SEEDS)
         runs.append([(run.psnr, run.missing) for run in own])
     psnrs = [clean.psnr, *(mean(psnr for psnr, _ in own) for own in runs)]
     row = [f"{efficient.psnr:.2f}", f"{clean.size / efficient.size:.2f}", f"{clean.psnr:.2f}"]
@@ -67,7 +67,10 @@ def against_the_peer(clip, frames, clean, burst_s, peers):
     """The curves of both, by loss. The peer takes the overhead that suits it best at 10%."""
 
     def radios(loss):
-        return [Radio(loss=loss, burst_s=burst_s, seed=seed) for seed in SEEDS[: 10 if loss else 1]]
+        return [
+            DatagramConditions(loss=loss, burst_s=burst_s, seed=seed)
+            for seed in SEEDS[: 10 if loss else 1]
+        ]
 
     def theirs(overhead, loss):
         peer = fec_peer.matched(frames, clip.rate, clean.size, overhead, peers)
@@ -79,10 +82,10 @@ def against_the_peer(clip, frames, clean, burst_s, peers):
 
 
 def with_two_paths(clip, frames):
-    both = Run(frames, clip.rate, Radio(paths=2))
+    both = Run(frames, clip.rate, DatagramConditions(paths=2))
     row = [f"{clip.kbps(both.size):.0f}", f"{both.psnr:.2f}"]
     for dead in (1, 0):
-        run = Run(frames, clip.rate, Radio(paths=2, outages=(Outage(dead),)))
+        run = Run(frames, clip.rate, DatagramConditions(paths=2, outages=(PathOutage(dead),)))
         first, count = 1 - dead, len(frames)
         repeated = [run.frames[max(n - (n - first) % 2, first)] for n in range(count)]
         row += [f"{run.psnr:.2f}", f"{run.psnr - quality_of(repeated, frames).psnr:+.2f}"]
@@ -102,14 +105,14 @@ def concealing(frames, gap=4):
 
 
 def _concealed(earlier, frame, method, chance):
-    picture = Picture(*(plane.copy() for plane in Picture.of(frame).planes))
+    picture = BlockPicture(*(plane.copy() for plane in BlockPicture.of(frame).planes))
     rows, columns = picture.grid
     lost = np.zeros((-(-rows // 2), -(-columns // 2)), np.bool_)
     lost.ravel()[chance.integers(lost.size - lost.size // 5) :][: lost.size // 5] = True
     lost = lost.repeat(2, axis=0).repeat(2, axis=1)[:rows, :columns].copy()
     for plane, side in zip(picture.planes, (8, 4, 4), strict=True):
         plane[np.kron(lost, np.ones((side, side), np.bool_))] = 0
-    conceal(picture, lost, Reference(Picture.of(earlier), 0), method)
+    conceal(picture, lost, ReferenceFrame(BlockPicture.of(earlier), 0), method)
     return picture.cropped(frame.width, frame.height, 0, frame.colours)
 
 
@@ -118,7 +121,7 @@ def enhancing(clip, frames):
     for kind in Enhancement:
         for codec in (KeyCodec.H264, KeyCodec.JPEG):
             base, full = (
-                Run(frames, clip.rate, Radio(), options, enhance=kind, key_codec=codec)
+                Run(frames, clip.rate, DatagramConditions(), options, enhance=kind, key_codec=codec)
                 for options in (alone, None)
             )
             kbps = 8 * full.size * clip.rate / len(frames) / 1000

@@ -5,11 +5,11 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from sidelight.coding import Coding
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.side import METHODS
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.side_information import METHODS
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.curves import Point, extra_bits, quality_of, table
 
 QPS = 27, 35
@@ -29,9 +29,9 @@ CODINGS = {
 
 def simulate(clip, coding, options=None):
     """A point, its luma PSNR, and the decoder's statistics."""
-    originals, decoder = clip.frames(), Decoder(options or DecoderOptions())
+    originals, decoder = clip.frames(), WynerZivDecoder(options or DecoderOptions())
     simulation, began = (
-        Simulation(coding, clip.rate, decoder, Network(), live=False),
+        Simulation(coding, clip.rate, decoder, TcpConditions(), live=False),
         time.process_time(),
     )
     decoded = [each.frame for each in simulation.play(originals)]

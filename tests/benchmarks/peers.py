@@ -5,8 +5,7 @@ import time
 import av
 from av.video.frame import PictureType
 
-from sidelight.media.convert import planes_of
-from sidelight.media.frame import Frame
+from sidelight.media.frame import Frame, planes_of
 from tests.benchmarks.curves import Point, quality_of
 
 

@@ -6,8 +6,8 @@ from itertools import cycle, islice, pairwise
 import numpy as np
 
 from sidelight.keys import read_keys
-from sidelight.privacy.veil import Veil
-from sidelight_server.record.fragment import fragments_in
+from sidelight.privacy.restorer import RegionRestorer
+from sidelight_server.recording.fragment import fragments_in
 from tests.benchmarks.capacity import plain_server, workshop
 from tests.benchmarks.curves import Point, extra_bits, quality_of, table
 from tests.benchmarks.rates import OPENING_BYTES, QPS, stream
@@ -43,9 +43,9 @@ def restored(server, name):
     keys, data = read_keys(server.folder / "data/private.key"), server.folder / "data"
     files = sorted(data.glob(f"recordings/{name}/*/*.mp4"))
     fragments = [own for path in files for own, _ in fragments_in(path.read_bytes())]
-    veil, times = Veil(fragments[0].run), []
+    veil, times = RegionRestorer(fragments[0].session_id), []
     for own in fragments:
-        veil.add(own.bundles or ())
+        veil.add(own.gop_payloads or ())
         times += [start - own.start_us + own.first_us for start in own.starts_us]
     frames = read(server.dump(name))
     return [veil.restore(frame, at, keys).frame for frame, at in zip(frames, times, strict=True)]

@@ -7,7 +7,7 @@ from itertools import count
 import matplotlib.pyplot as plt
 import psutil
 
-from sidelight_server.lab.simulation.stream_link import OPENING_DOWN, OPENING_UP
+from sidelight_server.tools.simulation.websocket_link import OPENING_DOWN, OPENING_UP
 from tests.benchmarks import peers
 from tests.benchmarks.curves import Point, cpu_ratio, extra_bits, quality_of, table
 from tests.support.footage import read, write_y4m

@@ -6,10 +6,15 @@ import timeit
 import numpy as np
 import zfec
 
-from sidelight.erasure.generation import Generation, factors_for_source, factors_from, mixtures
-from sidelight_server.lab.simulation.radio import Radio
+from sidelight.transport.erasure import (
+    Generation,
+    linear_combinations,
+    seeded_coefficients,
+    source_coefficients,
+)
+from sidelight_server.tools.simulation.datagram_link import DatagramConditions
 from tests.benchmarks.curves import table
-from tests.support.wires import Wires
+from tests.support.datagram_pair import DatagramPair
 
 PROTECTIONS = 0.04, 0.06, 0.08, 0.1, 0.12, 0.15, 0.18, 0.21, 0.25, 0.3
 SYMBOL = 1200  # bytes
@@ -17,8 +22,12 @@ SYMBOL = 1200  # bytes
 
 def best_goodput(recodes):
     """At the protection that suits it best."""
-    radios = [Radio(loss=0.15, relays=2, recodes=recodes, seed=seed) for seed in range(10)]
-    return max((np.mean([Wires(own).goodput(p, 10) for own in radios]), p) for p in PROTECTIONS)
+    radios = [
+        DatagramConditions(loss=0.15, relays=2, recodes=recodes, seed=seed) for seed in range(10)
+    ]
+    return max(
+        (np.mean([DatagramPair(own).goodput(p, 10) for own in radios]), p) for p in PROTECTIONS
+    )
 
 
 def speeds(count):
@@ -28,8 +37,8 @@ def speeds(count):
     encoder, decoder = zfec.Encoder(count, spare.stop), zfec.Decoder(count, spare.stop)
 
     def encode():
-        factors = [factors_from(bytes([number]), count) for number in spare]
-        return list(zip(factors, mixtures(symbols, factors), strict=True))
+        factors = [seeded_coefficients(bytes([number]), count) for number in spare]
+        return list(zip(factors, linear_combinations(symbols, factors), strict=True))
 
     def decode():
         generation = Generation(count, SYMBOL)
@@ -40,7 +49,7 @@ def speeds(count):
     def decode_theirs():
         return decoder.decode(list(shares), [*spare[:lost], *range(lost, count)])
 
-    came = [(factors_for_source(n), symbols[n]) for n in range(lost, count)] + encode()[: lost + 1]
+    came = [(source_coefficients(n), symbols[n]) for n in range(lost, count)] + encode()[: lost + 1]
     shares = [*encoder.encode(symbols, list(spare[:lost])), *symbols[lost:]]
     assert decode() == list(map(bytes, decode_theirs())) == symbols
     calls = lambda: encoder.encode(symbols, list(spare)), encode, decode_theirs, decode

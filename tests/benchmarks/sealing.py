@@ -7,9 +7,9 @@ import numpy as np
 from sidelight import lar
 from sidelight.keys import Keyring
 from sidelight.lar.encoder import encode_like
-from sidelight.lar.encryption import seal, take_out
+from sidelight.lar.encryption import extract_regions, seal_file
 from sidelight.lar.hiding import capacity
-from sidelight.privacy.region import Region
+from sidelight.regions import Region
 from tests.benchmarks.curves import table
 from tests.benchmarks.stills import sets_in
 from tests.support.pictures import psnr
@@ -22,8 +22,8 @@ PAPERS_BPP, PAPERS_DB = 0.24, 40
 def with_a_region(pixels, plain):
     """All at the step of the plain file."""
     code = partial(encode_like, other=lar.Decoder(plain).header)
-    public, privates = take_out(lar.Picture(pixels), [TENTH], code)
-    return seal(code(public), KEYS, list(privates), None, camera="images", taken=None)
+    public, privates = extract_regions(lar.Picture(pixels), [TENTH], code)
+    return seal_file(code(public), KEYS, list(privates), None, camera="images", taken=None)
 
 
 def growth(pictures):

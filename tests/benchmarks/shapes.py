@@ -19,10 +19,10 @@ import numpy as np
 from PIL import Image
 
 from sidelight import shape
-from sidelight.kernels.shapes import NO_OUTLINE
-from sidelight.shape import DepthQuality, Synthesis, depth, segments
+from sidelight.kernels.shapes import NO_CONTOURS
+from sidelight.shape import DepthQuality, Synthesis, depth, objects
 from sidelight.shape.contours import ContourCoder
-from sidelight_server.decode.side import render
+from sidelight_server.decoder.multiview import depth_rendering
 from tests.benchmarks.curves import table
 from tests.support.processes import tool
 from tests.support.shapes import as_folder, room, swaying
@@ -76,7 +76,7 @@ def masks_row(folder):
     others = []
     for keep in (
         lambda *_: (),
-        lambda before, after, *_: (after if after is not NO_OUTLINE else before,),
+        lambda before, after, *_: (after if after is not NO_CONTOURS else before,),
     ):
         with mock.patch.object(
             ContourCoder, "encode", lambda c, m, *ends, keep=keep: encode(c, m, *keep(*ends))
@@ -134,8 +134,8 @@ def lossy_rows(path):
 
     def view(disparity, share):
         own = disparity.astype(np.float32)
-        return render.filled(
-            render.moved([left], np.dstack([-share * own / QUARTERS, 0 * own]), own)
+        return depth_rendering.fill_disocclusions(
+            depth_rendering.forward_warp([left], np.dstack([-share * own / QUARTERS, 0 * own]), own)
         )[0]
 
     def quality(true, decoded):
@@ -146,7 +146,7 @@ def lossy_rows(path):
         data = depth.encode(true, DepthQuality(**options), left)
         return len(data), quality(true, depth.decode(data, true.shape))
 
-    dense, rows = segments.filled(given), []
+    dense, rows = objects.fill_missing_depths(given), []
     for name, true, qps in (("as given", given, (34, 40)), ("holes filled", dense, (24, 32, 40))):
         for size, decoded in (x265(true, qp) for qp in qps):
             rows.append([name, size, quality(true, decoded), *ours(true, bpp=8 * size / true.size)])

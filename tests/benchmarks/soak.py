@@ -23,7 +23,7 @@ from tests.support.pictures import photo, saved
 from tests.support.processes import Broker, Server, eventually
 from tests.support.shapes import tracks_in
 from tests.support.site import ROOT
-from tests.support.wireless import Wireless, udp_socket
+from tests.support.wireless import LossyUdpProxy, udp_socket
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", 30))
 PARTS = 6
@@ -46,7 +46,7 @@ class Churn:
         )
         self._clip, radio = (
             write_y4m(folder / "a.y4m", crossing(60)),
-            stack.enter_context(Wireless(self.server.port, 0.15, 0.05)),
+            stack.enter_context(LossyUdpProxy(self.server.port, 0.15, 0.05)),
         )
         self._kinds = {
             "plain": (self.server.ws, "--private", "8,8,40,40", "--stills-every", 3),

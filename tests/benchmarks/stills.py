@@ -115,9 +115,7 @@ def regions(pictures, output):
     rows, random, first = [], np.random.default_rng(0), None
     for side in (3200, 10_000):
         mosaic = np.empty((side, side, *pictures[0].shape[2:]), pictures[0].dtype)
-        for number, cell in enumerate(
-            lar.Rect(0, 0, side, side).pieces(min(pictures[0].shape[:2]))
-        ):
+        for number, cell in enumerate(lar.Rect(0, 0, side, side).tiles(min(pictures[0].shape[:2]))):
             mosaic[cell.slices] = pictures[number % len(pictures)][: cell.height, : cell.width]
         (path := output / "mosaic.lar").write_bytes(lar.encode(mosaic))
         found = []

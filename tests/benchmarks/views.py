@@ -12,21 +12,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from sidelight.coding import Coding
-from sidelight.kernels.picture import Picture
-from sidelight_server.decode import decoder as decoding
-from sidelight_server.decode import tiles
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.side import across, discover
-from sidelight_server.decode.side.reference import Reference
-from sidelight_server.decode.views import fusion, geometry
-from sidelight_server.decode.views.neighbours import Neighbours
-from sidelight_server.decode.views.opinion import Opinion
-from sidelight_server.lab.simulation.simulator import Beside, Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight.kernels.picture import BlockPicture
+from sidelight_server.decoder import wyner_ziv
+from sidelight_server.decoder.multiview import fusion, geometry, prediction
+from sidelight_server.decoder.multiview.fusion import InterViewModel
+from sidelight_server.decoder.multiview.reference_views import ReferenceViews
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.side_information import discover
+from sidelight_server.decoder.side_information import frames as tiles
+from sidelight_server.decoder.side_information.frames import ReferenceFrame
+from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.clips import Clip
 from tests.benchmarks.curves import quality_of, table
 from tests.support.footage import RATE, write_y4m
-from tests.support.scenes import filmed
+from tests.support.scenes import rendered_view
 
 QPS, GROUPS = (24, 32), (2, 4, 8, 16)
 frames_of = cache(Clip.frames)
@@ -35,7 +35,11 @@ frames_of = cache(Clip.frames)
 @cache
 def decoded(clip, qp):
     simulation = Simulation(
-        Coding(qp=qp), clip.rate, decoding.Decoder(DecoderOptions()), Network(), False
+        Coding(qp=qp),
+        clip.rate,
+        wyner_ziv.WynerZivDecoder(DecoderOptions()),
+        TcpConditions(),
+        False,
     )
     return list(simulation.play(frames_of(clip)))
 
@@ -47,7 +51,7 @@ class Replayed:
         return iter(frames)
 
 
-class Timed(decoding.Decoder):
+class Timed(wyner_ziv.WynerZivDecoder):
     seconds = 0.0
 
     def work(self, now):
@@ -65,11 +69,11 @@ class Run:
 
     @classmethod
     def of(cls, clip, others, qp=28, options=None, **coding):
-        references = [Beside(Replayed(), decoded(other, qp)) for other in others]
-        neighbours = Neighbours([own.sightings for own in references]) if others else None
+        references = [ReferenceCamera(Replayed(), decoded(other, qp)) for other in others]
+        neighbours = ReferenceViews([own.sightings for own in references]) if others else None
         decoder = Timed(options or DecoderOptions(), None, neighbours)
         simulation = Simulation(
-            Coding(qp=qp, **coding), clip.rate, decoder, Network(), False, None, references
+            Coding(qp=qp, **coding), clip.rate, decoder, TcpConditions(), False, None, references
         )
         psnr = quality_of(
             [own.frame for own in simulation.play(frames_of(clip))], frames_of(clip)
@@ -102,26 +106,28 @@ def compared(clip, others, **coding):
 
 def fusions(clip, others):
     """Each way's guess before any bits have come, and the syndrome bits that follow from it."""
-    originals, errors = {frame.time_us: Picture.of(frame) for frame in frames_of(clip)}, []
+    originals, errors = {frame.time_us: BlockPicture.of(frame) for frame in frames_of(clip)}, []
 
     def ideal(gap, temporal, own, other):
-        truth = tiles.read(originals[gap.time_us], gap.blocks)
+        truth = tiles.read_tiles(originals[gap.time_us], gap.blocks)
         return np.abs(other - truth) < np.abs(own - truth)
 
-    class Noted(Opinion):
+    class Noted(InterViewModel):
         def on(self, bands, belief):
-            if not (e := self.estimate).known.any():
+            if not (e := self.estimate).known_bands.any():
                 every = np.arange(96, dtype=np.int32)
                 own = DecoderOptions().load_model().predict(e, every)
-                mixed = super().on(every, own)
+                mixed = super().sharpen(every, own)
                 guess = (
-                    self.guesses[0]
+                    self.candidates[0]
                     if self._manner.rule
                     else mixed[2] + mixed[0] * (mixed[1] - mixed[2])
                 )
-                truth = np.concatenate([tiles.read(originals[g.time_us], g.blocks) for g in e.gaps])
-                errors.append(np.square(e.tiles_of(guess) - truth)[:, :64].mean(axis=1))
-            return super().on(bands, belief)
+                truth = np.concatenate(
+                    [tiles.read_tiles(originals[g.time_us], g.blocks) for g in e.frames]
+                )
+                errors.append(np.square(e.to_tiles(guess) - truth)[:, :64].mean(axis=1))
+            return super().sharpen(bands, belief)
 
     rules = {
         "time alone": lambda *_: np.False_,
@@ -130,16 +136,16 @@ def fusions(clip, others):
     }
     alone, column = Run.of(clip, ()), {}
     with (
-        mock.patch.dict(fusion.RULES, rules),
-        mock.patch.object(decoding, "Opinion", Noted),
-        mock.patch.object(Neighbours, "judge"),
+        mock.patch.dict(fusion.FUSION_RULES, rules),
+        mock.patch.object(wyner_ziv, "Opinion", Noted),
+        mock.patch.object(ReferenceViews, "judge"),
     ):
-        for name in (*fusion.RULES, "model"):
+        for name in (*fusion.FUSION_RULES, "model"):
             errors.clear()
             run = Run.of(clip, others, 28, DecoderOptions(fusion=name), fusion_mask=name == "mask")
             db = 10 * np.log10(255**2 / np.concatenate(errors).mean())
             column[name] = f"{db:.1f} dB, {run.size / alone.size - 1:+.1%}"
-        for name in across.METHODS:
+        for name in prediction.INTER_VIEW_METHODS:
             run = Run.of(clip, others, 28, DecoderOptions(across_views=name))
             column[f"model, with {name} alone"] = f"{run.size / alone.size - 1:+.1%}"
     return column
@@ -165,19 +171,22 @@ def bound(length, correlation_db, residual_db=-30.0, inaccuracy=-1.0):
 def correlation_db(clip, other):
     """Of the first frames, once the neighbour's is moved onto ours."""
     own, theirs = frames_of(clip)[0], frames_of(other)[0]
-    ours = Reference(Picture.of(own), 0)
-    aligned = Reference(
-        geometry.aligned(theirs, geometry.learn(own.y, theirs.y), ours.picture.grid), 0
+    ours = ReferenceFrame(BlockPicture.of(own), 0)
+    aligned = ReferenceFrame(
+        geometry.align_frame(
+            theirs, geometry.estimate_homography(own.y, theirs.y), ours.picture.grid
+        ),
+        0,
     )
     every, blocks = (
         np.ones(ours.picture.grid, np.bool_),
         np.arange(ours.luma.size // 64, dtype=np.int32),
     )
-    field = discover.follow(ours, aligned, every)[0]
-    found = discover.motion.compensate(aligned.moved(), aligned.picture, every, field, blocks)[
-        :, :64
-    ]
-    truth = tiles.read(ours.picture, blocks)[:, :64]
+    field = discover.forward_search(ours, aligned, every)[0]
+    found = discover.motion.compensate(
+        aligned.search_planes(), aligned.picture, every, field, blocks
+    )[:, :64]
+    truth = tiles.read_tiles(ours.picture, blocks)[:, :64]
     return 10 * np.log10(truth.var() / (found - truth).var(axis=1).mean())
 
 
@@ -211,7 +220,9 @@ def run(clips, server, output):
     rendered = [
         Clip(
             "rendered",
-            write_y4m(server.folder / f"{x}.y4m", filmed(x, 32, (512, 288), noise=1.5, seed=3)),
+            write_y4m(
+                server.folder / f"{x}.y4m", rendered_view(x, 32, (512, 288), noise=1.5, seed=3)
+            ),
             RATE,
             32,
         )

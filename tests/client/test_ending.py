@@ -8,8 +8,8 @@ import pytest
 
 from sidelight.errors import LinkError
 from sidelight_client import Camera
-from sidelight_client.interrupts import Interrupts
-from sidelight_client.uplink import Uplink
+from sidelight_client.streaming import DeferredInterrupts
+from sidelight_client.uplink import UplinkThread
 from tests.support.pictures import noise
 from tests.support.processes import PATIENCE_S
 
@@ -24,7 +24,7 @@ def closes(camera, timeout=None):
 def interrupts():
     numbers = signal.SIGINT, signal.SIGTERM
     usual = [signal.signal(number, signal.default_int_handler) for number in numbers]
-    (own := Interrupts()).listen()
+    (own := DeferredInterrupts()).install()
     yield own
     for pair in zip(numbers, usual, strict=True):
         signal.signal(*pair)
@@ -70,7 +70,7 @@ def test_a_camera_closes_even_if_its_link_fails_as_it_leaves(own_server, monkeyp
             raise LinkError("the broker has gone too")
 
     is_connecting = threading.Event()
-    monkeypatch.setattr(Uplink, "_connect", connect)
+    monkeypatch.setattr(UplinkThread, "_connect", connect)
     camera = Camera(own_server.ws, name="porch", token=own_server.token("porch"))
     assert is_connecting.wait(PATIENCE_S)
     assert closes(camera)

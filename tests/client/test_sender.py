@@ -2,19 +2,19 @@ import pytest
 
 from sidelight.coding import Coding
 from sidelight.errors import LinkError, ProtocolError
-from sidelight.protocol import wire
-from sidelight.protocol.messages import Close, Done, More, Open
-from sidelight_client.encode.encoder import Encoder
-from sidelight_client.sender import Sender
+from sidelight.protocol import video
+from sidelight.protocol.video import ConnectionClose, GopsDone, MoreBitsRequest, SyndromeRequest
+from sidelight_client.encoder.sender import WynerZivSender
+from sidelight_client.encoder.wyner_ziv import WynerZivEncoder
 from tests.support.footage import RATE, crossing
 
 ALL = range(16)
 
 
 def sender_with(frames, live=True):
-    sender, encoder = Sender(Coding(), live), Encoder(Coding(group=4), RATE, live)
+    sender, encoder = WynerZivSender(Coding(), live), WynerZivEncoder(Coding(group=4), RATE, live)
     for frame in frames:
-        for group in encoder.push(frame, sender.link):
+        for group in encoder.push(frame, sender.link_state):
             sender.submit(group)
     sender.outgoing(0)
     return sender
@@ -23,29 +23,29 @@ def sender_with(frames, live=True):
 @pytest.mark.parametrize(
     ("requests", "cause"),
     [
-        ([Open(5, 0, ALL, None, 1)], "not in flight"),
-        ([Open(1, 7, ALL, None, 1)], "no coded blocks"),
-        ([Open(1, 0, range(9, 2), None, 1)], "no bits"),
-        ([Open(1, 0, ALL, None, 10**9)], "more bits than"),
-        ([More(1, (1,))], "not opened"),
-        ([Open(1, 0, ALL, None, 1), More(1, (1, 1))], "every part"),
-        ([Done(3)], "not sent"),
+        ([SyndromeRequest(5, 0, ALL, None, 1)], "not in flight"),
+        ([SyndromeRequest(1, 7, ALL, None, 1)], "no coded blocks"),
+        ([SyndromeRequest(1, 0, range(9, 2), None, 1)], "no bits"),
+        ([SyndromeRequest(1, 0, ALL, None, 10**9)], "more bits than"),
+        ([MoreBitsRequest(1, (1,))], "not opened"),
+        ([SyndromeRequest(1, 0, ALL, None, 1), MoreBitsRequest(1, (1, 1))], "every part"),
+        ([GopsDone(3)], "not sent"),
     ],
 )
 def test_a_request_that_makes_no_sense_is_refused_by_name(requests, cause):
     with pytest.raises(ProtocolError, match=cause):
-        sender_with(crossing(5)).receive(wire.write_down(requests))
+        sender_with(crossing(5)).receive(video.write_downlink_batch(requests))
 
 
 def test_the_servers_reason_for_closing_is_passed_on():
     with pytest.raises(LinkError, match="the disk is full"):
-        sender_with([]).receive(wire.write_down([Close("the disk is full")]))
+        sender_with([]).receive(video.write_downlink_batch([ConnectionClose("the disk is full")]))
 
 
 @pytest.mark.parametrize("live", [True, False])
 def test_there_is_no_room_until_the_server_catches_up(live):
     sender = sender_with(crossing(121), live)
     assert not sender.has_room
-    sender.receive(wire.write_down([Done(30)]))
+    sender.receive(video.write_downlink_batch([GopsDone(30)]))
     assert sender.has_room
     assert sender.frames_done == 117

@@ -2,8 +2,9 @@ import argparse
 
 import pytest
 
-from sidelight.coding import Coding, parse_bitrate
+from sidelight.coding import Coding
 from sidelight.errors import SidelightError
+from sidelight.units import parse_bitrate
 
 
 def test_bit_rates_are_read_as_people_type_them():

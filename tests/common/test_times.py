@@ -2,10 +2,10 @@ import argparse
 
 import pytest
 
-from sidelight.times import DurationError, duration_in, read_duration
+from sidelight.times import DurationError, duration_in, parse_duration
 from sidelight_client.stills.options import add_still_flags, stills_from_flags
-from sidelight_server.lab.simulation.link_flags import add_link_flags
-from sidelight_server.lab.simulation.radio import Outage
+from sidelight_server.tools.simulation.datagram_link import PathOutage
+from sidelight_server.tools.simulation.link_flags import add_link_flags
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ from sidelight_server.lab.simulation.radio import Outage
     ],
 )
 def test_a_duration_is_read_as_people_write_it(text, seconds):
-    assert read_duration(text) == seconds * 10**6
+    assert parse_duration(text) == seconds * 10**6
 
 
 @pytest.mark.parametrize("text", ["", "m", "1h30", "1,5h", "-5m", "3 months", "1:30"])
@@ -40,4 +40,4 @@ def test_flags_take_durations_and_bare_numbers_keep_their_unit():
     stills = stills_from_flags(flags)
     assert (stills.every, stills.on_motion) == (600, 5)
     assert (flags.rtt, flags.burst, flags.jitter) == (1500, 40, 20)
-    assert flags.outage == [Outage(1, 3, 60), Outage(0, 0.5, float("inf"))]
+    assert flags.outage == [PathOutage(1, 3, 60), PathOutage(0, 0.5, float("inf"))]

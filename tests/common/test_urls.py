@@ -3,7 +3,7 @@ from urllib.parse import quote
 import pytest
 
 from sidelight.errors import SidelightError
-from sidelight.links.address import Address
+from sidelight.transport.address import ServerAddress
 from sidelight.urls import redacted
 
 PASSWORDS = ["p@ss", "a/b", "a:b", "wh?t", "no#1", "100%", "a b", "[x]", "é&=+", "a@b/c@d", "12/34"]
@@ -13,7 +13,7 @@ PASSWORDS = ["p@ss", "a/b", "a:b", "wh?t", "no#1", "100%", "a b", "[x]", "é&=+"
 @pytest.mark.parametrize("typed", [str, lambda text: quote(text, safe="")])
 def test_any_password_is_understood_and_never_shown(password, typed):
     url = f"mqtt://me:{typed(password)}@broker.test:99/home"
-    address = Address.parse(url, ("mqtt",))
+    address = ServerAddress.parse(url, ("mqtt",))
     assert (address.user, address.password) == ("me", password)
     assert str(address) == "mqtt://broker.test:99/home"
     assert redacted(url) == "mqtt://***@broker.test:99/home"
@@ -28,5 +28,5 @@ def test_a_secret_in_the_query_is_hidden_too():
 )
 def test_a_bad_url_is_refused_without_its_password(url):
     with pytest.raises(SidelightError, match="ws://") as refusal:
-        Address.parse(url, ("ws",))
+        ServerAddress.parse(url, ("ws",))
     assert "secret" not in str(refusal.value)

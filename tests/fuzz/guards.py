@@ -7,9 +7,9 @@ import zlib
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from sidelight.datagram import seal, wire
-from sidelight.keys import lock
-from sidelight.protocol.sealing import TAG_BYTES
+from sidelight.keys import sealing
+from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.transport.datagram import packets
 
 
 class _Clear:
@@ -27,7 +27,7 @@ class _Clear:
 def lifted():
     with ExitStack() as stack:
         stack.enter_context(patch.object(zlib, "crc32", lambda *_: 0))
-        stack.enter_context(patch.object(wire, "_tag", lambda *_: bytes(wire.HOP_TAG_BYTES)))
-        for module in (seal, lock):
+        stack.enter_context(patch.object(packets, "_tag", lambda *_: bytes(packets.HOP_TAG_BYTES)))
+        for module in (packets, sealing):
             stack.enter_context(patch.object(module, "ChaCha20Poly1305", _Clear))
         yield

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from sidelight import lar
-from sidelight.shape.records import Writer
+from sidelight.shape.archive import ShapeFileWriter
 from tests.support.pictures import noise
 from tests.support.processes import PATIENCE_S
 
@@ -25,9 +25,9 @@ def folder(tmp_path_factory):
     (folder / "wide.lar").write_bytes(replace(header, width=10**9, height=10**9).to_bytes())
     for kind in ("mask", "depth"):
         with (folder / f"wide.{kind}").open("wb") as file:
-            Writer(file, kind, (65535, 65535))
+            ShapeFileWriter(file, kind, (65535, 65535))
         with (folder / f"long.{kind}").open("wb") as file:
-            Writer(file, kind, (8, 8))
+            ShapeFileWriter(file, kind, (8, 8))
             file.write(b"\xff" * 4)
             file.truncate(8 << 30)
     (folder / "wide.y4m").write_bytes(b"YUV4MPEG2 W16000 H16000 F15:1 C420\nFRAME\n")

@@ -9,7 +9,7 @@ import pytest
 from sidelight import settings
 from sidelight_client.config import FLAGS
 from sidelight_server import config
-from sidelight_server.ignored import ignored_settings
+from sidelight_server.config import ignored_settings
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,16 +7,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from sidelight_server.config import Limits
-from sidelight_server.watch.health import Health
-from sidelight_server.work import BusyError, WorkBudget, WorkRefusedError
+from sidelight_server.config import ServerLimits
+from sidelight_server.health import ServerHealth
+from sidelight_server.work import ServerBusyError, WorkBudget, WorkRefusedError
 
 TILE = 10**6  # bytes
 
 
 def budget(work_s):
-    health = Health()
-    return WorkBudget(Limits(work_s=work_s), health), health.counts
+    health = ServerHealth()
+    return WorkBudget(ServerLimits(work_s=work_s), health), health.counts
 
 
 def test_a_large_job_keeps_large_ones_waiting_and_small_ones_not():
@@ -26,7 +26,7 @@ def test_a_large_job_keeps_large_ones_waiting_and_small_ones_not():
             waiting = asyncio.create_task(work.run(work.largest // 2, lambda: "poster"))
             assert await work.run(TILE, lambda: "tile") == "tile"
             assert not waiting.done()
-            with pytest.raises(BusyError, match="kept it waiting"):
+            with pytest.raises(ServerBusyError, match="kept it waiting"):
                 await work.job(work.largest, wait_s=0.01).__aenter__()
         assert await waiting == "poster"
         with pytest.raises(WorkRefusedError, match="needs 481 MB"):
@@ -52,7 +52,7 @@ def test_an_overdue_job_is_answered_at_once_and_keeps_its_memory_until_its_threa
             with pytest.raises(WorkRefusedError, match="work_s"):
                 async with work.job(work.largest) as job:
                     await job.run(draw)
-            with pytest.raises(BusyError):
+            with pytest.raises(ServerBusyError):
                 await work.job(work.largest).__aenter__()
         finally:
             may_go_on.set()
@@ -91,7 +91,7 @@ def test_waiting_requests_may_hold_only_so_much():
 
         async with work.job(work.largest):
             waiting = [asyncio.create_task(with_a_frame()) for _ in range(3)]
-            with pytest.raises(BusyError, match="too many"):
+            with pytest.raises(ServerBusyError, match="too many"):
                 await waiting.pop()
         assert await asyncio.gather(*waiting) == [True, True]
 

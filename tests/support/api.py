@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import jsonschema
 import numpy as np
 
-from sidelight_server.access.tokens import Role
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.pictures import opened
 from tests.support.processes import open_url
 
@@ -33,7 +33,7 @@ class Answer:
 
 class Api:
     def __init__(self, server):
-        self.server, self.token = server, server.tokens.add("olga", Role.OPERATOR)
+        self.server, self.token = server, server.tokens.add("olga", BuiltInRole.OPERATOR)
         self.document = json.load(open_url(f"{server.url}/api/v1/openapi.json"))
         self.succeeded = set()  # operations
 

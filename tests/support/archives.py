@@ -4,20 +4,19 @@ from contextlib import contextmanager
 from functools import cache
 
 from sidelight.keys import Keyring
-from sidelight.protocol.recording import NEVER_US, Origin
-from sidelight_server.access.sight import Sight
-from sidelight_server.config import Recording
-from sidelight_server.decode.output import DecodedFrame
-from sidelight_server.record import clips
-from sidelight_server.record.adapt import Viewing
-from sidelight_server.record.codec import Transcoder, shape_of
-from sidelight_server.record.cutter import Cutter
-from sidelight_server.record.fragment import Fragment
-from sidelight_server.record.mp4 import Sample
-from sidelight_server.store.archive import Archive
-from sidelight_server.store.folder import open_catalogue
-from sidelight_server.store.verify import ALL_TIME
-from sidelight_server.watch.health import Health
+from sidelight.protocol.recording import NEVER_US, StreamOrigin
+from sidelight_server.auth.rights import ViewLimits
+from sidelight_server.config import RecordingConfig
+from sidelight_server.decoder.output import DecodedFrame
+from sidelight_server.health import ServerHealth
+from sidelight_server.recording import clips
+from sidelight_server.recording.adapt import ViewerAccess
+from sidelight_server.recording.archive import Archive
+from sidelight_server.recording.fragment import Fragment, RecordingEncoder, recording_format
+from sidelight_server.recording.mp4 import Mp4Sample
+from sidelight_server.recording.rebuild import open_catalogue
+from sidelight_server.recording.recorder import Segmenter
+from sidelight_server.recording.verify import ALL_TIME
 from tests.support.footage import INTERVAL_US, RATE
 from tests.support.numbered import numbered, numbers_in
 
@@ -28,7 +27,9 @@ MINUTE_US = 60_000_000
 @cache
 def _key_frame(number):
     (frame,) = numbered([number])
-    return shape_of(frame), Transcoder(shape_of(frame), RATE, 30).encode(frame, is_key=True)
+    return recording_format(frame), RecordingEncoder(recording_format(frame), RATE, 30).encode(
+        frame, is_key=True
+    )
 
 
 def lone_frame(number, time_us, duration_us, size=0, offset_us=NOON_US):
@@ -37,18 +38,18 @@ def lone_frame(number, time_us, duration_us, size=0, offset_us=NOON_US):
     if size:
         filler = b"\x0c" + b"\xff" * (size - len(data)) + b"\x80"
         data += len(filler).to_bytes(4) + filler
-    return Fragment(1, time_us, offset_us + time_us, shape, (Sample(data, duration_us),))
+    return Fragment(1, time_us, offset_us + time_us, shape, (Mp4Sample(data, duration_us),))
 
 
 class Shelved:
     def __init__(self, folder, catalogue, **settings):
-        self.folder, self.catalogue, self.health = folder, catalogue, Health()
-        self.settings = Recording(**{"fragment_s": 1, "free_megabytes": 0} | settings)
+        self.folder, self.catalogue, self.health = folder, catalogue, ServerHealth()
+        self.settings = RecordingConfig(**{"fragment_s": 1, "free_megabytes": 0} | settings)
         self.archive, self.verdicts = Archive(folder, catalogue, self.settings, self.health), []
 
     def cutter(self, camera="porch", run=1, offset_us=NOON_US, from_us=0, is_sure=True):
-        origin = Origin(run, from_us, 0, is_sure, NEVER_US)
-        return Cutter(
+        origin = StreamOrigin(run, from_us, 0, is_sure, NEVER_US)
+        return Segmenter(
             self.archive, camera, origin, offset_us, self.settings, self.verdicts.append, None
         )
 
@@ -74,8 +75,8 @@ class Shelved:
         return [own.first_us // MINUTE_US for own in on_disk]
 
     def clip(self, *span, camera="porch", keys=None):
-        viewing = Viewing(sight=Sight(regions=("*",)), keys=keys or Keyring())
-        chunks = clips.clip(self.archive, camera, *(span or ALL_TIME), viewing)
+        viewing = ViewerAccess(limits=ViewLimits(regions=("*",)), keys=keys or Keyring())
+        chunks = clips.stream_clip(self.archive, camera, *(span or ALL_TIME), viewing)
         return b"".join(chunk.data for chunk in chunks)
 
     def numbers(self, *span, **viewing):

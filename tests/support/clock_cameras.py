@@ -23,7 +23,7 @@ from pathlib import Path
 
 import av
 
-from sidelight.media.convert import to_av
+from sidelight.media.frame import to_av
 from sidelight_server.live import jpeg
 from tests.support.numbered import BITS, HEIGHT, WIDTH, number_in, numbered
 from tests.support.processes import tool

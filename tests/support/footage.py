@@ -15,13 +15,13 @@ from sidelight.coding import Coding
 from sidelight.media import y4m
 from sidelight.media.frame import Frame
 from sidelight_client.capture import open_source
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.robust.decoder import RobustDecoder
-from sidelight_server.decode.views.neighbours import Neighbours
-from sidelight_server.lab.simulation.quality import Quality
-from sidelight_server.lab.simulation.simulator import Beside, Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight_server.decoder.multiview.reference_views import ReferenceViews
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.robust.decoder import RobustDecoder
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.report import PooledPsnr
+from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 
 RATE = Fraction(15)
 INTERVAL_US = 66_666
@@ -102,13 +102,13 @@ def write_video(
 
 
 def psnr(decoded, originals):
-    quality = Quality()
+    quality = PooledPsnr()
     for result, original in zip(decoded, originals, strict=True):
         quality.add(original, result)
     return quality.psnr_y
 
 
-class Played:
+class SimulatedClip:
     """Frames that have been through the real encoder and decoder.
 
     `down` is a batch that the server sends besides, just before frame `down_at`. `beside` is the
@@ -131,17 +131,21 @@ class Played:
     ):
         options, network, coding = (
             options or DecoderOptions(),
-            network or Network(),
+            network or TcpConditions(),
             Coding(**coding),
         )
         plain = Coding(qp=coding.qp, group=2)
         references = [
-            Beside(Simulation(plain, RATE, Decoder(options), network, live), own, tracks)
+            ReferenceCamera(
+                Simulation(plain, RATE, WynerZivDecoder(options), network, live), own, tracks
+            )
             for own in beside
         ]
-        neighbours = Neighbours([own.sightings for own in references]) if beside else None
+        neighbours = ReferenceViews([own.sightings for own in references]) if beside else None
         is_robust = coding.profile == "robust"
-        decoder = RobustDecoder(options) if is_robust else Decoder(options, None, neighbours)
+        decoder = (
+            RobustDecoder(options) if is_robust else WynerZivDecoder(options, None, neighbours)
+        )
         self.simulation = Simulation(coding, RATE, decoder, network, live, None, references)
         self.originals, self.decoded, self.delays = frames, [], []
         for decoded in self.simulation.play(self._interrupted(frames, down, down_at)):

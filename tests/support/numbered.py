@@ -11,7 +11,7 @@ import av
 import numpy as np
 
 from sidelight import logs
-from sidelight.media.convert import planes_of
+from sidelight.media.frame import planes_of
 from sidelight_client import Camera, Coding, Spool
 from tests.support.footage import INTERVAL_US, frames_of, texture, write_y4m
 

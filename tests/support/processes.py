@@ -14,7 +14,7 @@ from itertools import count
 
 import pytest
 
-from sidelight_server.access.tokens import Role, Tokens
+from sidelight_server.auth.tokens import BuiltInRole, TokenStore
 
 SIDELIGHT = [sys.executable, "-m", "sidelight"]
 PATIENCE_S = 60
@@ -120,8 +120,8 @@ class Server:
     def __init__(self, folder, spawn):
         self.folder, self._spawn, self.port = folder, spawn, free_port()
         self.url, self.ws = f"http://127.0.0.1:{self.port}", f"ws://127.0.0.1:{self.port}"
-        self.tokens = Tokens(folder / "data")
-        self.viewer = self.tokens.add("vera", Role.VIEWER)
+        self.tokens = TokenStore(folder / "data")
+        self.viewer = self.tokens.add("vera", BuiltInRole.VIEWER)
 
     def start(self, *flags, **options):
         self.launch(*flags, **options).process.says("listening on")
@@ -145,7 +145,7 @@ class Server:
         return self
 
     def token(self, name):
-        return self.tokens.add(name, Role.CAMERA)
+        return self.tokens.add(name, BuiltInRole.CAMERA)
 
     def camera(self, name, source, *flags, url=None, token=None, **options):
         identity = [

@@ -2,10 +2,10 @@
 
 from websockets.sync.client import connect
 
-from sidelight.protocol import wire
-from sidelight.protocol.handshake import CameraHandshake
+from sidelight.protocol import video
 from sidelight.protocol.identity import CameraToken
-from sidelight.protocol.messages import Close
+from sidelight.protocol.video import ConnectionClose
+from sidelight.transport.handshake import CameraHandshake
 from tests.support.processes import PATIENCE_S
 
 
@@ -16,7 +16,7 @@ class RawCamera:
 
     def __enter__(self):
         self.socket = connect(self._url, proxy=None, compression=None).__enter__()
-        self.socket.send(self.handshake.greeting)
+        self.socket.send(self.handshake.initiation)
         self.ciphers = self.handshake.finish(self.socket.recv(PATIENCE_S))
         self.ciphers.incoming.open(self.socket.recv(PATIENCE_S))  # its terms
         return self
@@ -31,6 +31,8 @@ class RawCamera:
     def reason(self):
         """Why the server ended the connection."""
         while True:
-            for message in wire.read_down(self.ciphers.incoming.open(self.socket.recv(PATIENCE_S))):
-                if isinstance(message, Close):
+            for message in video.read_downlink_batch(
+                self.ciphers.incoming.open(self.socket.recv(PATIENCE_S))
+            ):
+                if isinstance(message, ConnectionClose):
                     return message.reason

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from sidelight_server.lab.fitting import rig
+from sidelight_server.tools.fitting import synthetic_scene
 from tests.support.footage import INTERVAL_US, carphone, frames_of, texture
 
 
@@ -13,7 +13,7 @@ from tests.support.footage import INTERVAL_US, carphone, frames_of, texture
 def things(seed=3):
     textures = [frames_of([texture(160, 128, number, 55)]) for number in range(2)]
     random = np.random.default_rng(seed)
-    found = rig.furnished([carphone(), *textures], random, 8)
+    found = synthetic_scene.random_scene([carphone(), *textures], random, 8)
     restless = (
         replace(own, speed=random.normal(0, [0.1, 0.05, 0.03]), sway=random.uniform(7, 15))
         for own in found[2:]
@@ -22,14 +22,16 @@ def things(seed=3):
 
 
 @cache
-def filmed(x=0.0, count=13, size=(256, 144), pace=1, late=0, seed=3, **lens):
+def rendered_view(x=0.0, count=13, size=(256, 144), pace=1, late=0, seed=3, **lens):
     """From this many metres to the right."""
-    lens = rig.Lens(size=size, place=(x, 0, 0), seed=round(100 * (x + 9)), **lens)
+    lens = synthetic_scene.PinholeCamera(
+        size=size, place=(x, 0, 0), seed=round(100 * (x + 9)), **lens
+    )
     return lens.films(things(seed), count, INTERVAL_US, pace, late)
 
 
 def to_and_fro(x):
-    frames = filmed(x, 20)
+    frames = rendered_view(x, 20)
     return frames + frames[-2:0:-1]
 
 
@@ -39,7 +41,7 @@ GROUP = '[groups.yard]\ncameras = ["left", "right"]\nreferences = ["left"]\n'
 @cache
 def depths(x, count=13):
     """Of what `filmed` gives, in millimetres."""
-    lens = rig.Lens(size=(256, 144), place=(x, 0, 0))
+    lens = synthetic_scene.PinholeCamera(size=(256, 144), place=(x, 0, 0))
     return [
-        (1000 * lens.sees(things(), t)[1]).clip(0, 65535).astype(np.uint16) for t in range(count)
+        (1000 * lens.render(things(), t)[1]).clip(0, 65535).astype(np.uint16) for t in range(count)
     ]

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import av
 
-from sidelight.media.convert import to_av
+from sidelight.media.frame import to_av
 from sidelight_server.live import jpeg
 
 USER, PASSWORD = "admin", "p@ss/w#r?d: 9%"

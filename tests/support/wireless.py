@@ -13,7 +13,7 @@ def udp_socket():
     return own
 
 
-class Wireless:
+class LossyUdpProxy:
     """Towards a port. It keeps what came from either side, in `up` and `down`."""
 
     def __init__(self, port, loss=0.0, mischief=0.0, seed=0):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.footage import carphone, psnr, read, write_y4m
 from tests.support.processes import SIDELIGHT, eventually, free_port, sidelight
-from tests.support.wireless import Wireless, udp_socket
+from tests.support.wireless import LossyUdpProxy, udp_socket
 
 ROBUST = "--profile", "robust"
 
@@ -29,9 +29,9 @@ def relay_for(server, spawn, name, port):
 
 def test_every_profile_gets_through_loss_repeats_and_disorder(server, clip):
     with (
-        Wireless(server.port, loss=0.15, mischief=0.1) as first,
-        Wireless(server.port, loss=0.15, mischief=0.1) as second,
-        Wireless(server.port, loss=0.15, mischief=0.1) as third,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as first,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as second,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as third,
     ):
         cameras = {
             "asked": server.camera("asked", clip, "--pace", "fast", url=first.url),
@@ -48,13 +48,13 @@ def test_every_profile_gets_through_loss_repeats_and_disorder(server, clip):
 
 
 def test_a_one_way_camera_is_never_answered_and_cannot_be_played_again(server, clip):
-    with Wireless(server.port, loss=0.1) as link:
+    with LossyUdpProxy(server.port, loss=0.1) as link:
         flags = *ROBUST, "--one-way", "--stills-every", 60
         assert server.camera("beacon", clip, *flags, url=link.url).wait() == 0
         assert psnr(frames_of(server, "beacon"), carphone()) > 30
     assert not link.down
     assert json.load(server.get("/api/v1/images?camera=beacon"))["total"] == 1
-    with udp_socket() as eavesdropper, Wireless(server.port) as other:
+    with udp_socket() as eavesdropper, LossyUdpProxy(server.port) as other:
         for data in link.up:
             eavesdropper.sendto(data, ("127.0.0.1", server.port))
         assert server.camera("witness", clip, "--pace", "fast", url=other.url).wait() == 0
@@ -63,7 +63,7 @@ def test_a_one_way_camera_is_never_answered_and_cannot_be_played_again(server, c
 
 def test_a_stranger_gets_no_answer_and_a_wrong_name_a_short_one(server, clip):
     noise = random.Random(0)
-    with udp_socket() as stranger, Wireless(server.port) as link:
+    with udp_socket() as stranger, LossyUdpProxy(server.port) as link:
         for first in range(256):
             stranger.sendto(bytes([first]) + noise.randbytes(first), ("127.0.0.1", server.port))
         camera = server.camera("liar", clip, url=link.url, token=server.token("honest"))
@@ -76,7 +76,7 @@ def test_a_stranger_gets_no_answer_and_a_wrong_name_a_short_one(server, clip):
 
 
 def test_with_one_of_two_paths_dead_every_frame_is_shown(server, clip):
-    with Wireless(server.port) as good, Wireless(server.port, loss=1) as dead:
+    with LossyUdpProxy(server.port) as good, LossyUdpProxy(server.port, loss=1) as dead:
         flags = *ROBUST, "--one-way", "--server", dead.url
         assert server.camera("halved", clip, *flags, url=good.url).wait() == 0
         frames = frames_of(server, "halved")
@@ -96,9 +96,9 @@ def test_datagrams_go_by_websocket_and_broker_at_once(own_server, broker, clip):
 
 def test_a_private_region_stays_hidden_through_a_relay_that_recodes(server, spawn, clip):
     token = server.token("relayed")
-    with Wireless(server.port, loss=0.15, seed=1) as last:
+    with LossyUdpProxy(server.port, loss=0.15, seed=1) as last:
         relay, port = relay_for(server, spawn, "relayed", int(last.url.rsplit(":")[-1]))
-        with Wireless(port, loss=0.15, mischief=0.1) as first, udp_socket() as forger:
+        with LossyUdpProxy(port, loss=0.15, mischief=0.1) as first, udp_socket() as forger:
             flags = *ROBUST, "--protect", 0.3, "--private", "48,32,64,64"
             camera = server.camera("relayed", clip, *flags, url=first.url, token=token)
             eventually(lambda: len(first.up) > 30)
@@ -116,7 +116,7 @@ def test_a_private_region_stays_hidden_through_a_relay_that_recodes(server, spaw
 
 def test_what_an_outage_kept_from_a_robust_camera_is_recorded_later(server, tmp_path):
     source = write_y4m(tmp_path / "a.y4m", carphone(60))
-    with Wireless(server.port) as link:
+    with LossyUdpProxy(server.port) as link:
         camera = server.camera("patient", source, *ROBUST, url=link.url)
         server.has_frames("patient", 5)
         link.loss, before = 1, len(link.up)

@@ -8,13 +8,13 @@ import cv2
 import numpy as np
 import pytest
 
-from sidelight.protocol import wire
-from sidelight.protocol.messages import Boost, Boosts
+from sidelight.protocol import video
+from sidelight.protocol.video import BoostUpdate, RegionBoost
 from sidelight.rect import Rect
 from sidelight_client import Camera, Coding, Privacy, Spool
 from tests.support.api import Api
 from tests.support.cable import Cable
-from tests.support.footage import INTERVAL_US, RATE, Played, carphone, psnr
+from tests.support.footage import INTERVAL_US, RATE, SimulatedClip, carphone, psnr
 from tests.support.numbered import number_in, numbered, numbers_in, played
 from tests.support.processes import PATIENCE_S, eventually
 from tests.support.shapes import room, swaying
@@ -25,12 +25,12 @@ FACE = Rect(64, 32, 48, 48)
 
 def test_under_a_bit_rate_a_boost_is_paid_for_by_the_rest_of_the_picture():
     frames, rest = carphone(60), Rect(0, 96, 176, 48)
-    boosts = wire.write_down([Boosts((Boost(FACE, 20, 60_000),))])
-    plain, boosted = (Played(frames, down=own, bitrate=120_000) for own in (None, boosts))
+    boosts = video.write_downlink_batch([BoostUpdate((RegionBoost(FACE, 20, 60_000),))])
+    plain, boosted = (SimulatedClip(frames, down=own, bitrate=120_000) for own in (None, boosts))
 
     def gain(part):
         before, after = (
-            psnr(*([f.part(part) for f in each[15:]] for each in (own.frames, frames)))
+            psnr(*([f.crop(part) for f in each[15:]] for each in (own.frames, frames)))
             for own in (plain, boosted)
         )
         return after - before

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from sidelight_server.access.tokens import Role, Tokens
+from sidelight_server.auth.tokens import BuiltInRole, TokenStore
 from tests.support.footage import sample_path
 from tests.support.processes import QUICK, eventually, free_port, listening, open_url, tool
 
@@ -91,7 +91,7 @@ def test_the_services_commands_bring_up_live_video(containers, spawn, postgres):
     start("server").says("#token=")
     assert passes(health)
     (camera := start("demo-camera")).says("connected to mqtt://")
-    viewer = Tokens(containers / "data").add("vera", Role.VIEWER)
+    viewer = TokenStore(containers / "data").add("vera", BuiltInRole.VIEWER)
     snapshot = f"http://127.0.0.1:{web}/api/v1/cameras/demo/snapshot.jpg"
     assert eventually(lambda: open_url(snapshot, viewer).status == 200)
     recording = snapshot.replace("snapshot.jpg", "clip.mp4")

@@ -10,11 +10,11 @@ from sidelight_client import Camera, Coding
 from sidelight_server import config
 from tests.support.footage import psnr, read, write_y4m
 from tests.support.processes import Server, eventually
-from tests.support.scenes import GROUP, filmed, to_and_fro
+from tests.support.scenes import GROUP, rendered_view, to_and_fro
 
 
 def test_the_simulator_decodes_with_another_view_and_hides_as_before(command, tmp_path):
-    own, other = (write_y4m(tmp_path / f"{x}.y4m", filmed(x)) for x in (0.0, 0.3))
+    own, other = (write_y4m(tmp_path / f"{x}.y4m", rendered_view(x)) for x in (0.0, 0.3))
     sizes = []
     for name, flags in (("alone", ()), ("joint", ("--with", other))):
         out = "-o", tmp_path / f"{name}.y4m", "--report", tmp_path / "a.json"
@@ -40,7 +40,10 @@ def test_live_cameras_that_start_apart_are_matched_by_the_time_of_capture(own_se
     )
     with left, right:
         assert left.wait_connected() == right.wait_connected() is True
-        pairs, began = zip(filmed(0.3, 20), filmed(0.0, 20), strict=True), time.monotonic()
+        pairs, began = (
+            zip(rendered_view(0.3, 20), rendered_view(0.0, 20), strict=True),
+            time.monotonic(),
+        )
         for number, (first, second) in enumerate(pairs):
             time.sleep(max(began + number * step_s - time.monotonic(), 0))
             left.send(first.y, number * step_s, "gray")

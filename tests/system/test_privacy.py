@@ -14,7 +14,7 @@ from tests.support.footage import read
 from tests.support.numbered import number_in, numbered, played
 from tests.support.pictures import opened
 from tests.support.processes import PATIENCE_S, eventually
-from tests.support.sealed import NUMBER
+from tests.support.sealed import NUMBER_REGION
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def test_only_the_owner_opens_footage_even_across_an_outage(api, tmp_path, comma
     options = {
         "coding": Coding(group=5),
         "spool": Spool(folder=tmp_path),
-        "privacy": Privacy(regions=[NUMBER], key=key),
+        "privacy": Privacy(regions=[NUMBER_REGION], key=key),
     }
     with (
         Cable(server.port) as cable,
@@ -92,7 +92,7 @@ def test_motion_in_an_outage_opens_though_nothing_before_it_was_recorded(
     server = own_server.start(config='recording.mode = "motion"\nrecording.fragment_s = 1')
     (api := Api(server)).token = server.tokens.add("root", "admin")
     options = {"coding": Coding(profile=profile, group=4), "spool": Spool(folder=tmp_path)}
-    options |= {"privacy": Privacy(regions=[NUMBER]), "token": server.token("porch")}
+    options |= {"privacy": Privacy(regions=[NUMBER_REGION]), "token": server.token("porch")}
     with Cable(server.port) as cable, Camera(cable.ws, name="porch", **options) as camera:
         assert camera.wait_connected(PATIENCE_S)
         for number, frame in enumerate(numbered(range(100))):
@@ -120,7 +120,7 @@ def test_a_drawn_region_adds_to_the_cameras_own_and_outlives_a_restart_and_a_rot
             name="yard",
             token=token,
             spool=Spool(folder=tmp_path),
-            privacy=Privacy(regions=[NUMBER]),
+            privacy=Privacy(regions=[NUMBER_REGION]),
         )
 
     def hides(camera, names):

@@ -146,7 +146,7 @@ def test_the_picture_flags_reach_the_recording_from_a_file_of_settings(server, t
 def test_a_pipe_that_stalls_is_recorded_at_its_true_times(server):
     camera = server.camera("pipe", "-", stdin=subprocess.PIPE)
     with camera.popen.stdin as pipe:
-        pipe.write(bytes(y4m.Header(WIDTH, HEIGHT, Fraction(10))))
+        pipe.write(bytes(y4m.Y4mHeader(WIDTH, HEIGHT, Fraction(10))))
         for number in range(10):
             pipe.write(b"FRAME\n" + b"".join(plane.tobytes() for plane in clock_frame().planes))
             pipe.flush()

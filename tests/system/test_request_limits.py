@@ -54,7 +54,7 @@ def blank_png(side, bits=1):
 def with_a_vast_substream():
     """A .lar file of 32x32 pixels whose checksums are right, with 1 MB for one layer of a tile."""
     header = lar.Decoder(lar.encode(noise((32, 32)), tile=32)).header
-    return assemble(header, None, [b""] * (header.substreams - 1) + [bytes(10**6)])
+    return assemble(header, None, [b""] * (header.substream_count - 1) + [bytes(10**6)])
 
 
 @pytest.mark.parametrize(

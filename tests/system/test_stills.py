@@ -10,7 +10,7 @@ from PIL import Image
 
 from sidelight import lar
 from sidelight.protocol import stills
-from sidelight.protocol.stills import Cause, Offer, Piece
+from sidelight.protocol.stills import Cause, FetchStillReply, StillOffer
 from sidelight_client import Camera, Coding, Stills
 from tests.support.api import Api
 from tests.support.footage import read
@@ -203,11 +203,11 @@ def test_a_boost_sharpens_the_live_picture_and_then_lapses(api):
 def test_a_camera_that_sends_a_false_still_is_told_why_it_is_cut_off(api, answer, cause):
     with RawCamera(api.server, "liar") as camera:
         if answer:
-            camera.send(stills.write(Offer(1, Cause.TIMER, 0, 5000, 100)))
+            camera.send(stills.write(StillOffer(1, Cause.TIMER, 0, 5000, 100)))
             while not stills.is_about_stills(
                 camera.ciphers.incoming.open(camera.socket.recv(PATIENCE_S))
             ):
                 pass
-        camera.send(stills.write(Piece(answer or b"")))
+        camera.send(stills.write(FetchStillReply(answer or b"")))
         assert cause in camera.reason()
     assert not api.get("images?camera=liar").json["images"]

@@ -11,7 +11,7 @@ from tests.support.api import Api
 from tests.support.cable import Cable
 from tests.support.footage import INTERVAL_US, crossing, write_y4m
 from tests.support.processes import Server, eventually, spawner
-from tests.support.scenes import GROUP, depths, filmed
+from tests.support.scenes import GROUP, depths, rendered_view
 from tests.support.shapes import as_folder, room, swaying
 
 ROLES = """
@@ -103,7 +103,7 @@ def test_tracks_from_python_outlast_an_outage(api):
 
 def test_the_view_between_two_cameras_is_near_what_a_third_would_see(api, tmp_path):
     for name, x in (("left", -0.25), ("right", 0.25)):
-        source = write_y4m(tmp_path / f"{name}.y4m", filmed(x, 1))
+        source = write_y4m(tmp_path / f"{name}.y4m", rendered_view(x, 1))
         flags = "--depth", as_folder(tmp_path / name, depths(x, 1)), "--qp", 12
         assert api.server.camera(name, source, *flags).wait() == 0
 
@@ -112,7 +112,7 @@ def test_the_view_between_two_cameras_is_near_what_a_third_would_see(api, tmp_pa
 
     assert (
         api.server.camera(
-            "middle", write_y4m(tmp_path / "a.y4m", filmed(0.0, 1)), "--qp", 12
+            "middle", write_y4m(tmp_path / "a.y4m", rendered_view(0.0, 1)), "--qp", 12
         ).wait()
         == 0
     )

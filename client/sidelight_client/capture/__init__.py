@@ -4,7 +4,7 @@
 is read on a thread (`live`), and timed by this machine's clock (`clock`).
 """
 
-from sidelight_client.capture.inputs import SourceDownError
-from sidelight_client.capture.source import Capture, Source, open_source
+from sidelight_client.capture.reader import SourceDownError
+from sidelight_client.capture.source import Capture, VideoSource, open_source
 
-__all__ = ["Capture", "Source", "SourceDownError", "open_source"]
+__all__ = ["Capture", "SourceDownError", "VideoSource", "open_source"]

@@ -17,7 +17,7 @@ import math
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from sidelight_client.capture.rate import IntervalMeter
+from sidelight_client.capture.timing import IntervalMeter
 
 T = TypeVar("T")
 

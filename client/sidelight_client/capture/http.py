@@ -18,9 +18,9 @@ import av
 
 from sidelight.urls import normalised
 from sidelight_client.capture import jpeg, libav
+from sidelight_client.capture.decoding import VideoTrack
 from sidelight_client.capture.hls import Playhead
-from sidelight_client.capture.inputs import Arrival, SourceDownError, silence
-from sidelight_client.capture.pictures import VideoTrack
+from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, silence_error
 
 SNAPSHOT_RATE = Fraction(1)  # unless another is asked for
 
@@ -36,7 +36,7 @@ _REMEMBERED_PIECES = 4096
 _LARGEST_SNAPSHOT = 64 << 20  # bytes
 
 
-class Response(io.RawIOBase):
+class HttpResponse(io.RawIOBase):
     """The body of one answer, as it arrives."""
 
     def __init__(self, url: str, shown: str, options: dict[str, str], patience_s: float) -> None:
@@ -50,7 +50,7 @@ class Response(io.RawIOBase):
         try:
             self._container = av.open(normalised(url), "r", "data", options, timeout=patience_s)
         except (av.FFmpegError, OSError) as error:
-            raise libav.failure(error, shown, True, patience_s) from None
+            raise libav.source_error(error, shown, True, patience_s) from None
         self.has_length = (self._container.size or 0) > 0
         self._packets = self._container.demux()
 
@@ -92,7 +92,7 @@ class Response(io.RawIOBase):
         try:
             return bytes(next(self._packets, b"")), time.monotonic()
         except av.ExitError:
-            raise silence(self.shown, self.patience_s) from None
+            raise silence_error(self.shown, self.patience_s) from None
         except (av.FFmpegError, OSError):  # an answer of unstated length ends with an error, too
             return b"", time.monotonic()
 
@@ -102,7 +102,7 @@ class _Pictures:
 
     demuxer = "data"
 
-    def __init__(self, response: Response, codec: Literal["mjpeg", "png"]) -> None:
+    def __init__(self, response: HttpResponse, codec: Literal["mjpeg", "png"]) -> None:
         self._response = response
         self.track = VideoTrack(av.CodecContext.create(codec, "r"))
 
@@ -116,7 +116,7 @@ class JpegStream(_Pictures):
     stated_rate = None
     is_buffered = True
 
-    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+    def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
         splitter = jpeg.JpegSplitter()
         waiting_since = time.monotonic()
         while not stop.is_set():
@@ -124,10 +124,10 @@ class JpegStream(_Pictures):
             if not data:
                 return
             for picture, begun_at in splitter.feed(data, now):
-                yield Arrival(av.Packet(picture), None, begun_at)
+                yield ArrivedPacket(av.Packet(picture), None, begun_at)
                 waiting_since = time.monotonic()
             if now > waiting_since + self._response.patience_s:
-                raise silence(self._response.shown, self._response.patience_s)
+                raise silence_error(self._response.shown, self._response.patience_s)
 
 
 class Snapshots(_Pictures):
@@ -137,21 +137,21 @@ class Snapshots(_Pictures):
 
     def __init__(
         self,
-        first: Response,
+        first: HttpResponse,
         codec: Literal["mjpeg", "png"],
-        request: Callable[[], Response],
+        request: Callable[[], HttpResponse],
         rate: Fraction,
     ) -> None:
         super().__init__(first, codec)
         self._request = request
         self.stated_rate = rate
 
-    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+    def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
         due = time.monotonic()
         while True:
             picture, begun_at = self._whole_answer()
             self._response.close()
-            yield Arrival(av.Packet(picture) if picture else av.Packet(), None, begun_at)
+            yield ArrivedPacket(av.Packet(picture) if picture else av.Packet(), None, begun_at)
             due = max(due + float(1 / self.stated_rate), time.monotonic())
             if stop.wait(due - time.monotonic()):
                 return
@@ -168,10 +168,10 @@ class Snapshots(_Pictures):
         return bytes(picture), begun_at
 
 
-class _Streamed(libav.Input):
+class _Streamed(libav.FfmpegInput):
     """Any other stream, read from the answer that is open: some servers answer only once."""
 
-    def __init__(self, response: Response, options: dict[str, str]) -> None:
+    def __init__(self, response: HttpResponse, options: dict[str, str]) -> None:
         self._response = response
         options = libav.QUICK_PROBE | options
         super().__init__(
@@ -195,8 +195,8 @@ def open_http(
     patience_s: float,
     snapshot_rate: Fraction | None,
     playhead: Playhead,
-) -> JpegStream | Snapshots | libav.Input:
-    request = partial(Response, url, shown, options, patience_s)
+) -> JpegStream | Snapshots | libav.FfmpegInput:
+    request = partial(HttpResponse, url, shown, options, patience_s)
     response = request()
     try:
         head = _head_of(response)
@@ -215,12 +215,12 @@ def open_http(
         raise
     # FFmpeg has to seek in a file, and to follow a playlist, so it opens those itself.
     response.close()
-    return libav.Input(
+    return libav.FfmpegInput(
         url, shown, options, is_remote=True, patience_s=patience_s, playhead=playhead
     )
 
 
-def _head_of(response: Response) -> bytes:
+def _head_of(response: HttpResponse) -> bytes:
     head = b""
     for data, _ in response.peek():
         head += data
@@ -232,7 +232,7 @@ def _head_of(response: Response) -> bytes:
     return head
 
 
-def _is_one_picture(response: Response) -> bool:
+def _is_one_picture(response: HttpResponse) -> bool:
     splitter = jpeg.JpegSplitter()
     pictures = 0
     size = 0

@@ -17,10 +17,10 @@ from av.stream import Disposition
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame
 from sidelight.urls import normalised
+from sidelight_client.capture.decoding import Deinterlace, FrameMaker, VideoTrack
 from sidelight_client.capture.hls import Playhead
-from sidelight_client.capture.inputs import Arrival, SourceDownError, silence
-from sidelight_client.capture.pictures import Deinterlace, FrameMaker, VideoTrack
-from sidelight_client.capture.timeline import Timeline
+from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, silence_error
+from sidelight_client.capture.timing import CaptureTimeline
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ _STREAMING_SCHEMES = ("tcp:", "udp:", "rtp:", "srt:")
 _LONGEST_POLL_S = 0.05  # a device that has no frame is asked twice an interval, or this often
 
 
-class Input:
+class FfmpegInput:
     """A file or a stream, open in one of FFmpeg's demuxers. A live one is a `LiveInput`."""
 
     def __init__(
@@ -113,7 +113,7 @@ class Input:
     def frames(self, deinterlace: Deinterlace = Deinterlace.AUTO) -> Iterator[Frame]:
         """Yield a file's frames, timed by its own stamps."""
         maker = FrameMaker(self._shown, deinterlace)
-        timeline = Timeline(self.rate)
+        timeline = CaptureTimeline(self.rate)
         try:
             for picture in self._decoded():
                 yield from maker.push(picture, timeline.place(picture.time), self.track)
@@ -122,12 +122,12 @@ class Input:
             raise
         yield from maker.flush()
 
-    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+    def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
         for packet in self._video_packets(stop):
             has_stamp = self._has_stamps and packet.pts is not None
             stamp = float(packet.pts * packet.time_base) if has_stamp else None
             is_replay = bool(self._playhead and not self._playhead.play(packet, stop))
-            yield Arrival(packet, stamp, self._arrival_of(packet), is_replay)
+            yield ArrivedPacket(packet, stamp, self._arrival_of(packet), is_replay)
 
     def _arrival_of(self, packet: Any) -> float:
         """Return when the packet that has just been read began to arrive."""
@@ -149,13 +149,13 @@ class Input:
                         yield _copy(packet) if self._is_device else packet
                         waiting_since = time.monotonic()
                     if is_overdue:
-                        raise silence(self._shown, self._patience_s)
+                        raise silence_error(self._shown, self._patience_s)
                     if stop.is_set():
                         break
                 return
             except av.BlockingIOError:
                 if time.monotonic() > waiting_since + self._patience_s:
-                    raise silence(self._shown, self._patience_s) from None
+                    raise silence_error(self._shown, self._patience_s) from None
                 time.sleep(min(float(1 / self.rate) / 2, _LONGEST_POLL_S))
             except (av.FFmpegError, OSError) as error:
                 raise self._failure(error) from None
@@ -179,15 +179,15 @@ class Input:
             return SourceDownError(f"{self._shown}: there is no such device, or it is unplugged")
         if self._is_rtsp and isinstance(error, av.InvalidDataError):
             return SourceDownError(f"{self._shown}: it hung up, or does not speak RTSP")
-        return failure(error, self._shown, self._is_remote, self._patience_s)
+        return source_error(error, self._shown, self._is_remote, self._patience_s)
 
 
-def failure(
+def source_error(
     error: av.FFmpegError | OSError, shown: str, is_remote: bool, patience_s: float
 ) -> SidelightError:
     """FFmpeg's errors quote the URL, password and all, so only their cause is kept."""
     if isinstance(error, av.ExitError):
-        return silence(shown, patience_s)
+        return silence_error(shown, patience_s)
     if isinstance(error, av.InvalidDataError):
         return SidelightError(f"{shown}: it is damaged, or not video in a known format")
     is_passing = isinstance(error, av.HTTPServerError | av.EOFError) or error.errno in _PASSING

@@ -12,11 +12,16 @@ import av
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame, interval_us
 from sidelight_client.capture.clock import LONGEST_HOLD_S, CaptureClock
-from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
+from sidelight_client.capture.decoding import Deinterlace, FrameMaker, PacketDecoder
 from sidelight_client.capture.jpeg import TruncationCheck
-from sidelight_client.capture.pictures import Deinterlace, FrameMaker, PictureDecoder
-from sidelight_client.capture.rate import UNTIL_KNOWN, NominalRate, RateLimiter, at_most
-from sidelight_client.capture.reader import Queued, Reader
+from sidelight_client.capture.reader import (
+    ArrivedPacket,
+    LiveInput,
+    LiveReader,
+    QueuedPacket,
+    SourceDownError,
+)
+from sidelight_client.capture.timing import UNTIL_KNOWN, NominalRate, RateLimiter, limited_rate
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +52,7 @@ class LiveVideo:
         self._fps = fps
         self._timeout_s = timeout_s
         self._may_skip = may_skip
-        self._clock: CaptureClock[Arrival] = CaptureClock()
+        self._clock: CaptureClock[ArrivedPacket] = CaptureClock()
         self._limiter = RateLimiter(fps)
         self._nominal: NominalRate | None = None
         self._maker = FrameMaker(shown, deinterlace)
@@ -61,13 +66,13 @@ class LiveVideo:
         self._skipped_frames = 0
         self._skipped_at = -math.inf
         self._complained_at: dict[str, float] = {}
-        self._reader: Reader | None = None
+        self._reader: LiveReader | None = None
 
     @property
     def rate(self) -> Fraction:
         """The nominal rate of the frames that `read` gives."""
         rate = (self._nominal and self._nominal.rate) or self._fps or UNTIL_KNOWN
-        return at_most(rate, self._fps)
+        return limited_rate(rate, self._fps)
 
     @property
     def skipped_frames(self) -> int:
@@ -90,7 +95,7 @@ class LiveVideo:
         self._stated_rate = input.stated_rate
         self._nominal = self._nominal or NominalRate(input.stated_rate)
         self._track = input.track
-        self._decoder = PictureDecoder(input.track)
+        self._decoder = PacketDecoder(input.track)
         self._is_intra_only = input.track.codec.codec.intra_only
         self._needs_key_frame = False
         self.has_video = False
@@ -98,7 +103,7 @@ class LiveVideo:
         self._heard_at = time.monotonic()
         self._kept_up_at = self._heard_at
         self._undecoded_since: float | None = None
-        self._reader = Reader(input, self._shown, self._clock, is_patient=not self._may_skip)
+        self._reader = LiveReader(input, self._shown, self._clock, is_patient=not self._may_skip)
 
     def disconnect(self) -> None:
         if self._reader:
@@ -131,7 +136,7 @@ class LiveVideo:
         if silent_s > self.patience_s + LONGEST_HOLD_S + 1:
             raise SourceDownError(f"{self._shown}: it has not answered for {silent_s:.0f} s")
 
-    def _decode(self, queued: Queued) -> None:
+    def _decode(self, queued: QueuedPacket) -> None:
         packet = queued.arrival.packet
         now = self._heard_at = time.monotonic()
         if self._undecoded_since is None:
@@ -178,7 +183,7 @@ class LiveVideo:
             return False
         return self._may_skip and now > self._kept_up_at + _CATCHING_UP_S
 
-    def _must_wait_for_key_frame(self, queued: Queued, is_too_late: bool, now: float) -> bool:
+    def _must_wait_for_key_frame(self, queued: QueuedPacket, is_too_late: bool, now: float) -> bool:
         is_far_behind = is_too_late and now > queued.ready_at + _DECODING_BEHIND_S
         is_key_frame = queued.arrival.packet.is_keyframe
         self._needs_key_frame = is_far_behind or (self._needs_key_frame and not is_key_frame)

@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Colours
-from sidelight_client.capture.inputs import Arrival, SourceDownError, silence
-from sidelight_client.capture.options import rate_option
-from sidelight_client.capture.pictures import VideoTrack
-from sidelight_client.capture.scaler import parse_box
+from sidelight_client.capture.decoding import VideoTrack
+from sidelight_client.capture.geometry import parse_box
+from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, silence_error
+from sidelight_client.capture.source_options import rate_option
 
 OPTIONS = ("video_size", "framerate")
 
@@ -82,16 +82,16 @@ class Picamera:
         codec.colorspace = Colours.BT709 if is_hd else Colours.BT601
         self.track = VideoTrack(codec)
 
-    def arrivals(self, stop: Event) -> Iterator[Arrival]:
+    def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
         while not stop.is_set():
             try:
                 padded = self._camera.capture_array("main", wait=self._patience_s)
             except TimeoutError:
-                raise silence(self._name, self._patience_s) from None
+                raise silence_error(self._name, self._patience_s) from None
             except (RuntimeError, OSError) as error:
                 raise SourceDownError(f"{self._name}: {error}") from None
             arrived_at = time.monotonic()
-            yield Arrival(av.Packet(self._unpadded(padded)), None, arrived_at)
+            yield ArrivedPacket(av.Packet(self._unpadded(padded)), None, arrived_at)
 
     def close(self) -> None:
         # A request that timed out would keep `close` waiting. Older versions cannot cancel it.

@@ -1,20 +1,64 @@
-"""Reads a live input on a thread of its own.
-
-The thread does nothing but wait, so it sees when each picture arrives however busy the encoder is.
-And a driver or a socket that hangs holds up only that thread, which can be left behind.
-"""
+"""What every kind of live input offers: FFmpeg's demuxers, JPEG over HTTP, and Picamera2."""
 
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import TypeVar
+from fractions import Fraction
+from threading import Event
+from typing import Protocol, TypeVar
+
+import av
 
 from sidelight.errors import SidelightError
 from sidelight_client.capture.clock import CaptureClock, Timed
-from sidelight_client.capture.inputs import Arrival, LiveInput, SourceDownError
+from sidelight_client.capture.decoding import VideoTrack
+
+
+class SourceDownError(SidelightError):
+    """A stream or a device is not there just now."""
+
+
+@dataclass(frozen=True, slots=True)
+class ArrivedPacket:
+    """One coded picture of a live input."""
+
+    packet: av.Packet  # type: ignore[type-arg]  # empty if the input knows that it is damaged
+    stamp: float | None  # in seconds on the source's own clock, if it has one
+    arrived_at: float  # on the monotonic clock
+    is_replay: bool = False  # an earlier connection brought it; later pictures may refer to it
+
+
+class LiveInput(Protocol):
+    """One connection to a live source. Only one thread at a time may call its methods."""
+
+    @property
+    def track(self) -> VideoTrack: ...
+
+    @property
+    def stated_rate(self) -> Fraction | None:
+        """The frames a second that the source claims, if the claim means anything."""
+
+    @property
+    def is_buffered(self) -> bool:
+        """Whether pictures can queue up on their way here, and then arrive in a burst."""
+
+    def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
+        """Yield pictures until the stream ends or `stop` is set, or raise SidelightError."""
+
+    def close(self) -> None: ...
+
+
+def silence_error(shown: str, patience_s: float) -> SourceDownError:
+    return SourceDownError(f"{shown}: no video came for {patience_s:.0f} s")
+
+
+# MERGED: Reads a live input on a thread of its own.
+# MERGED:
+# MERGED: The thread does nothing but wait, so it sees when each picture arrives however busy the encoder is.
+# MERGED: And a driver or a socket that hangs holds up only that thread, which can be left behind.
 
 T = TypeVar("T")
 
@@ -24,8 +68,8 @@ _CLOSING_S = 1.0  # for the thread to end its session with the source
 
 
 @dataclass(frozen=True, slots=True)
-class Queued:
-    arrival: Arrival
+class QueuedPacket:
+    arrival: ArrivedPacket
     captured_at: float
     ready_at: float  # when it could first have been taken
 
@@ -44,14 +88,14 @@ def call_on_thread(work: Callable[[], T], timeout_s: float) -> T:
     return outcome.result(timeout_s)
 
 
-class Reader:
+class LiveReader:
     """Queues one connection's pictures, with their capture times. It closes the input in the end.
 
     When the queue is full it waits if `is_patient`, and otherwise drops pictures and counts them.
     """
 
     def __init__(
-        self, input: LiveInput, shown: str, clock: CaptureClock[Arrival], is_patient: bool
+        self, input: LiveInput, shown: str, clock: CaptureClock[ArrivedPacket], is_patient: bool
     ) -> None:
         self._input = input
         self._shown = shown
@@ -59,7 +103,7 @@ class Reader:
         self._is_patient = is_patient
         self._is_intra_only = input.track.codec.codec.intra_only
         self._changed = threading.Condition()  # guards the clock, and all that follows
-        self._queue: deque[Queued] = deque()
+        self._queue: deque[QueuedPacket] = deque()
         self._queued_bytes = 0  # with the pictures that the clock holds
         self._needs_key_frame = False
         self._ending: Exception | None = None
@@ -68,7 +112,7 @@ class Reader:
         self._thread = threading.Thread(target=self._run, name="reader", daemon=True)
         self._thread.start()
 
-    def take(self, until: float) -> Queued | None:
+    def take(self, until: float) -> QueuedPacket | None:
         """Wait for the next picture. After the last one, raise what ended the connection."""
         with self._changed:
             while True:
@@ -107,7 +151,7 @@ class Reader:
             self._changed.notify_all()
         self._input.close()
 
-    def _add(self, arrival: Arrival) -> None:
+    def _add(self, arrival: ArrivedPacket) -> None:
         with self._changed:
             if self._is_patient:
                 self._changed.wait_for(lambda: self._stop.is_set() or not self._is_full)
@@ -132,6 +176,6 @@ class Reader:
     def _is_full(self) -> bool:
         return self._queued_bytes > _MOST_QUEUED_BYTES and len(self._queue) >= _FEWEST_QUEUED
 
-    def _enqueue(self, timed: list[Timed[Arrival]]) -> None:
+    def _enqueue(self, timed: list[Timed[ArrivedPacket]]) -> None:
         now = time.monotonic()
-        self._queue.extend(Queued(own.item, own.time_s, now) for own in timed)
+        self._queue.extend(QueuedPacket(own.item, own.time_s, now) for own in timed)

@@ -1,4 +1,4 @@
-"""Opens a source by its name."""
+"""A folder of pictures, as video."""
 
 import io
 import logging
@@ -6,23 +6,37 @@ import sys
 import time
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
 
+from sidelight import files
 from sidelight.errors import SidelightError
 from sidelight.media import y4m
 from sidelight.media.frame import Frame
 from sidelight.urls import redacted
-from sidelight_client.capture import folder, http, libav, picamera
+from sidelight_client.capture import http, libav, picamera
+from sidelight_client.capture.decoding import Deinterlace
 from sidelight_client.capture.hls import Playhead
-from sidelight_client.capture.inputs import SourceDownError
 from sidelight_client.capture.live import LiveVideo
-from sidelight_client.capture.options import ffmpeg_options, rate_option, warn_of_unused
-from sidelight_client.capture.pictures import Deinterlace
-from sidelight_client.capture.reader import call_on_thread
-from sidelight_client.capture.timeline import Timeline
+from sidelight_client.capture.reader import SourceDownError, call_on_thread
+from sidelight_client.capture.source_options import ffmpeg_options, rate_option, warn_of_unused
+from sidelight_client.capture.timing import CaptureTimeline
+
+_FOLDER_OPTIONS = ("framerate",)
+_DEFAULT_RATE = Fraction(15)
+
+
+def _folder_frames(folder: Path, rate: Fraction) -> Iterator[Frame]:
+    for number, path in enumerate(files.list_pictures(folder, [".png", ".jpg", ".jpeg"])):
+        with libav.FfmpegInput(str(path), str(path), {"pattern_type": "none"}) as stream:
+            if (frame := next(stream.frames(), None)) is None:
+                raise SidelightError(f"{path}: there is no whole frame in it")
+        yield replace(frame, time_us=round(10**6 * number / rate))
+
+
+# MERGED: Opens a source by its name.
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +45,7 @@ _OPENING_STEPS = 3
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class VideoSource:
     rate: Fraction  # nominal frames a second
     frames: Iterator[Frame]  # the first that a `Capture` gives is at time 0
     live: LiveVideo | None = None  # gives the same frames, without waiting for ever
@@ -75,20 +89,20 @@ class Capture:
         self._has_checked_options = False
 
     @contextmanager
-    def open(self) -> Iterator[Source]:
+    def open(self) -> Iterator[VideoSource]:
         name = self._name
         may_be_live = libav.is_playlist(name) or libav.is_device(name) or picamera.is_picamera(name)
         with ExitStack() as opened:
             if self._scheme or may_be_live:
                 yield self._open_stream(opened)
             elif name != "-" and Path(name).is_dir():
-                self._check_options(folder.OPTIONS)
-                rate = rate_option(self._options, self._fps or folder.DEFAULT_RATE)
-                yield Source(rate, folder.frames_in(Path(name), rate))
+                self._check_options(_FOLDER_OPTIONS)
+                rate = rate_option(self._options, self._fps or _DEFAULT_RATE)
+                yield VideoSource(rate, _folder_frames(Path(name), rate))
             else:
                 yield self._open_file(opened)
 
-    def _open_stream(self, opened: ExitStack) -> Source:
+    def _open_stream(self, opened: ExitStack) -> VideoSource:
         # A snapshot is answered at once, however seldom it is asked for.
         patience_s = self._timeout_s if self._is_snapshot else self._live.patience_s
         asked_at = time.monotonic()
@@ -101,7 +115,7 @@ class Capture:
         else:
             self._check_ffmpeg_options(input.demuxer)
 
-        if isinstance(input, libav.Input) and not input.is_live:
+        if isinstance(input, libav.FfmpegInput) and not input.is_live:
             opened.enter_context(input)
             if self._has_been_live:  # what is there now is a recording of what has been sent
                 raise SourceDownError(f"{self._shown}: the stream has ended")
@@ -113,12 +127,12 @@ class Capture:
         self._has_been_live = True
         self._live.connect(input, asked_at)
         opened.callback(self._live.disconnect)
-        rate = input.rate if isinstance(input, libav.Input) else input.stated_rate
-        return Source(rate or folder.DEFAULT_RATE, self._live_frames(), self._live)
+        rate = input.rate if isinstance(input, libav.FfmpegInput) else input.stated_rate
+        return VideoSource(rate or _DEFAULT_RATE, self._live_frames(), self._live)
 
     def _connect(
         self, patience_s: float
-    ) -> libav.Input | http.JpegStream | http.Snapshots | picamera.Picamera:
+    ) -> libav.FfmpegInput | http.JpegStream | http.Snapshots | picamera.Picamera:
         if picamera.is_picamera(self._name):
             return picamera.Picamera(self._name, self._options, self._fps, patience_s)
         if self._scheme in ("http", "https"):
@@ -130,7 +144,7 @@ class Capture:
                 snapshot_rate=self._fps,
                 playhead=self._playhead,
             )
-        return libav.Input(
+        return libav.FfmpegInput(
             self._name,
             self._shown,
             self._options,
@@ -144,7 +158,7 @@ class Capture:
             if frame := self._live.read(1.0):
                 yield frame
 
-    def _open_file(self, opened: ExitStack) -> Source:
+    def _open_file(self, opened: ExitStack) -> VideoSource:
         name = self._name
         try:
             raw = io.FileIO(sys.stdin.fileno() if name == "-" else name, closefd=name != "-")
@@ -152,24 +166,24 @@ class Capture:
             raise SidelightError(f"{self._shown}: {error.strerror}") from error
         file = opened.enter_context(io.BufferedReader(raw))
         is_pipe = not file.seekable()
-        line = file.readline(y4m.LONGEST_LINE)
+        line = file.readline(y4m.MAX_LINE_BYTES)
         # Plain Y4M is read without FFmpeg, which would copy every frame once more.
-        header = y4m.Header.parse(line)
+        header = y4m.Y4mHeader.parse(line)
         if header and not header.is_interlaced and self._deinterlace is not Deinterlace.ALWAYS:
             self._check_options(())
             frames = self._at_least_one(self._raw_frames(file, header))
-            return Source(header.rate, frames, is_pipe=is_pipe)
-        target = _Rewound(line, file) if name == "-" or is_pipe else name
-        input = opened.enter_context(libav.Input(target, self._shown, self._options))
+            return VideoSource(header.rate, frames, is_pipe=is_pipe)
+        target = _PrefixedPipe(line, file) if name == "-" or is_pipe else name
+        input = opened.enter_context(libav.FfmpegInput(target, self._shown, self._options))
         self._check_ffmpeg_options(input.demuxer)
         return self._finite(input, is_pipe)
 
-    def _finite(self, input: libav.Input, is_pipe: bool = False) -> Source:
+    def _finite(self, input: libav.FfmpegInput, is_pipe: bool = False) -> VideoSource:
         frames = self._at_least_one(input.frames(self._deinterlace))
-        return Source(input.rate, frames, is_pipe=is_pipe)
+        return VideoSource(input.rate, frames, is_pipe=is_pipe)
 
-    def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Header) -> Iterator[Frame]:
-        timeline = Timeline(header.rate)
+    def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Y4mHeader) -> Iterator[Frame]:
+        timeline = CaptureTimeline(header.rate)
         for index, planes in enumerate(y4m.read_planes(file, header, self._shown)):
             time_us = timeline.place(index * header.rate.denominator / header.rate.numerator)
             yield Frame(*planes, time_us, pixel_aspect=header.pixel_aspect)
@@ -192,12 +206,14 @@ class Capture:
             warn_of_unused(self._options, known, self._shown)
 
 
-def open_source(name: str, options: dict[str, str] | None = None) -> AbstractContextManager[Source]:
+def open_source(
+    name: str, options: dict[str, str] | None = None
+) -> AbstractContextManager[VideoSource]:
     """Open a source once. See `Capture`."""
     return Capture(name, options).open()
 
 
-class _Rewound(io.RawIOBase):
+class _PrefixedPipe(io.RawIOBase):
     """A pipe, with what was already read from it put back in front."""
 
     def __init__(self, taken: bytes, rest: io.BufferedIOBase) -> None:

@@ -2,13 +2,13 @@
 
 from contextlib import AbstractAsyncContextManager
 
-from sidelight.links import Link
-from sidelight.links.address import Address
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.link import Link
 
 SCHEMES = ("ws", "wss", "mqtt", "mqtts", "udp")
 
 
-def greet(server: Address, greeting: bytes) -> AbstractAsyncContextManager[Link]:
+def greet(server: ServerAddress, greeting: bytes) -> AbstractAsyncContextManager[Link]:
     """Connect and send the greeting. Only the library that is needed gets imported."""
     if server.scheme.startswith("mqtt"):
         from sidelight_client.links import mqtt

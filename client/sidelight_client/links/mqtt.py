@@ -8,15 +8,15 @@ from contextlib import asynccontextmanager, suppress
 import aiomqtt
 
 from sidelight.errors import LinkError
-from sidelight.links import Link
-from sidelight.links.address import Address
-from sidelight.links.mqtt import STREAM_ID_LENGTH, MqttLink, Topics, connected
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.link import Link
+from sidelight.transport.mqtt import STREAM_ID_LENGTH, MqttLink, MqttTopics, connect_to_broker
 
 
 @asynccontextmanager
-async def greet(broker: Address, greeting: bytes) -> AsyncIterator[Link]:
-    topics, stream = Topics(broker), secrets.token_hex(STREAM_ID_LENGTH // 2)
-    async with connected(broker, aiomqtt.Will(topics.up(stream))) as client:
+async def greet(broker: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
+    topics, stream = MqttTopics(broker), secrets.token_hex(STREAM_ID_LENGTH // 2)
+    async with connect_to_broker(broker, aiomqtt.Will(topics.up(stream))) as client:
         link = MqttLink(client, topics.up(stream))
         await client.subscribe([(topics.down(stream), 0), (topics.gone, 0)])
         await client.publish(topics.hello, stream.encode() + greeting)
@@ -29,7 +29,7 @@ async def greet(broker: Address, greeting: bytes) -> AsyncIterator[Link]:
                 await link.send(b"")
 
 
-async def _read(client: aiomqtt.Client, link: MqttLink, topics: Topics) -> None:
+async def _read(client: aiomqtt.Client, link: MqttLink, topics: MqttTopics) -> None:
     server = None
     try:
         async for message in client.messages:

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from typing import Self
 
 from sidelight.coding import Coding, Profile
-from sidelight.datagram.wire import MOST_PATHS
 from sidelight.errors import SidelightError
-from sidelight.links import udp
-from sidelight.links.address import Address
+from sidelight.transport import udp
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.datagram.packets import MAX_PATHS
 from sidelight_client.links import SCHEMES
 
 
 @dataclass(frozen=True, slots=True)
-class Routes:
-    servers: tuple[Address, ...]
+class ServerRoutes:
+    servers: tuple[ServerAddress, ...]
     is_datagrams: bool  # if not, there is one server, and a plain connection to it
     is_one_way: bool
 
@@ -28,12 +28,12 @@ class Routes:
         one_way: bool,
     ) -> Self:
         urls = [urls] if isinstance(urls, str) else urls
-        if not 1 <= len(urls) <= MOST_PATHS:
-            raise SidelightError(f"give from 1 to {MOST_PATHS} servers: there are {len(urls)}")
-        servers = tuple(Address.parse(url, SCHEMES, ca_file) for url in urls)
+        if not 1 <= len(urls) <= MAX_PATHS:
+            raise SidelightError(f"give from 1 to {MAX_PATHS} servers: there are {len(urls)}")
+        servers = tuple(ServerAddress.parse(url, SCHEMES, ca_file) for url in urls)
         for server in servers:
             if server.scheme == "udp":
-                udp.Options.of(server)
+                udp.UdpOptions.of(server)
         is_robust = coding.profile is Profile.ROBUST
         if one_way and not is_robust:
             raise SidelightError("only the robust profile works one way: add --profile robust")

@@ -12,11 +12,11 @@ from websockets.headers import build_authorization_basic
 
 from sidelight.errors import LinkError, ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.links import SILENCE_S, Link
-from sidelight.links.address import Address
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.link import SILENCE_S, Link
 
 
-class WebSocketLink:
+class WebSocketClientLink:
     def __init__(self, socket: ClientConnection) -> None:
         self._socket = socket
 
@@ -37,7 +37,7 @@ class WebSocketLink:
 
 
 @asynccontextmanager
-async def greet(server: Address, greeting: bytes) -> AsyncIterator[Link]:
+async def greet(server: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
     login = server.user and build_authorization_basic(server.user, server.password or "")
     try:
         socket = await connect(
@@ -55,7 +55,7 @@ async def greet(server: Address, greeting: bytes) -> AsyncIterator[Link]:
     except (WebSocketException, OSError, EOFError) as error:
         raise LinkError(f"it cannot be reached: {error}") from None
     try:
-        link = WebSocketLink(socket)
+        link = WebSocketClientLink(socket)
         await link.send(greeting)
         yield link
     finally:

@@ -6,15 +6,15 @@ import numpy as np
 
 from sidelight.kernels.native import Floats
 from sidelight.media.frame import Frame, Plane
-from sidelight_client.privacy.options import Look
+from sidelight_client.privacy.options import MaskStyle
 
 _CELLS = 20  # on a frame's shorter side, when it is pixelated
 _SMALL_LINES = 400  # scrambled blocks are 8 pixels a side up to this, and 16 beyond
 
 
-def obscured(part: Frame, lines: int, look: Look, key: bytes) -> Frame:
+def obscured(part: Frame, lines: int, look: MaskStyle, key: bytes) -> Frame:
     """`lines` is the whole frame's shorter side. One key scrambles every frame in the same way."""
-    if look is Look.PIXELATE:
+    if look is MaskStyle.PIXELATE:
         side = max(lines // _CELLS + 1 & ~1, 8)
         y, u, v = (_pixelated(plane, side >> (n > 0)) for n, plane in enumerate(part.planes))
     else:
@@ -41,11 +41,11 @@ def _pixelated(plane: Plane, side: int) -> Plane:
     return _plane(np.broadcast_to(blocks.mean(axis=(2, 3), keepdims=True), blocks.shape), plane)
 
 
-def _scrambled(plane: Plane, side: int, look: Look, key: bytes) -> Plane:
+def _scrambled(plane: Plane, side: int, look: MaskStyle, key: bytes) -> Plane:
     blocks, basis = _blocks(plane, side), _dct(side)
     bands = (basis @ blocks @ basis.T).reshape(-1, side * side)
     random = np.random.default_rng(list(key))
-    if look is Look.SIGNS:
+    if look is MaskStyle.SIGNS:
         bands[:, 1:] *= 1 - 2 * random.integers(0, 2, bands[:, 1:].shape, np.int8)
     else:
         bands[:, 1:] = random.permuted(bands[:, 1:], axis=1)

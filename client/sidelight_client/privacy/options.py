@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sidelight.errors import SidelightError
-from sidelight.privacy.region import FORMS, MOST_REGIONS, Region
+from sidelight.regions import MAX_REGIONS, REGION_FORMS, Region
 
 
-class Look(enum.StrEnum):
+class MaskStyle(enum.StrEnum):
     """What everyone sees in a region's place. All but the first only obscure it."""
 
     FLAT = "flat"
@@ -23,25 +23,25 @@ class Look(enum.StrEnum):
 @dataclass(frozen=True, kw_only=True)
 class Privacy:
     regions: Sequence[Region | str] = ()  # as `--private` takes them, if they are text
-    look: Look = Look.FLAT
+    look: MaskStyle = MaskStyle.FLAT
     key: str | os.PathLike[str] | None = (
         None  # the owner's file; without one, the server has the key
     )
 
     def __post_init__(self) -> None:
         given = [self.regions] if isinstance(self.regions, str | Region) else self.regions
-        if len(given) > MOST_REGIONS:
+        if len(given) > MAX_REGIONS:
             raise SidelightError(
-                f"a camera has at most {MOST_REGIONS} private regions; a mask can hold more"
+                f"a camera has at most {MAX_REGIONS} private regions; a mask can hold more"
             )
-        if self.look not in list(Look):
-            raise SidelightError(f'the look "{self.look}" is not one of {", ".join(Look)}')
+        if self.look not in list(MaskStyle):
+            raise SidelightError(f'the look "{self.look}" is not one of {", ".join(MaskStyle)}')
         regions = tuple(Region.parse(own) if isinstance(own, str) else own for own in given)
         object.__setattr__(self, "regions", regions)
-        object.__setattr__(self, "look", Look(self.look))
+        object.__setattr__(self, "look", MaskStyle(self.look))
 
     @property
-    def parsed(self) -> list[Region]:
+    def parsed_regions(self) -> list[Region]:
         return [own for own in self.regions if isinstance(own, Region)]
 
 
@@ -52,12 +52,12 @@ def add_privacy_flags(parser: argparse.ArgumentParser) -> None:
         dest="private_regions",
         action="append",
         metavar="[NAME=]SHAPE",
-        help=f"{FORMS}; may be given again",
+        help=f"{REGION_FORMS}; may be given again",
     )
     add(
         "--private-look",
-        choices=[own.value for own in Look],
-        default=Look.FLAT.value,
+        choices=[own.value for own in MaskStyle],
+        default=MaskStyle.FLAT.value,
         help="what everyone sees there; default flat, as the others only obscure",
     )
     add(

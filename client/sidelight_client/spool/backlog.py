@@ -10,16 +10,15 @@ from dataclasses import replace
 
 from sidelight.coding import Coding
 from sidelight.errors import LinkError, ProtocolError
-from sidelight.kernels.maps import ModeCoder
+from sidelight.kernels.entropy_coding import ModeCoder
 from sidelight.protocol import recording
-from sidelight.protocol.recording import NEVER_US, Leaned, Origin, Verdict
-from sidelight_client.encode.coded import CodedGroup
-from sidelight_client.sender import Sender
-from sidelight_client.spool.ledger import note_kept
-from sidelight_client.spool.reel import Entry, ReelError
-from sidelight_client.spool.shelf import Reel
-from sidelight_client.spool.spooler import Spooler
-from sidelight_client.spool.strip import reduced
+from sidelight.protocol.recording import NEVER_US, ReferencePayload, StorageAck, StreamOrigin
+from sidelight_client.encoder.coded_gop import CodedGop
+from sidelight_client.encoder.sender import WynerZivSender
+from sidelight_client.spool.disk import DiskSpool
+from sidelight_client.spool.segment import SpoolEntry, SpoolSegmentError, reduce_entries
+from sidelight_client.spool.store import SpoolSegment
+from sidelight_client.spool.unacknowledged import note_kept
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ _MOST_REFUSALS = 3  # that no group is to blame for
 _MOST_UNDECODABLE = 16  # in one segment; each costs a new stream, which repeats the keys before it
 
 
-class Progress:
+class BacklogProgress:
     """What outlasts a connection."""
 
     def __init__(self, run: int, is_live: bool) -> None:
@@ -40,13 +39,13 @@ class Progress:
         self.shown_until_us = -1  # of this run, on either lane
 
 
-class Backlog:
+class BacklogSender:
     """`has_room` says whether the live video can spare the link. Used on the event loop alone."""
 
     def __init__(
         self,
-        spooler: Spooler,
-        progress: Progress,
+        spooler: DiskSpool,
+        progress: BacklogProgress,
         has_room: Callable[[], bool],
         wake: Callable[[], None],
     ) -> None:
@@ -57,10 +56,10 @@ class Backlog:
             wake,
         )
         self._serial, self._news = 0, asyncio.Event()
-        self._notes: deque[Origin | Leaned] = deque()  # until they are sent
-        self._unanswered: deque[Leaned] = deque()
-        self._sender: Sender | None = None
-        self._verdicts: deque[Verdict] = deque()
+        self._notes: deque[StreamOrigin | ReferencePayload] = deque()  # until they are sent
+        self._unanswered: deque[ReferencePayload] = deque()
+        self._sender: WynerZivSender | None = None
+        self._verdicts: deque[StorageAck] = deque()
         self._refusal: str | None = None
 
     def nudge(self) -> None:
@@ -72,9 +71,9 @@ class Backlog:
         try:
             if not recording.is_about_recording(batch):
                 self._sender.receive(batch)
-            elif isinstance(message := recording.read(batch), Verdict):
+            elif isinstance(message := recording.read(batch), StorageAck):
                 self._verdicts.append(message)
-            elif isinstance(message, Leaned) and self._unanswered:
+            elif isinstance(message, ReferencePayload) and self._unanswered:
                 self._unanswered.popleft()
         except (LinkError, ProtocolError) as error:
             self._refusal, self._sender = str(error), None
@@ -102,15 +101,15 @@ class Backlog:
                 wait = min(2 * wait, _LONGEST_WAIT_S)
             self._spooler.on_change()
 
-    async def _send(self, reel: Reel) -> bool:
+    async def _send(self, reel: SpoolSegment) -> bool:
         """Whether the server has kept all of it."""
         self._serial, self._refusal = self._serial + 1, None
         self._notes, self._unanswered = deque([self._origin_of(reel)]), deque()
         # After a refusal, groups go one at a time, so that the next one tells which is at fault.
         window = 1 if reel.refusals else _WINDOW
-        self._sender = sender = Sender(Coding(), live=False, window=window)
+        self._sender = sender = WynerZivSender(Coding(), live=False, window=window)
         self._verdicts.clear()
-        groups, awaited = self._groups(reel), deque[CodedGroup]()
+        groups, awaited = self._groups(reel), deque[CodedGop]()
         is_read = False
         last_sent_us = -1
         try:
@@ -126,9 +125,9 @@ class Backlog:
                     return False
                 if not is_all_kept:
                     return False
-                if reel.label.run == self._progress.run and not self._progress.is_live:
+                if reel.header.session_id == self._progress.run and not self._progress.is_live:
                     self._progress.shown_until_us = max(
-                        self._progress.shown_until_us, sender.done_us
+                        self._progress.shown_until_us, sender.done_until_us
                     )
                 is_full = sum(len(own.data) for own in self._unanswered) >= _LEANED_WINDOW
                 if is_read or is_full or not (sender.has_room and self._has_room()):
@@ -137,16 +136,16 @@ class Backlog:
                     continue
                 try:
                     entry = await self._spooler.do(lambda: next(groups, None))
-                except (OSError, ReelError) as error:
+                except (OSError, SpoolSegmentError) as error:
                     self._refusal = f"it cannot be read: {error}"
                     continue
-                if isinstance(entry, Leaned):
+                if isinstance(entry, ReferencePayload):
                     self._notes.append(entry)
                     self._unanswered.append(entry)
                 elif entry:
-                    sender.submit(entry.group)
-                    last_sent_us = entry.group.time_us
-                    awaited += [replace(entry.group, layers=())] * entry.is_wanted
+                    sender.submit(entry.gop)
+                    last_sent_us = entry.gop.time_us
+                    awaited += [replace(entry.gop, layers=())] * entry.is_wanted
                 else:
                     is_read = True
                     sender.finish()
@@ -155,39 +154,42 @@ class Backlog:
         finally:
             self._sender = None
 
-    def _take_verdicts(self, reel: Reel, awaited: deque[CodedGroup]) -> bool:
+    def _take_verdicts(self, reel: SpoolSegment, awaited: deque[CodedGop]) -> bool:
         while self._verdicts:
-            if not (verdict := self._verdicts.popleft()).is_kept:
+            if not (verdict := self._verdicts.popleft()).is_stored:
                 return False
             while awaited and awaited[0].time_us <= verdict.until_us:
-                note_kept(reel.label.run, group := awaited.popleft())
+                note_kept(reel.header.session_id, group := awaited.popleft())
                 reel.kept_until_us = group.time_us
-                reel.kept_frames += len(group.message.lateness_us)
-                if reel.label.run == self._progress.run:
-                    self._progress.frames_kept += len(group.message.lateness_us)
+                reel.kept_frames += len(group.message.time_offsets_us)
+                if reel.header.session_id == self._progress.run:
+                    self._progress.frames_kept += len(group.message.time_offsets_us)
         return True
 
-    def _origin_of(self, reel: Reel) -> Origin:
-        label, progress = reel.label, self._progress
-        is_ours, from_us = label.run == progress.run, max(label.from_us, reel.kept_until_us + 1)
-        age_s = time.monotonic() - label.steady_s if is_ours else time.time() - label.wall_s
+    def _origin_of(self, reel: SpoolSegment) -> StreamOrigin:
+        label, progress = reel.header, self._progress
+        is_ours, from_us = (
+            label.session_id == progress.run,
+            max(label.from_us, reel.kept_until_us + 1),
+        )
+        age_s = time.monotonic() - label.monotonic_s if is_ours else time.time() - label.wall_s
         age_us = min(max(round(1e6 * age_s) - (from_us - label.from_us), 0), NEVER_US)
         # A camera that is not live waits for its backlog, so that all is shown, and in order.
         show_from_us = progress.shown_until_us + 1 if is_ours and not progress.is_live else NEVER_US
-        return Origin(label.run, from_us, age_us, is_ours, show_from_us)
+        return StreamOrigin(label.session_id, from_us, age_us, is_ours, show_from_us)
 
-    def _groups(self, reel: Reel) -> Generator[Entry | Leaned, None, None]:
+    def _groups(self, reel: SpoolSegment) -> Generator[SpoolEntry | ReferencePayload, None, None]:
         """As one stream. Of those that were kept on an earlier try, only the keys are needed."""
 
-        def unless_kept(entry: Entry) -> Entry:
-            if entry.group.time_us > reel.kept_until_us:
+        def unless_kept(entry: SpoolEntry) -> SpoolEntry:
+            if entry.gop.time_us > reel.kept_until_us:
                 return entry
-            return Entry(entry.group.key_alone() or entry.group, is_wanted=False)
+            return SpoolEntry(entry.gop.key_frame_only() or entry.gop, is_wanted=False)
 
         modes = ModeCoder()
-        for entry in reduced(self._spooler.shelf.entries(reel), unless_kept):
-            yield from entry.leaned
-            yield Entry(entry.group.with_modes_by(modes), entry.is_wanted)
+        for entry in reduce_entries(self._spooler.shelf.entries(reel), unless_kept):
+            yield from entry.region_references
+            yield SpoolEntry(entry.gop.with_modes_by(modes), entry.is_wanted)
 
     async def _wait(self, seconds: float | None) -> None:
         with contextlib.suppress(TimeoutError):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sidelight.errors import SidelightError
 
-DEFAULT_SIZE = 500_000_000
+DEFAULT_SPOOL_BYTES = 500_000_000
 _LEAST_SIZE = 10_000
 
 
@@ -16,7 +16,7 @@ class Spool:
     """Nothing is written while the link is good."""
 
     folder: Path | str | None = None  # by default, under the user's or the service's state folder
-    size: int = DEFAULT_SIZE  # bytes
+    size: int = DEFAULT_SPOOL_BYTES  # bytes
 
     def __post_init__(self) -> None:
         if self.size < _LEAST_SIZE:

@@ -1,21 +1,15 @@
-"""The parity file beside each spool segment, from which lost sectors of the segment are rebuilt.
+"""Corrects one wrong byte, or two flipped bits, in data whose CRC-32 is known.
 
-The segment is cut into *blocks* of 4 KiB, and those into *stripes* of 96. For each stripe the
-parity file has a header with every block's CRC-32, and up to five parity blocks of a Cauchy
-Reed-Solomon code. Any n parity blocks make up for any n blocks that are lost.
-
-Each header also repeats the segment's own header and its number of frames so far, so that what
-cannot be rebuilt can still be counted.
-
-The parity of the last stripe is rewritten in place with every record, and synced only when the
-segment is closed. Until then the kernel writes it out at its own pace, about twice a minute. So a
-camera that is killed leaves a protected segment, and the card is spared a write for each record.
+A CRC is linear: the XOR of the expected and the actual checksum, the *syndrome*, depends on the
+error alone. When the CRC's register is run backwards from the syndrome, it holds nothing but the
+error once it reaches the byte that is wrong.
 """
 
 import errno
 import os
 import struct
 import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -23,9 +17,68 @@ from pathlib import Path
 
 import numpy as np
 
-from sidelight.erasure.generation import Generation, factors_for_source
-from sidelight.kernels.galois import Bytes, mix
-from sidelight_client.spool import crc
+from sidelight.kernels.galois import Bytes, multiply_matrices
+from sidelight.transport.erasure import Generation, source_coefficients
+
+# What each value of the register's low byte adds to the register in one step.
+_STEPS = [zlib.crc32(bytes([value])) ^ zlib.crc32(b"\0") for value in range(256)]
+# No two of those have the same high byte, so the high byte tells how to undo a step.
+_UNDO = {step >> 24: (step << 8 | value) & 0xFFFFFFFF for value, step in enumerate(_STEPS)}
+# In more bytes than this, over 500 pairs of bits fit any checksum by chance.
+_LONGEST_FOR_PAIRS = 256 << 10
+
+
+def single_byte_corrections(data: bytes, checksum: int) -> Iterator[bytes]:
+    """Yield what the data may have been, if at most one byte of it or of its checksum is wrong.
+
+    Worse damage is mistaken for a wrong byte with a chance of `255 * len(data)` in 2**32.
+    """
+    register = zlib.crc32(data) ^ checksum
+    if register.to_bytes(4).count(0) >= 3:
+        yield data
+        return
+    for position in reversed(range(len(data))):
+        register = (register << 8 & 0xFFFFFFFF) ^ _UNDO[register >> 24]
+        if register < 256:
+            yield data[:position] + bytes([data[position] ^ register]) + data[position + 1 :]
+
+
+def two_bit_candidates(data: bytes, checksum: int) -> Iterator[bytes]:
+    """Yield the data with each pair of bits flipped that makes it fit the checksum.
+
+    Some pairs fit by chance, so the caller needs a second checksum to choose by.
+    """
+    if len(data) > _LONGEST_FOR_PAIRS:
+        return
+    steps = np.array(_STEPS, np.uint32)
+    # The syndrome of each bit of each byte, if that bit alone had flipped.
+    syndromes = np.empty((len(data), 8), np.uint32)
+    register = 1 << np.arange(8, dtype=np.uint32)
+    for position in reversed(range(len(data))):
+        register = register >> 8 ^ steps[register & 0xFF]
+        syndromes[position] = register
+    partners = syndromes ^ np.uint32(zlib.crc32(data) ^ checksum)
+    _, firsts, seconds = np.intersect1d(syndromes, partners, return_indices=True)
+    for first, second in zip(firsts.tolist(), seconds.tolist(), strict=True):
+        if first < second:
+            candidate = bytearray(data)
+            candidate[first // 8] ^= 1 << first % 8
+            candidate[second // 8] ^= 1 << second % 8
+            yield bytes(candidate)
+
+
+# MERGED: The parity file beside each spool segment, from which lost sectors of the segment are rebuilt.
+# MERGED:
+# MERGED: The segment is cut into *blocks* of 4 KiB, and those into *stripes* of 96. For each stripe the
+# MERGED: parity file has a header with every block's CRC-32, and up to five parity blocks of a Cauchy
+# MERGED: Reed-Solomon code. Any n parity blocks make up for any n blocks that are lost.
+# MERGED:
+# MERGED: Each header also repeats the segment's own header and its number of frames so far, so that what
+# MERGED: cannot be rebuilt can still be counted.
+# MERGED:
+# MERGED: The parity of the last stripe is rewritten in place with every record, and synced only when the
+# MERGED: segment is closed. Until then the kernel writes it out at its own pace, about twice a minute. So a
+# MERGED: camera that is killed leaves a protected segment, and the card is spared a write for each record.
 
 SUFFIX = ".parity"
 BLOCK = 4096  # bytes: a page of the kernel's cache, which is read whole or not at all
@@ -61,12 +114,12 @@ def size_for(segment_size: int) -> int:
 
 def protect(segment: Path, label_record: bytes, frames: int) -> None:
     """Write the parity file of a finished segment, which holds this many frames for the server."""
-    with segment.open("rb") as file, closing(ParityWriter(segment, label_record)) as writer:
+    with segment.open("rb") as file, closing(ParityFileWriter(segment, label_record)) as writer:
         while stripe := file.read(STRIPE):
             writer.append(stripe, frames if file.tell() <= STRIPE else 0)
 
 
-class ParityWriter:
+class ParityFileWriter:
     """Writes a segment's parity file, from the same bytes that are appended to the segment."""
 
     def __init__(self, segment: Path, label_record: bytes) -> None:
@@ -104,7 +157,7 @@ class ParityWriter:
         self._checksums[block] = zlib.crc32(data, self._checksums[block])
         factors = _cauchy_matrix()[:, block : block + 1].copy()
         row = np.frombuffer(data, np.uint8).reshape(1, -1)
-        self._parity[:, start : start + len(data)] ^= mix(factors, row)
+        self._parity[:, start : start + len(data)] ^= multiply_matrices(factors, row)
         self._end += len(data)
 
     def _write_stripe(self) -> None:
@@ -189,7 +242,7 @@ class RepairedFile:
         for stripe in range(-(-_size_of(self._parity) // _SLOT)):
             stored = _read_blocks(self._parity, stripe * _SLOT, _HEADER_BYTES)
             checksum = int.from_bytes(stored[-4:])
-            fields = next(crc.corrections(stored[: _HEADER.size], checksum), None)
+            fields = next(single_byte_corrections(stored[: _HEADER.size], checksum), None)
             if fields is None:
                 continue
             version, end, frames, label_record, *checksums = _HEADER.unpack(fields)
@@ -229,7 +282,7 @@ class RepairedFile:
             # Scattered errors can touch more blocks than the parity covers, but need none of it.
             for number in damaged:
                 checksum = self._headers[stripe].block_checksums[number]
-                if block := next(crc.corrections(blocks[number], checksum), None):
+                if block := next(single_byte_corrections(blocks[number], checksum), None):
                     blocks[number] = block
                     erased.remove(number)
         if not 0 < len(erased) <= len(parity):
@@ -237,7 +290,7 @@ class RepairedFile:
         equations = Generation(len(blocks), width)
         for number, block in enumerate(blocks):
             if number not in erased:
-                equations.add(factors_for_source(number), block.ljust(width, b"\0"))
+                equations.add(source_coefficients(number), block.ljust(width, b"\0"))
         for row, block in parity.items():
             equations.add(_cauchy_matrix()[row, : len(blocks)].tobytes(), block)
         for number, solved in enumerate(equations.symbols()):

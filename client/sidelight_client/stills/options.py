@@ -13,7 +13,7 @@ from sidelight.units import parse_size
 
 log = logging.getLogger(__name__)
 
-DEFAULT_STORE = 64_000_000
+DEFAULT_STORE_BYTES = 64_000_000
 _LEAST_STORE = 10_000
 
 
@@ -24,7 +24,7 @@ class Stills:
     every: float | None = None  # seconds
     on_motion: float | None = None  # seconds, at the least, between those that motion sets off
     qp: int | None = None  # on the video's scale; None is lossless
-    store_size: int = DEFAULT_STORE  # bytes; the oldest are dropped to stay under it
+    store_size: int = DEFAULT_STORE_BYTES  # bytes; the oldest are dropped to stay under it
     folder: Path | str | None = None  # holds them here instead, across restarts
     enabled: bool = True
     public_level: int = 0  # what is finer is sealed, with the key of the private regions
@@ -65,9 +65,9 @@ def add_still_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--stills-store-size",
         type=parse_size,
-        default=DEFAULT_STORE,
+        default=DEFAULT_STORE_BYTES,
         metavar="BYTES",
-        help=f"room for the fine layers; default {DEFAULT_STORE // 10**6}M",
+        help=f"room for the fine layers; default {DEFAULT_STORE_BYTES // 10**6}M",
     )
     add("--stills-folder", type=Path, metavar="DIR", help="hold them here, and not in memory")
     add("--stills-public-level", type=int, default=0, metavar="N", help="seal what is finer")

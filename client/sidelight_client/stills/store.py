@@ -10,38 +10,40 @@ from io import BytesIO
 from pathlib import Path
 
 from sidelight.errors import SidelightError
+from sidelight.files import DRAFT_SUFFIX, atomic_write
 from sidelight.protocol.stills import Cause
-from sidelight.saving import DRAFT_SUFFIX, replacing
 
 log = logging.getLogger(__name__)
 
-MOST_STILLS = 4096
+MAX_STILLS = 4096
 _NEW = ".new"  # in a file's name, until the server has its coarse layers
 _NAME = re.compile(rf"([0-9]+)-({'|'.join(Cause)})-([0-9a-f]{{12}})-([0-9]+)(\{_NEW})?\.lar")
 
 
 @dataclass(slots=True)
-class Held:
+class CapturedStill:
     id: int
     cause: Cause
     time_ms: int  # since 1970, by the camera's clock
     size: int
-    coarse: int  # bytes at its start that the server takes unasked
-    ticket: int = 0
+    coarse_size: int  # bytes at its start that the server takes unasked
+    request_id: int = 0
     is_new: bool = True
     data: bytes | None = None  # if it is not in the folder
 
     @property
     def name(self) -> str:
-        return f"{self.time_ms}-{self.cause}-{self.id:012x}-{self.coarse}{_NEW * self.is_new}.lar"
+        return (
+            f"{self.time_ms}-{self.cause}-{self.id:012x}-{self.coarse_size}{_NEW * self.is_new}.lar"
+        )
 
 
-class Store:
+class CameraStillStore:
     """The thread that codes stills and the one that talks share it."""
 
     def __init__(self, limit: int, folder: Path | None) -> None:
         self._limit, self._folder = limit, folder
-        self._held: dict[int, Held] = {}  # oldest first
+        self._held: dict[int, CapturedStill] = {}  # oldest first
         self.changed = threading.Condition()
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
@@ -51,24 +53,24 @@ class Store:
                 if match := _NAME.fullmatch(path.name):
                     time_ms, cause, number, coarse, is_new = match.groups()
                     size, number = path.stat().st_size, int(number, 16)
-                    held = Held(number, Cause(cause), int(time_ms), size, int(coarse))
-                    if 0 < held.coarse <= size:
+                    held = CapturedStill(number, Cause(cause), int(time_ms), size, int(coarse))
+                    if 0 < held.coarse_size <= size:
                         held.is_new, self._held[number] = bool(is_new), held
             self._make_room(0)
 
-    def add(self, held: Held, data: bytes) -> None:
+    def add(self, held: CapturedStill, data: bytes) -> None:
         if held.size > self._limit:
             raise SidelightError(f"a still of {held.size} bytes is larger than the camera's store")
         self._make_room(held.size)
         if self._folder:
-            with replacing(self._folder / held.name) as file:
+            with atomic_write(self._folder / held.name) as file:
                 file.write(data)
         else:
             held.data = data
         with self.changed:
             self._held[held.id] = held
 
-    def new(self) -> list[Held]:
+    def unsent(self) -> list[CapturedStill]:
         """Those whose coarse layers the server has not taken."""
         with self.changed:
             return [held for held in self._held.values() if held.is_new]
@@ -103,7 +105,7 @@ class Store:
     def _make_room(self, size: int) -> None:
         with self.changed:
             total, dropped = size + sum(held.size for held in self._held.values()), []
-            while total > self._limit or len(self._held) >= MOST_STILLS:
+            while total > self._limit or len(self._held) >= MAX_STILLS:
                 dropped.append(self._held.pop(next(iter(self._held))))
                 total -= dropped[-1].size
         for held in dropped if self._folder else ():
@@ -111,6 +113,6 @@ class Store:
         if unsent := sum(held.is_new for held in dropped):
             log.warning("the store is full: %d stills were dropped before they were sent", unsent)
 
-    def _path(self, held: Held) -> Path:
+    def _path(self, held: CapturedStill) -> Path:
         assert self._folder
         return self._folder / held.name

@@ -5,20 +5,20 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels.native import ffi, lib, pointer, table, within
+from sidelight.kernels.native import active_kernels, check_range, ffi, lib, pointer
 
 Bytes: TypeAlias = NDArray[np.uint8]
 
-MOST_SYMBOLS: int = lib.SL_GENERATION
+MAX_SYMBOLS: int = lib.SL_GENERATION
 _VECTOR = 32  # bytes; rows are padded to this, so that no kernel has a slow tail
 
 
-def mix(factors: Bytes, rows: Bytes) -> Bytes:
+def multiply_matrices(factors: Bytes, rows: Bytes) -> Bytes:
     """The product of (outputs, count) and (count, size)."""
     (count, size), outputs = rows.shape, len(factors)
     out = np.zeros((outputs, size), np.uint8)
     lib.sl_mix(
-        table(),
+        active_kernels(),
         pointer(factors, np.uint8, outputs, count),
         outputs,
         pointer(rows, np.uint8, count, size),
@@ -29,25 +29,25 @@ def mix(factors: Bytes, rows: Bytes) -> Bytes:
     return out
 
 
-class Echelon:
+class EchelonSystem:
     """Equations in `count` unknowns of `size` bytes, reduced as they come.
 
     Row p is all zero, or is an equation whose last unknown is p.
     """
 
     def __init__(self, count: int, size: int) -> None:
-        within("a count", count, 1, MOST_SYMBOLS)
+        check_range("a count", count, 1, MAX_SYMBOLS)
         self.count, self.size = count, size
         self._width = count + size + -(count + size) % _VECTOR
         self.rows: Bytes = np.zeros((count, self._width), np.uint8)
         self._c = pointer(self.rows, np.uint8, count, self._width)
 
-    def absorb(self, factors: bytes, data: bytes) -> int | None:
+    def add_equation(self, factors: bytes, data: bytes) -> int | None:
         """The row that the equation becomes, or None if it follows from the others."""
         if len(factors) > self.count or len(data) != self.size:
             raise ValueError("a kernel needs an equation of the system's own shape")
         row = bytearray((factors.ljust(self.count, b"\0") + data).ljust(self._width, b"\0"))
         place: int = lib.sl_absorb(
-            table(), self._c, self.count, self._width, ffi.from_buffer("uint8_t[]", row)
+            active_kernels(), self._c, self.count, self._width, ffi.from_buffer("uint8_t[]", row)
         )
         return place if place >= 0 else None

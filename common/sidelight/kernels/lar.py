@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels.native import Flags, ffi, lib, pointer, table, within
+from sidelight.kernels.native import Flags, active_kernels, check_range, ffi, lib, pointer
 
 Pixels: TypeAlias = NDArray[Any]
 Samples: TypeAlias = NDArray[np.int32]
@@ -27,7 +27,7 @@ MAX_FRACTION = 4
 _WORST_BYTES = 13  # for one detail: a symbol, its escape and its raw bits
 
 
-class Colour(enum.IntEnum):
+class ColourTransform(enum.IntEnum):
     """What the first three components are."""
 
     PLAIN = 0  # the channels themselves
@@ -38,18 +38,18 @@ class Colour(enum.IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Form:
+class SampleFormat:
     """How pixels become samples. Alpha, the last of two or four channels, is taken as it is."""
 
     channels: int
-    most: int  # a channel's greatest value
-    colour: Colour = Colour.PLAIN
+    max_value: int  # a channel's greatest value
+    colour: ColourTransform = ColourTransform.PLAIN
     fraction: int = 0  # bits that a sample has beyond a pixel's
     slack: int = 0  # pixels are rounded to multiples of twice this, plus one
 
     @property
-    def kind(self) -> type[np.uint8] | type[np.uint16]:
-        return np.uint8 if self.most < 256 else np.uint16
+    def dtype(self) -> type[np.uint8] | type[np.uint16]:
+        return np.uint8 if self.max_value < 256 else np.uint16
 
     @property
     def colours(self) -> int:
@@ -61,7 +61,7 @@ class Form:
         samples = np.empty((height, width, 4), np.int32)
         lib.sl_lar_from_pixels(
             self._c(),
-            pointer(np.ascontiguousarray(pixels), self.kind, height, width, self.channels),
+            pointer(np.ascontiguousarray(pixels), self.dtype, height, width, self.channels),
             _samples(samples, height, width),
             height * width,
         )
@@ -69,27 +69,28 @@ class Form:
 
     def to_pixels(self, samples: Samples) -> Pixels:
         height, width = samples.shape[:2]
-        pixels = np.empty((height, width, self.channels), self.kind)
+        pixels = np.empty((height, width, self.channels), self.dtype)
         lib.sl_lar_to_pixels(
             self._c(),
             _samples(np.ascontiguousarray(samples), height, width),
-            pointer(pixels, self.kind, *pixels.shape),
+            pointer(pixels, self.dtype, *pixels.shape),
             height * width,
         )
         return pixels
 
     def _c(self) -> Any:
-        within("channels", self.channels, 1, 4)
-        within("a greatest value", self.most, 1, 65535)
-        within("a fraction", self.fraction, 0, MAX_FRACTION)
-        within("slack", self.slack, 0, MAX_SLACK)
+        check_range("channels", self.channels, 1, 4)
+        check_range("a greatest value", self.max_value, 1, 65535)
+        check_range("a fraction", self.fraction, 0, MAX_FRACTION)
+        check_range("slack", self.slack, 0, MAX_SLACK)
         return ffi.new(
-            "sl_lar_pixels *", [self.channels, self.most, self.colour, self.fraction, self.slack]
+            "sl_lar_pixels *",
+            [self.channels, self.max_value, self.colour, self.fraction, self.slack],
         )
 
 
 @dataclass(frozen=True, slots=True)
-class Level:
+class LevelParameters:
     """How one level is coded. Components past those that have a step copy their parents."""
 
     steps: tuple[int, ...]
@@ -99,7 +100,7 @@ class Level:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Patch:
+class LevelPatch:
     """Part of a level. `split` has a flag for each 4x4 samples: its node of the quadtree."""
 
     samples: Samples
@@ -118,44 +119,53 @@ def halve(samples: Samples) -> Samples:
 
 
 def encode(
-    level: Level, above: Patch, original: Patch, bit_worth: float, fitting: int = 0
-) -> tuple[Patch, list[bytes]]:
+    level: LevelParameters,
+    above: LevelPatch,
+    original: LevelPatch,
+    bit_worth: float,
+    fitting: int = 0,
+) -> tuple[LevelPatch, list[bytes]]:
     """The patch as the decoder will have it, and its flat and texture layers.
 
     The original's samples are used up. `bit_worth` is the squared error, in steps, that may be
     added to save a bit. If `fitting` is set, the level's models learn, with that patience.
     """
     if fitting:
-        within("patience", fitting, 4, 10)
-    coded = Patch(_even(original.samples), original.split.copy())
+        check_range("patience", fitting, 4, 10)
+    coded = LevelPatch(_even(original.samples), original.split.copy())
     room = _WORST_BYTES * coded.samples.size + 64
     buffers = np.empty((2, room), np.uint8)
     layers = _layers(level, [pointer(buffer, np.uint8, room) for buffer in buffers])
-    _run(table().lar_encode, level, above, coded, (bit_worth, fitting), layers)
+    _run(active_kernels().lar_encode, level, above, coded, (bit_worth, fitting), layers)
     return coded, [buffers[i, : layers[i].size].tobytes() for i in range(2)]
 
 
-def decode(level: Level, above: Patch, layers: Sequence[bytes]) -> Patch:
+def decode(level: LevelParameters, above: LevelPatch, layers: Sequence[bytes]) -> LevelPatch:
     """From the flat layer, or from both. The patch has twice the rows and columns of `above`."""
-    within("layers", len(layers), 1, 2)
+    check_range("layers", len(layers), 1, 2)
     rows, columns = above.samples.shape[:2]
     split = np.empty(((rows + 1) // 2, (columns + 1) // 2), np.bool_)
-    patch = Patch(np.empty((2 * rows, 2 * columns, 4), np.int32), split)
+    patch = LevelPatch(np.empty((2 * rows, 2 * columns, 4), np.int32), split)
     c_layers = _layers(level, [ffi.from_buffer("uint8_t[]", layer) for layer in layers])
-    _run(table().lar_decode, level, above, patch, (0, 0), c_layers, len(layers))
+    _run(active_kernels().lar_decode, level, above, patch, (0, 0), c_layers, len(layers))
     return patch
 
 
 def _run(
-    kernel: Any, level: Level, above: Patch, own: Patch, effort: tuple[float, int], *rest: Any
+    kernel: Any,
+    level: LevelParameters,
+    above: LevelPatch,
+    own: LevelPatch,
+    effort: tuple[float, int],
+    *rest: Any,
 ) -> None:
     rows, columns = above.samples.shape[:2]
-    within("a tile's parents", rows * columns, 1, 1 << 22)
-    within("components", len(level.steps), 1, 4)
-    within("a threshold", level.threshold, 1, MAX_STEP)
+    check_range("a tile's parents", rows * columns, 1, 1 << 22)
+    check_range("components", len(level.steps), 1, 4)
+    check_range("a threshold", level.threshold, 1, MAX_STEP)
     for step, shift in zip(level.steps, level.shifts, strict=True):
-        within("a step", step, 1, MAX_STEP)
-        within("a shift", shift, 0, MAX_SHIFT)
+        check_range("a step", step, 1, MAX_STEP)
+        check_range("a shift", shift, 0, MAX_SHIFT)
     # These keep their arrays alive, which the struct made of them does not.
     arrays = (
         _samples(np.ascontiguousarray(above.samples), rows, columns),
@@ -169,7 +179,7 @@ def _run(
         raise MemoryError
 
 
-def _layers(level: Level, buffers: Sequence[Any]) -> Any:
+def _layers(level: LevelParameters, buffers: Sequence[Any]) -> Any:
     raw = pointer(level.models.view(np.uint8), np.uint8, 2 * ffi.sizeof("sl_lar_model"))
     models = ffi.cast("sl_lar_model *", raw)
     return ffi.new("sl_lar_layer[]", [(models + i, b, len(b)) for i, b in enumerate(buffers)])

@@ -11,41 +11,51 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels.native import BANDS, Flags, Floats, Ints, ffi, indices, lib, pointer, within
-from sidelight.kernels.picture import Picture
+from sidelight.kernels.native import (
+    BANDS,
+    Flags,
+    Floats,
+    Ints,
+    check_range,
+    ffi,
+    index_pointer,
+    lib,
+    pointer,
+)
+from sidelight.kernels.picture import BlockPicture
 from sidelight.media.frame import Plane
 
-Field: TypeAlias = NDArray[np.int16]
+MotionField: TypeAlias = NDArray[np.int16]
 
 MARGIN: int = lib.SL_MARGIN
 MAX_REACH = MARGIN - 4
 
 
 @dataclass(frozen=True, slots=True)
-class Moved:
+class MotionReference:
     """A picture that is read at each block's place plus `share` times its vector."""
 
     phases: NDArray[np.uint8]
     share: float
 
     def checked(self, rows: int, columns: int) -> Any:
-        within("share", self.share, -64, 64)
+        check_range("share", self.share, -64, 64)
         shape = 4, 8 * rows + 2 * MARGIN, 8 * columns + 2 * MARGIN
         phases = pointer(self.phases, np.uint8, *shape)
         return ffi.new("sl_reference *", [phases, rows, columns, round(256 * self.share)])
 
 
 @dataclass(frozen=True, slots=True)
-class Search:
+class MotionSearchSettings:
     outer: int  # weight of the error in the 16x16 window around a block
     inner: int  # and of the error in the block itself
     smoothness: int  # cost of each quarter sample between neighbouring vectors
     passes: int
 
 
-def search_coarse(target: Plane, source: Plane, active: Flags, reach: int) -> Field:
+def search_coarse(target: Plane, source: Plane, active: Flags, reach: int) -> MotionField:
     """Full search within `reach` samples, on luma a quarter the size with MARGIN all round."""
-    within("reach", reach, 0, MAX_REACH)
+    check_range("reach", reach, 0, MAX_REACH)
     rows, columns = active.shape
     shape = 2 * rows + 2 * MARGIN, 2 * columns + 2 * MARGIN
     field = np.zeros((rows, columns, 2), np.int16)
@@ -62,8 +72,13 @@ def search_coarse(target: Plane, source: Plane, active: Flags, reach: int) -> Fi
 
 
 def search_fine(
-    a: Moved, b: Moved, active: Flags, start: Field, hints: list[Field], search: Search
-) -> tuple[Field, Ints]:
+    a: MotionReference,
+    b: MotionReference,
+    active: Flags,
+    start: MotionField,
+    hints: list[MotionField],
+    search: MotionSearchSettings,
+) -> tuple[MotionField, Ints]:
     """The field near `start` or `hints` that makes a and b agree, and each block's error."""
     rows, columns = active.shape
     fields = np.stack([start, *hints, np.zeros_like(start)])
@@ -81,7 +96,9 @@ def search_fine(
     return fields[0], errors
 
 
-def weighted_median(a: Moved, b: Moved, active: Flags, field: Field) -> Field:
+def weighted_median(
+    a: MotionReference, b: MotionReference, active: Flags, field: MotionField
+) -> MotionField:
     rows, columns = active.shape
     smoothed = field.copy()
     lib.sl_weighted_median(
@@ -94,7 +111,9 @@ def weighted_median(a: Moved, b: Moved, active: Flags, field: Field) -> Field:
     return smoothed
 
 
-def compensate(luma: Moved, picture: Picture, active: Flags, field: Field, blocks: Ints) -> Floats:
+def compensate(
+    luma: MotionReference, picture: BlockPicture, active: Flags, field: MotionField, blocks: Ints
+) -> Floats:
     """Overlapped predictions of `blocks`, as tiles centred on mid-grey."""
     rows, columns = picture.grid
     tiles = np.empty((len(blocks), BANDS), np.float32)
@@ -103,7 +122,7 @@ def compensate(luma: Moved, picture: Picture, active: Flags, field: Field, block
         picture.c,
         pointer(active, np.bool_, rows, columns),
         pointer(field, np.int16, rows, columns, 2),
-        indices(blocks, rows * columns),
+        index_pointer(blocks, rows * columns),
         len(blocks),
         pointer(tiles, np.float32, len(blocks), BANDS),
     )
@@ -119,7 +138,7 @@ def refine_dense(before: Plane, after: Plane, position: float, blocks: Ints, flo
         rows,
         columns,
         position,
-        indices(blocks, rows * columns),
+        index_pointer(blocks, rows * columns),
         len(blocks),
         pointer(flow, np.float32, len(blocks), 64, 2),
     )

@@ -21,8 +21,8 @@ _TABLES = {
     ffi.string(kernels.name).decode(): kernels
     for kernels in takewhile(bool, map(lib.sl_kernel_set, count()))
 }
-SETS = tuple(_TABLES)  # the instruction sets that this processor runs, fastest last
-_in_use = [_TABLES[SETS[-1]]]
+INSTRUCTION_SETS = tuple(_TABLES)  # the instruction sets that this processor runs, fastest last
+_in_use = [_TABLES[INSTRUCTION_SETS[-1]]]
 
 _C_ARRAYS: dict[type[np.generic], Any] = {
     kind: ffi.typeof("float[]" if kind is np.float32 else f"{np.dtype(kind).name}_t[]")
@@ -31,7 +31,7 @@ _C_ARRAYS: dict[type[np.generic], Any] = {
 _C_ARRAYS[np.bool_] = _C_ARRAYS[np.uint8]
 
 
-def table() -> Any:
+def active_kernels() -> Any:
     """The kernels of the instruction set in use."""
     return _in_use[-1]
 
@@ -56,7 +56,7 @@ def pointer(array: NDArray[Any], kind: type[np.generic], *shape: int) -> Any:
     return ffi.from_buffer(_C_ARRAYS[kind], array)
 
 
-def indices(array: Ints, limit: int) -> Any:
+def index_pointer(array: Ints, limit: int) -> Any:
     """A C pointer to numbers that a kernel will use as indices below `limit`."""
     address = pointer(array, np.int32, len(array))
     if len(array) and np.maximum.reduce(array.view(np.uint32)) >= limit:
@@ -64,6 +64,6 @@ def indices(array: Ints, limit: int) -> Any:
     return address
 
 
-def within(name: str, value: float, low: float, high: float) -> None:
+def check_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         raise ValueError(f"a kernel needs {name} from {low} to {high}, not {value}")

@@ -2,6 +2,6 @@
 
 from sidelight.keys.files import read_keys, write_keys
 from sidelight.keys.hierarchy import Keyring
-from sidelight.keys.lock import LockedError, SealError
+from sidelight.keys.sealing import LockedError, SealError
 
 __all__ = ["Keyring", "LockedError", "SealError", "read_keys", "write_keys"]

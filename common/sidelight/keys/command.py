@@ -5,10 +5,10 @@ from itertools import groupby
 from pathlib import Path
 
 from sidelight.errors import SidelightError
+from sidelight.files import locked_folder
 from sidelight.keys import files
-from sidelight.keys.hierarchy import ALL_MINUTES, Keyring, minutes_between, rank_of, time_of
-from sidelight.protocol.identity import check_name
-from sidelight.saving import locked_folder
+from sidelight.keys.hierarchy import ALL_MINUTES, Keyring, minutes_between, rank_of, start_of_minute
+from sidelight.names import check_name
 from sidelight.times import time_argument
 
 
@@ -71,7 +71,7 @@ def _show(a: argparse.Namespace) -> None:
         level, is_flat = divmod(min(key.rank or 0 for key in keys), 2)
         minutes = range(min(k.minutes.start for k in keys), max(k.minutes.stop for k in keys))
         when = "{:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(
-            *map(time_of, (minutes.start, minutes.stop))
+            *map(start_of_minute, (minutes.start, minutes.stop))
         )
         reach = (
             camera or "all cameras",

@@ -14,10 +14,9 @@ from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from sidelight.errors import SidelightError
-from sidelight.keys.hierarchy import RANKS, ROOT_BYTES, SECRET_BYTES, TIME_BITS, Key, Keyring
-from sidelight.protocol.identity import check_name
-from sidelight.saving import replacing
-from sidelight.settings import read_text
+from sidelight.files import atomic_write, read_text
+from sidelight.keys.hierarchy import RANKS, ROOT_BYTES, SECRET_BYTES, TIME_BITS, Keyring, PrivacyKey
+from sidelight.names import check_name
 
 VERSION = 1
 PUBLIC_PREFIX = "slk_"
@@ -113,7 +112,7 @@ def _unwrap(document: dict[str, Any], people: dict[str, X25519PrivateKey]) -> st
 
 
 def _write(path: Path, document: dict[str, Any]) -> None:
-    with replacing(path, is_secret=True) as file:
+    with atomic_write(path, is_secret=True) as file:
         file.write(json.dumps(document, indent=1).encode() + b"\n")
 
 
@@ -141,9 +140,11 @@ def _parse(text: str) -> dict[str, Any]:
     return document
 
 
-def _keys_in(entries: Iterable[dict[str, Any]]) -> Iterable[Key]:
+def _keys_in(entries: Iterable[dict[str, Any]]) -> Iterable[PrivacyKey]:
     for entry in entries:
-        key = Key(_hex(entry["root"], ROOT_BYTES), _hex(entry["secret"]), *map(entry.get, _PLACE))
+        key = PrivacyKey(
+            _hex(entry["root"], ROOT_BYTES), _hex(entry["secret"]), *map(entry.get, _PLACE)
+        )
         given = [own is not None for own in (key.camera, key.region, key.rank, key.time)]
         for name in (key.camera, key.region):
             check_name("a" if name is None else name)
@@ -153,14 +154,14 @@ def _keys_in(entries: Iterable[dict[str, Any]]) -> Iterable[Key]:
             or type(key.rank) not in (int, type(None))
             or (key.rank or 0) not in range(RANKS)
             or not (key.time is None or re.fullmatch(f"[01]{{1,{TIME_BITS}}}", key.time))
-            or (key.camera is None and key != Key.new_root(key.secret))
+            or (key.camera is None and key != PrivacyKey.new_root(key.secret))
             or entry["check"] != _check(key)
         ):
             raise ValueError
         yield key
 
 
-def _check(key: Key) -> str:
+def _check(key: PrivacyKey) -> str:
     """A camera would seal under a damaged key without a word, and nothing could open that."""
     place = " ".join(str(own) for name in _PLACE if (own := getattr(key, name)) is not None)
     return f"{zlib.crc32(key.root + key.secret + place.encode()):08x}"

@@ -15,13 +15,13 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from sidelight.errors import SidelightError
-from sidelight.times import as_time
+from sidelight.times import to_datetime
 
 SECRET_BYTES, ROOT_BYTES = 32, 8
 RANKS = 16  # layers that are coarser still share the last one's key
 TIME_BITS = 26
 ALL_MINUTES = range(1 << TIME_BITS)  # up to the year 2097
-PICTURE = "picture"  # the region that stands for a still's own layers
+PICTURE_REGION = "picture"  # the region that stands for a still's own layers
 _MINUTE_US = 60_000_000
 
 
@@ -34,8 +34,8 @@ def minute_of(seconds: float) -> int:
     return min(max(int(seconds // 60), 0), ALL_MINUTES[-1])
 
 
-def time_of(minute: int) -> datetime:
-    return as_time(minute * _MINUTE_US)
+def start_of_minute(minute: int) -> datetime:
+    return to_datetime(minute * _MINUTE_US)
 
 
 def minutes_between(start_us: int | None, end_us: int | None) -> range:
@@ -51,7 +51,7 @@ def expand(secret: bytes, label: bytes) -> bytes:
     return HKDFExpand(SHA256(), SECRET_BYTES, b"sidelight " + label).derive(secret)
 
 
-class Address(NamedTuple):
+class KeyAddress(NamedTuple):
     """What something is sealed under. With a rank, it names one leaf of the tree."""
 
     root: bytes
@@ -60,12 +60,12 @@ class Address(NamedTuple):
     minute: int
 
     def __str__(self) -> str:
-        when = f"{time_of(self.minute):%Y-%m-%d %H:%M} UTC"
+        when = f"{start_of_minute(self.minute):%Y-%m-%d %H:%M} UTC"
         return f'"{self.region}" of {self.camera} at {when}, under root {self.root.hex()}'
 
 
 @dataclass(frozen=True, slots=True)
-class Key:
+class PrivacyKey:
     """One node. What is None is still open to its holder."""
 
     root: bytes  # names the tree
@@ -76,29 +76,29 @@ class Key:
     time: str | None = None  # the first bits of a minute's number, as "0" and "1"
 
     @staticmethod
-    def new_root(secret: bytes | None = None) -> "Key":
+    def new_root(secret: bytes | None = None) -> "PrivacyKey":
         secret = secret or secrets.token_bytes(SECRET_BYTES)
-        return Key(expand(secret, b"root")[:ROOT_BYTES], secret)
+        return PrivacyKey(expand(secret, b"root")[:ROOT_BYTES], secret)
 
     @property
     def minutes(self) -> range:
         free = TIME_BITS - len(bits := self.time or "")
         return range(int(bits or "0", 2) << free, int(bits or "0", 2) + 1 << free)
 
-    def of_camera(self, camera: str) -> "Key | None":
+    def of_camera(self, camera: str) -> "PrivacyKey | None":
         """This and the next three give the key that is narrowed so, or None if there is none."""
         if self.camera is not None:
             return self if self.camera == camera else None
         return self._child(f"camera {camera}", camera=camera)
 
-    def of_region(self, region: str) -> "Key | None":
+    def of_region(self, region: str) -> "PrivacyKey | None":
         if self.camera is None:
             raise SidelightError("a key for one region has to name its camera")
         if self.region is not None:
             return self if self.region == region else None
         return self._child(f"region {region}", region=region, rank=0)
 
-    def of_rank(self, rank: int) -> "Key | None":
+    def of_rank(self, rank: int) -> "PrivacyKey | None":
         key = self
         if key.rank is None:
             raise SidelightError("a key for a level or a time has to name its camera and region")
@@ -108,7 +108,7 @@ class Key:
             key = key._child("coarser", rank=coarser)
         return key
 
-    def of_time(self, bits: str) -> "Key | None":
+    def of_time(self, bits: str) -> "PrivacyKey | None":
         key, known = self, self.time or ""
         if not bits.startswith(known):
             return None
@@ -116,14 +116,14 @@ class Key:
             key = key._child(f"time {bits[length - 1]}", time=bits[:length])
         return key
 
-    def leaf(self, address: Address, rank: int) -> bytes | None:
+    def leaf(self, address: KeyAddress, rank: int) -> bytes | None:
         key = self.of_camera(address.camera) if self.root == address.root else None
         key = key and key.of_region(address.region)
         key = key and key.of_rank(rank)
         key = key and key.of_time(f"{address.minute:0{TIME_BITS}b}")
         return key.secret if key else None
 
-    def narrowed(self, rank: int, minutes: range) -> Iterator["Key"]:
+    def narrowed(self, rank: int, minutes: range) -> Iterator["PrivacyKey"]:
         """The fewest keys that give what this one does of that rank and coarser, at those times."""
         own = self.minutes
         minutes = range(max(minutes.start, own.start), min(minutes.stop, own.stop))
@@ -136,7 +136,7 @@ class Key:
                 return
             yield from filter(None, map(coarser.of_time, _cover(minutes)))
 
-    def _child(self, label: str, **place: str | int) -> "Key":
+    def _child(self, label: str, **place: str | int) -> "PrivacyKey":
         return replace(self, secret=expand(self.secret, label.encode()), **place)  # type: ignore[arg-type]
 
 
@@ -144,7 +144,7 @@ class Key:
 class Keyring:
     """Oldest first. New things are sealed under the last key that will do."""
 
-    keys: tuple[Key, ...] = ()
+    keys: tuple[PrivacyKey, ...] = ()
 
     @staticmethod
     def new() -> "Keyring":
@@ -154,12 +154,12 @@ class Keyring:
         return Keyring(tuple(dict.fromkeys(self.keys + other.keys)))
 
     def rotated(self) -> "Keyring":
-        return self + Keyring((Key.new_root(),))
+        return self + Keyring((PrivacyKey.new_root(),))
 
-    def leaf(self, address: Address, rank: int) -> bytes | None:
+    def leaf(self, address: KeyAddress, rank: int) -> bytes | None:
         return next(filter(None, (key.leaf(address, rank) for key in self.keys)), None)
 
-    def for_sealing(self, camera: str) -> Key:
+    def for_sealing(self, camera: str) -> PrivacyKey:
         """The newest key for all of a camera."""
         for key in reversed(self.keys):
             if key.region is None and (own := key.of_camera(camera)):
@@ -191,3 +191,6 @@ def _cover(minutes: range) -> Iterator[str]:
         size = min(at & -at or len(ALL_MINUTES), 1 << (minutes.stop - at).bit_length() - 1)
         yield f"{at:0{TIME_BITS}b}"[: TIME_BITS - size.bit_length() + 1]
         at += size
+
+
+TAG_BYTES = 16

@@ -3,18 +3,19 @@
 Importing this package also teaches Pillow to open and save .lar. docs/lar.md has the format.
 """
 
-from sidelight.lar import pillow as _pillow
+from sidelight.images.picture import Picture
+from sidelight.images.writing import write_picture
+from sidelight.lar import plugin
+from sidelight.lar.container import FormatError
 from sidelight.lar.decoder import DamageWarning, Decoded, Decoder, decode
 from sidelight.lar.encoder import encode
 from sidelight.lar.encryption import encrypt
-from sidelight.lar.files import read_picture, write_picture
-from sidelight.lar.header import FormatError
+from sidelight.lar.files import read_picture
 from sidelight.lar.hiding import embed, extract
-from sidelight.lar.partition import Criterion
-from sidelight.lar.picture import Picture
-from sidelight.lar.regions import Selection, select
-from sidelight.privacy.region import Region
+from sidelight.lar.pyramid import Criterion
+from sidelight.lar.segmentation import Selection, select
 from sidelight.rect import Rect
+from sidelight.regions import Region
 
 __all__ = [
     "Criterion",
@@ -36,4 +37,4 @@ __all__ = [
     "write_picture",
 ]
 
-_pillow.register()
+plugin.register()

@@ -1,7 +1,8 @@
-"""`sidelight image`."""
+"""What a file holds and where, for people and for clients that fetch its layers themselves."""
 
 import argparse
 import json
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,21 +15,110 @@ import numpy as np
 from tqdm import tqdm
 
 from sidelight.errors import SidelightError
+from sidelight.files import atomic_write, check_output_path, read_limited
+from sidelight.images.picture import Picture
+from sidelight.images.writing import write_picture
 from sidelight.keys import read_keys
-from sidelight.lar import regions, secret_commands
-from sidelight.lar.container import Container
+from sidelight.keys.hierarchy import start_of_minute
+from sidelight.lar import hiding, segmentation
+from sidelight.lar.container import MAGIC, LarContainer
 from sidelight.lar.decoder import Decoder
-from sidelight.lar.description import describe
-from sidelight.lar.encoder import DEFAULT_TILE, THRESHOLD, Progress, encode
-from sidelight.lar.encryption import DEFAULT_CAMERA
-from sidelight.lar.files import read_picture, write_picture
-from sidelight.lar.layout import TILE_SIDES
-from sidelight.lar.partition import Criterion
-from sidelight.lar.picture import Picture
+from sidelight.lar.encoder import DEFAULT_TILE, THRESHOLD, ProgressCallback, encode
+from sidelight.lar.encryption import DEFAULT_CAMERA, encrypt
+from sidelight.lar.files import read_picture
+from sidelight.lar.layout import LAYERS, TILE_SIDES
+from sidelight.lar.pyramid import Criterion
+from sidelight.lar.sealing import SealTable
 from sidelight.rect import Rect
-from sidelight.saving import check_output, replacing
+from sidelight.regions import Region
 from sidelight.times import time_argument
 from sidelight.units import parse_size
+
+
+def describe(file: LarContainer) -> dict[str, Any]:
+    header, layout, layers = file.header, file.header.layout, []
+    seals = SealTable.of(header)
+    for level in reversed(range(layout.top_level)):
+        for number, name in enumerate(LAYERS):
+            substreams = layout.layer_substreams(level, number)
+            span = file.span(substreams[0], substreams[-1])
+            place = {"offset": span.start, "bytes": len(span)}
+            layers.append({"level": level, "layer": name, "tiles": len(substreams), **place})
+    return {
+        "width": header.width,
+        "height": header.height,
+        "channels": header.form.channels,
+        "bits": header.bits,
+        "max_error": None if header.is_lossy else header.form.slack,
+        "icc_profile": header.profile_size > 0,
+        "tile": header.tile_side,
+        "levels": layout.top_level,
+        "bytes": file.size,
+        "public_level": (seals.sealed_layers + 1) // 2,
+        "sealed": [
+            {
+                "root": own.root.hex(),
+                "camera": own.camera,
+                "region": own.region,
+                "minute": start_of_minute(own.minute).isoformat(),
+            }
+            for own in (lock.address for lock in seals.headers)
+        ],
+        "layers": layers,
+    }
+
+
+# MERGED: The actions of `sidelight image` that need a key.
+
+
+def encrypted(a: argparse.Namespace, options: dict[str, Any], is_asked: bool) -> bytes:
+    """A .lar file is not coded again unless regions or a quality `is_asked` for."""
+    keys, regions = a.keys, list(map(Region.parse, a.private))
+    with a.source.open("rb") as file:
+        data = file.read() if file.peek(len(MAGIC)).startswith(MAGIC) else b""
+    if data and LarContainer(data).header.seal_table:
+        raise SidelightError("it is encrypted already")
+    how = {name: getattr(a, name) for name in ("public_level", "flat", "quadtree_only", "camera")}
+    how["taken"] = None if a.time is None else a.time / 1e6
+    if data and not (regions or is_asked):
+        return encrypt(data, keys, **how)
+    read = read_picture(a.source, a.page)
+    picture = Picture(read.pixels, read.icc_profile, a.bits or read.bits)
+    return encrypt(picture, keys, regions=regions, **how, **options)
+
+
+def embed(a: argparse.Namespace) -> None:
+    picture = read_picture(a.source)
+    payload = read_limited(a.payload, max(picture.pixels.size, 1 << 20))
+    check_output_path(a.output, a.payload)
+    marked = hiding.embed(picture, payload, a.keys)
+    _write_exactly(marked, a.output)
+    error = float(np.mean(np.square(marked.pixels.astype(np.float32) - picture.pixels)))
+    psnr = 10 * math.log10(((1 << picture.bits) - 1) ** 2 / error)
+    bpp = 8 * len(payload) / (picture.width * picture.height)
+    print(f"{a.output}: {len(payload)} bytes, {bpp:.3f} bit/pixel, {psnr:.1f} dB")
+
+
+def extract(a: argparse.Namespace) -> None:
+    payload, original = hiding.extract(read_picture(a.source), a.keys)
+    if a.payload_out.resolve() == a.output.resolve():
+        raise SidelightError("the payload and the original need a file each")
+    _write_exactly(original, a.output)
+    with atomic_write(a.payload_out, is_secret=True) as file:
+        file.write(payload)
+
+
+def _write_exactly(picture: Picture, path: Path) -> None:
+    if path.suffix.lower() == ".lar":
+        with atomic_write(path) as file:
+            file.write(encode(picture))
+    elif path.suffix.lower() in (".png", ".tif", ".tiff"):
+        write_picture(picture, path)
+    else:
+        raise SidelightError(f"{path}: it must end in .png, .tif or .lar, which keep every value")
+
+
+# MERGED: `sidelight image`.
 
 _QUALITIES = "bpp", "size", "psnr", "max_error"
 
@@ -79,19 +169,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--time", type=time_argument, metavar="TIME", help="whose keys, in RFC 3339; default: now")
     _add_coding_flags(own)
 
-    add = keyed(
-        action(secret_commands.embed, "hide a file in a picture", "IN", "OUT.png")
-    ).add_argument
+    add = keyed(action(embed, "hide a file in a picture", "IN", "OUT.png")).add_argument
     add("--payload", type=Path, required=True, metavar="FILE", help="the file to hide")
     add = keyed(
-        action(secret_commands.extract, "get back that file and the original", "IN", "OUT.png")
+        action(extract, "get back that file and the original", "IN", "OUT.png")
     ).add_argument
     add("--payload", dest="payload_out", type=Path, required=True, metavar="FILE", help="to write")
 
     add = action(_select, "cut out the object around a point", "IN.lar", "OUT.png").add_argument
     add("--point", type=_point, required=True, metavar="X,Y", help="in the picture's pixels")
-    coarseness = f"0 to {regions.MAX_COARSENESS}; default %(default)s"
-    add("--coarseness", type=int, default=regions.DEFAULT_COARSENESS, metavar="N", help=coarseness)
+    coarseness = f"0 to {segmentation.MAX_COARSENESS}; default %(default)s"
+    add(
+        "--coarseness",
+        type=int,
+        default=segmentation.DEFAULT_COARSENESS,
+        metavar="N",
+        help=coarseness,
+    )
 
     action(_info, "describe a file and its layers, as JSON", "IN.lar")
 
@@ -116,7 +210,7 @@ def run(arguments: argparse.Namespace) -> int:
     source, output = arguments.source, arguments.output
     arguments.keys = read_keys(*arguments.key)
     for path in filter(None, (output, getattr(arguments, "payload_out", None))):
-        check_output(path, source, *arguments.key)
+        check_output_path(path, source, *arguments.key)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: _warn(source, message)
         try:
@@ -140,9 +234,7 @@ def _encode(a: argparse.Namespace) -> None:
 def _encrypt(a: argparse.Namespace) -> None:
     is_asked = any(getattr(a, name) is not None for name in (*_QUALITIES, "bits", "page"))
     with _progress("coding") as progress:
-        _save(
-            secret_commands.encrypted(a, _options(a) | {"progress": progress}, is_asked), a.output
-        )
+        _save(encrypted(a, _options(a) | {"progress": progress}, is_asked), a.output)
 
 
 def _options(a: argparse.Namespace) -> dict[str, Any]:
@@ -153,10 +245,10 @@ def _options(a: argparse.Namespace) -> dict[str, Any]:
 
 
 def _save(data: bytes, output: Path) -> None:
-    with replacing(output) as file:
+    with atomic_write(output) as file:
         file.write(data)
     if output.is_file():
-        _, _, width, height = Container(data).header.layout.whole(0)
+        _, _, width, height = LarContainer(data).header.layout.bounds(0)
         bpp = 8 * len(data) / (width * height)
         print(f"{output}: {width}x{height}, {len(data)} bytes, {bpp:.3f} bit/pixel")
 
@@ -165,7 +257,7 @@ def _decode(a: argparse.Namespace) -> None:
     region = None if a.region is None else Rect.parse(a.region)
     with _open(a) as decoder, _progress("decoding") as progress:
         decoded = decoder.decode(a.level, region, progress=progress)
-    if decoded.damage and (a.strict or (a.key and decoder.header.seals)):
+    if decoded.damage and (a.strict or (a.key and decoder.header.seal_table)):
         raise SidelightError(decoded.damage)
     if a.key and decoded.locked and not decoded.opened:
         raise SidelightError(decoded.locked[0])
@@ -176,7 +268,7 @@ def _decode(a: argparse.Namespace) -> None:
 
 def _select(a: argparse.Namespace) -> None:
     with _open(a) as decoder:
-        found = regions.select(decoder, a.point[0], a.point[1], a.coarseness)
+        found = segmentation.select(decoder, a.point[0], a.point[1], a.coarseness)
         decoded = decoder.decode(0, found.box)
     if decoded.damage:
         _warn(a.source, decoded.damage)
@@ -201,7 +293,7 @@ def _open(a: argparse.Namespace) -> Decoder:
 
 
 @contextmanager
-def _progress(doing: str) -> Iterator[Progress]:
+def _progress(doing: str) -> Iterator[ProgressCallback]:
     """A bar, once the job has taken two seconds. Each pass of a search for a target restarts it."""
     form, every = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}", 0.2 if sys.stderr.isatty() else 5
     with tqdm(desc=doing, total=1, delay=2, mininterval=every, miniters=0, bar_format=form) as bar:

@@ -11,19 +11,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sidelight.errors import SidelightError
-from sidelight.kernels import lar as kernels
-from sidelight.kernels.lar import Colour, Form, Patch, Pixels
+from sidelight.images.picture import MAX_PROFILE, Picture
+from sidelight.kernels import lar
+from sidelight.kernels.lar import ColourTransform, LevelPatch, Pixels, SampleFormat
 from sidelight.keys import Keyring, LockedError, SealError
-from sidelight.keys.hierarchy import Address, rank_of
-from sidelight.lar import inserts
-from sidelight.lar.container import Container, Source
-from sidelight.lar.encoder import Progress, thread_count
-from sidelight.lar.enlarge import REACH, enlarge
-from sidelight.lar.header import FormatError
+from sidelight.keys.hierarchy import KeyAddress, rank_of
+from sidelight.lar import sealing
+from sidelight.lar.container import FormatError, LarContainer, LarSource
+from sidelight.lar.encoder import ProgressCallback, thread_count
 from sidelight.lar.layout import BATCH_PIXELS, LAYERS, TILE_SIDES, Tile
-from sidelight.lar.picture import MAX_PROFILE, Picture
 from sidelight.lar.pyramid import part_above
-from sidelight.lar.seals import Sealer
+from sidelight.lar.sealing import SubstreamSealer
+from sidelight.lar.upsampling import REACH, enlarge
 from sidelight.rect import Rect
 
 _ENLARGED_SIDE = 256  # of the pieces that are enlarged at once
@@ -44,22 +43,22 @@ class Decoded:
     picture: Picture
     whole_from: int  # the finest level, down to the one asked for, whose layers were all there
     damage: str | None  # what was missing, in words
-    opened: frozenset[Address] = frozenset()  # the seals that gave pixels
+    opened: frozenset[KeyAddress] = frozenset()  # the seals that gave pixels
     locked: tuple[str, ...] = ()  # in words, those that the keys did not reach
 
 
 @dataclass
-class Lacks:
+class DecodeReport:
     """What a decode had to do without, and the seals that it opened."""
 
     tiles: set[Tile] = field(default_factory=set)
     is_damaged: bool = False
     errors: dict[str, SealError] = field(default_factory=dict)  # by their words
-    opened: set[Address] = field(default_factory=set)
+    opened: set[KeyAddress] = field(default_factory=set)
 
 
-class _Made(NamedTuple):
-    patch: Patch | None  # None without the tile's flat layer, or without all that is above it
+class _DecodedTile(NamedTuple):
+    patch: LevelPatch | None  # None without the tile's flat layer, or without all that is above it
     is_whole: bool
 
 
@@ -72,18 +71,18 @@ class Decoder:
 
     def __init__(
         self,
-        source: Source | str | os.PathLike[str],
+        source: LarSource | str | os.PathLike[str],
         threads: int | None = None,
         keys: Keyring | None = None,
     ) -> None:
         with ExitStack() as opened:
             if isinstance(source, str | os.PathLike):
                 source = opened.enter_context(Path(source).open("rb", buffering=0))
-            self.file = Container(source)
-            self._sealer = Sealer(self.file, self.file.header, keys or Keyring())
+            self.file = LarContainer(source)
+            self._sealer = SubstreamSealer(self.file, self.file.header, keys or Keyring())
             self._opened = opened.pop_all()
         self.header, self.layout = self.file.header, self.file.header.layout
-        self.seals, self._threads = self._sealer.seals, thread_count(threads)
+        self.seal_table, self._threads = self._sealer.seals, thread_count(threads)
 
     @property
     def width(self) -> int:
@@ -96,7 +95,7 @@ class Decoder:
     @property
     def levels(self) -> int:
         """The last has one pixel."""
-        return self.layout.top + 1
+        return self.layout.top_level + 1
 
     def __enter__(self) -> Self:
         return self
@@ -109,13 +108,13 @@ class Decoder:
 
     def window(self, level: int, region: tuple[int, int, int, int] | None) -> Rect:
         """The pixels of a level that cover a region, which is in the whole picture's pixels."""
-        if level not in range(self.layout.top + 1):
+        if level not in range(self.layout.top_level + 1):
             raise SidelightError(
-                f"level {level} is not one of this picture's: 0 to {self.layout.top}"
+                f"level {level} is not one of this picture's: 0 to {self.layout.top_level}"
             )
         if region is None:
-            return self.layout.whole(level)
-        return Rect(*region).in_picture(self.header.width, self.header.height).halved(level)
+            return self.layout.bounds(level)
+        return Rect(*region).clipped_to_picture(self.header.width, self.header.height).halved(level)
 
     def decode(
         self,
@@ -123,12 +122,12 @@ class Decoder:
         region: tuple[int, int, int, int] | None = None,
         *,
         as_stored: bool = False,
-        progress: Progress | None = None,
+        progress: ProgressCallback | None = None,
     ) -> Decoded:
         """`as_stored` gives a video frame's Y, Cb and Cr, and not RGB."""
-        form, lacks, window = self.header.form, Lacks(), self.window(level, region)
-        if as_stored and form.colour in (Colour.BT601, Colour.BT709):
-            form = replace(form, colour=Colour.PLAIN)
+        form, lacks, window = self.header.form, DecodeReport(), self.window(level, region)
+        if as_stored and form.colour in (ColourTransform.BT601, ColourTransform.BT709):
+            form = replace(form, colour=ColourTransform.PLAIN)
         pixels = self._pixels(level, window, form, lacks, progress)
         self._insert(level, window, as_stored, lacks, pixels)
         profile = self.file.icc_profile() if self.header.profile_size else None
@@ -148,28 +147,28 @@ class Decoder:
             picture, whole_from, "; ".join(faults) or None, frozenset(lacks.opened), locked
         )
 
-    def substreams(self, level: int, region: Rect) -> list[int]:
+    def substreams_needed(self, level: int, region: Rect) -> list[int]:
         """The numbers of all that a region needs, and that the keys reach."""
-        layout, seals, window = self.layout, self.seals, region.halved(level)
+        layout, seals, window = self.layout, self.seal_table, region.halved(level)
         found = [
             number
-            for tile in layout.needed(level, window)
-            for layer, number in enumerate(layout.substreams_of(tile))
+            for tile in layout.tiles_needed(level, window)
+            for layer, number in enumerate(layout.tile_substreams(tile))
             if not seals.covers(tile.level, layer)
-            or self._sealer.reaches(seals.lock, rank_of(tile.level, not layer))
+            or self._sealer.reaches(seals.layer_header, rank_of(tile.level, not layer))
         ]
-        for insert, numbers in inserts.wanted(self._sealer, level, window):
+        for insert, numbers in sealing.regions_in_window(self._sealer, level, window):
             found += [
-                own for rank, own in numbers.items() if self._sealer.reaches(insert.lock, rank)
+                own for rank, own in numbers.items() if self._sealer.reaches(insert.header, rank)
             ]
         return sorted(found)
 
-    def memory(self, level: int, region: Rect, width: int, height: int) -> int:
+    def working_memory(self, level: int, region: Rect, width: int, height: int) -> int:
         """Return the most bytes that one thread needs, beside the pixels that it returns, to decode
         any window of this size within a region.
         """
         side = self.layout.sides[level]
-        whole = self.layout.whole(level)
+        whole = self.layout.bounds(level)
         tile = min(side, whole.width + 1) * min(side, whole.height + 1)
         covered = min(width + 2 * side, whole.width + 1) * min(height + 2 * side, whole.height + 1)
         covered = min(covered, tile * self.layout.grid(level, region.halved(level)).area)
@@ -183,22 +182,24 @@ class Decoder:
             4 * sum(len(self.file.span(number)) for number in numbers.values())
             + 4 * insert.box.area
             + (_PATCH_BYTES + _SCRATCH_BYTES) * min(insert.box.area, TILE_SIDES[-1] ** 2)
-            for insert, numbers in inserts.wanted(self._sealer, level, region.halved(level))
-            if self._sealer.reaches(insert.lock, insert.pieces - 1)
+            for insert, numbers in sealing.regions_in_window(
+                self._sealer, level, region.halved(level)
+            )
+            if self._sealer.reaches(insert.header, insert.pieces - 1)
         ]
         # One private region is still in hand while the next is opened.
         return needed + sum(sorted(private)[-2:])
 
     def patches(
-        self, level: int, window: Rect, lacks: Lacks, flat_only: bool = False
-    ) -> Iterator[tuple[Rect, Patch | None]]:
+        self, level: int, window: Rect, lacks: DecodeReport, flat_only: bool = False
+    ) -> Iterator[tuple[Rect, LevelPatch | None]]:
         """Each tile of a window. Those that lack a substream of their own are noted."""
         layout = self.layout
-        levels = {number: self.header.level(number) for number in range(level, layout.top)}
+        levels = {number: self.header.level(number) for number in range(level, layout.top_level)}
 
-        def decode_tile(tile: Tile, parent: _Made) -> _Made:
+        def decode_tile(tile: Tile, parent: _DecodedTile) -> _DecodedTile:
             if not parent.is_whole or parent.patch is None:
-                return _Made(None, False)
+                return _DecodedTile(None, False)
             layers: list[bytes] = []
             wanted = 1 if flat_only and tile.level == level else len(LAYERS)
             for number in range(wanted):
@@ -207,20 +208,22 @@ class Decoder:
                     break
                 layers.append(layer)
             if not layers:
-                return _Made(None, False)
+                return _DecodedTile(None, False)
             above = part_above(layout, tile, parent.patch)
-            return _Made(kernels.decode(levels[tile.level], above, layers), tile not in lacks.tiles)
+            return _DecodedTile(
+                lar.decode(levels[tile.level], above, layers), tile not in lacks.tiles
+            )
 
-        tiles, top = layout.covering(level, window), _Made(self.header.top_patch, True)
+        tiles, top = layout.tiles_covering(level, window), _DecodedTile(self.header.top_patch, True)
         for tile, made in layout.descend(tiles, top, decode_tile, self._threads):
-            yield layout.rect(tile), made.patch
+            yield layout.tile_rect(tile), made.patch
 
-    def _layer(self, tile: Tile, layer: int, lacks: Lacks) -> bytes | None:
-        lock = self.seals.lock if self.seals.covers(tile.level, layer) else None
+    def _layer(self, tile: Tile, layer: int, lacks: DecodeReport) -> bytes | None:
+        lock = self.seal_table.layer_header if self.seal_table.covers(tile.level, layer) else None
         try:
             if lock:  # without a key, it does not matter what is there
                 self._sealer.seal(lock, rank_of(tile.level, not layer))
-            if (data := self.file.substream(self.layout.substreams_of(tile)[layer])) is None:
+            if (data := self.file.substream(self.layout.tile_substreams(tile)[layer])) is None:
                 lacks.is_damaged = True
             elif lock:
                 data = self._sealer.open_layer(tile, layer, data)
@@ -230,50 +233,59 @@ class Decoder:
         return data
 
     def _insert(
-        self, level: int, window: Rect, as_stored: bool, lacks: Lacks, into: Pixels
+        self, level: int, window: Rect, as_stored: bool, lacks: DecodeReport, into: Pixels
     ) -> None:
-        for own in inserts.opened(self.file, self._sealer, level, window):
-            box, address = own.insert.box, own.insert.lock.address
+        for own in sealing.open_regions(self.file, self._sealer, level, window):
+            box, address = own.insert.box, own.insert.header.address
             if own.error:
                 lacks.errors[str(own.error)] = own.error
             if own.mask is None:
                 continue
             inner = Decoder(own.file, self._threads)
             form, outer = inner.header.form, self.header.form
-            if inner.header.seals or (*inner.layout.whole(0)[2:], form.channels, form.most) != (
+            if inner.header.seal_table or (
+                *inner.layout.bounds(0)[2:],
+                form.channels,
+                form.max_value,
+            ) != (
                 *box[2:],
                 outer.channels,
-                outer.most,
+                outer.max_value,
             ):
                 raise FormatError(f"{address} does not fit its picture")
-            depth, placed = min(level, inner.layout.top), box.halved(level)
-            part, whole = placed.cut_to(window), inner.layout.whole(depth)
+            depth, placed = min(level, inner.layout.top_level), box.halved(level)
+            part, whole = placed.intersection(window), inner.layout.bounds(depth)
             # At a coarse level the box may straddle one more pixel than the insert has.
-            x, y, width, height = part.seen_from(placed)
+            x, y, width, height = part.relative_to(placed)
             rows, columns = (
                 np.arange(at, at + size).clip(0, side - 1)
                 for at, size, side in ((y, height, whole.height), (x, width, whole.width))
             )
-            needed = Rect.between(
+            needed = Rect.from_edges(
                 int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1
             )
             pixels = inner.decode(depth, needed.doubled(depth), as_stored=as_stored).picture.pixels
             pixels = np.atleast_3d(pixels)[rows - needed.y][:, columns - needed.x]
-            own.mask.paste(pixels, into[part.seen_from(window).slices], part, level)
+            own.mask.paste(pixels, into[part.relative_to(window).slices], part, level)
             lacks.opened.add(address)
 
     def _pixels(
-        self, level: int, window: Rect, form: Form, lacks: Lacks, progress: Progress | None
+        self,
+        level: int,
+        window: Rect,
+        form: SampleFormat,
+        lacks: DecodeReport,
+        progress: ProgressCallback | None,
     ) -> Pixels:
-        pixels = np.empty((window.height, window.width, form.channels), form.kind)
+        pixels = np.empty((window.height, window.width, form.channels), form.dtype)
         holes, done = [], 0
         for rect, patch in self.patches(level, window, lacks):
-            part = rect.cut_to(window)
+            part = rect.intersection(window)
             if patch is None:
                 holes.append(part)
                 continue
-            own = form.to_pixels(patch.samples[part.seen_from(rect).slices])
-            pixels[part.seen_from(window).slices] = own
+            own = form.to_pixels(patch.samples[part.relative_to(rect).slices])
+            pixels[part.relative_to(window).slices] = own
             done += part.area
             if progress:
                 progress(done / window.area)
@@ -282,24 +294,30 @@ class Decoder:
         return pixels
 
     def _fill(
-        self, level: int, window: Rect, form: Form, holes: list[Rect], into: Pixels, lacks: Lacks
+        self,
+        level: int,
+        window: Rect,
+        form: SampleFormat,
+        holes: list[Rect],
+        into: Pixels,
+        lacks: DecodeReport,
     ) -> None:
         """Enlarge the level above, which is filled in the same way where it has holes too."""
         left, top = min(hole.x for hole in holes), min(hole.y for hole in holes)
         ends = max(hole.right for hole in holes), max(hole.bottom for hole in holes)
-        around = Rect.between(left, top, *ends)
-        above = around.halved().grown(REACH).cut_to(self.layout.whole(level + 1))
-        coarse = self._pixels(level + 1, above, form, Lacks(opened=lacks.opened), None)
+        around = Rect.from_edges(left, top, *ends)
+        above = around.halved().grown(REACH).intersection(self.layout.bounds(level + 1))
+        coarse = self._pixels(level + 1, above, form, DecodeReport(opened=lacks.opened), None)
         is_all = sum(hole.area for hole in holes) == around.area
         areas = [around] if is_all else holes
-        for hole in (piece for area in areas for piece in area.pieces(_ENLARGED_SIDE)):
-            source = hole.halved().grown(REACH).cut_to(above)
-            fine = enlarge(coarse[source.seen_from(above).slices], form.most)
-            into[hole.seen_from(window).slices] = fine[hole.seen_from(source.doubled()).slices]
+        for hole in (piece for area in areas for piece in area.tiles(_ENLARGED_SIDE)):
+            source = hole.halved().grown(REACH).intersection(above)
+            fine = enlarge(coarse[source.relative_to(above).slices], form.max_value)
+            into[hole.relative_to(window).slices] = fine[hole.relative_to(source.doubled()).slices]
 
 
 def decode(
-    source: Source | str | os.PathLike[str],
+    source: LarSource | str | os.PathLike[str],
     level: int = 0,
     region: tuple[int, int, int, int] | None = None,
     *,

@@ -6,60 +6,67 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sidelight.bitstream import BitWriter
 from sidelight.errors import SidelightError
+from sidelight.images.picture import Picture
 from sidelight.keys import Keyring
-from sidelight.keys.hierarchy import PICTURE, minute_of, rank_of
-from sidelight.keys.lock import Lock
-from sidelight.lar.container import Container, assemble
+from sidelight.keys.hierarchy import PICTURE_REGION, minute_of, rank_of
+from sidelight.keys.sealing import SealHeader
+from sidelight.lar.container import LarContainer, assemble
 from sidelight.lar.encoder import encode, encode_like
 from sidelight.lar.layout import LAYERS
-from sidelight.lar.picture import Picture
-from sidelight.lar.seals import INSERT_GRID, MOST_INSERTS, Insert, Sealer, Seals
-from sidelight.privacy.mask import Mask
-from sidelight.privacy.region import Region, fixed_squares
-from sidelight.protocol.bits import BitWriter
+from sidelight.lar.sealing import (
+    INSERT_GRID,
+    MOST_INSERTS,
+    SealedRegion,
+    SealTable,
+    SubstreamSealer,
+)
 from sidelight.rect import Rect
+from sidelight.regions import Region, RegionMask, rasterise_nonempty
 
 DEFAULT_CAMERA = "images"
 PUBLIC_PIXELS = 1 << 13  # at most, in the level that stays public by default
 
 
-class Private(NamedTuple):
+class ExtractedRegion(NamedTuple):
     """A region that has been taken out of the picture."""
 
     name: str
-    mask: Mask
+    mask: RegionMask
     box: Rect  # from `box_around`
     file: bytes  # of that box
 
 
-def box_around(mask: Mask, whole: Rect) -> Rect:
+def box_around(mask: RegionMask, whole: Rect) -> Rect:
     shift = INSERT_GRID.bit_length() - 1
-    return mask.box.doubled().halved(shift).doubled(shift).cut_to(whole)
+    return mask.box.doubled().halved(shift).doubled(shift).intersection(whole)
 
 
-def take_out(
+def extract_regions(
     picture: Picture, regions: Sequence[Region], code: Callable[[Picture], bytes]
-) -> tuple[Picture, Iterator[Private]]:
+) -> tuple[Picture, Iterator[ExtractedRegion]]:
     """The picture with its regions filled flat, and those, each coded as it is asked for."""
     whole, public, masks = Rect(0, 0, picture.width, picture.height), picture.pixels.copy(), []
     taken = np.zeros(whole.halved()[:1:-1], np.bool_)
     for region in regions:
         if region.follows_motion:
             raise SidelightError("nothing moves in a still: give a rectangle, a polygon or a mask")
-        squares = fixed_squares(region, picture.width, picture.height)
-        masks.append(Mask.of(squares & ~taken))
+        squares = rasterise_nonempty(region, picture.width, picture.height)
+        masks.append(RegionMask.from_squares(squares & ~taken))
         taken |= squares
         masks[-1].paste(1 << picture.bits - 1, public, whole)
     if picture.channels % 2 == 0:
-        Mask.of(taken).paste((1 << picture.bits) - 1, public[..., -1], whole)
+        RegionMask.from_squares(taken).paste((1 << picture.bits) - 1, public[..., -1], whole)
 
-    def privates() -> Iterator[Private]:
+    def privates() -> Iterator[ExtractedRegion]:
         for region, mask in zip(regions, masks, strict=True):
             if mask.count:
                 own = public[(box := box_around(mask, whole)).slices].copy()
                 mask.paste(picture.pixels[box.slices], own, box)
-                yield Private(region.name, mask, box, code(Picture(own, None, picture.bits)))
+                yield ExtractedRegion(
+                    region.name, mask, box, code(Picture(own, None, picture.bits))
+                )
 
     return Picture(public, picture.icc_profile, picture.bits), privates()
 
@@ -84,8 +91,8 @@ def encrypt(
     """
     hidden = [Region.parse(own) if isinstance(own, str) else own for own in regions]
     if isinstance(source, Picture):
-        public, later = take_out(
-            source, hidden, lambda own: encode_like(own, Container(data).header)
+        public, later = extract_regions(
+            source, hidden, lambda own: encode_like(own, LarContainer(data).header)
         )
         data = encode(public, **coding)
         privates = list(later)
@@ -94,13 +101,13 @@ def encrypt(
     else:
         data, privates = source, []
     how = {"flat": flat, "quadtree_only": quadtree_only}
-    return seal(data, keys, privates, public_level, camera=camera, taken=taken, **how)
+    return seal_file(data, keys, privates, public_level, camera=camera, taken=taken, **how)
 
 
-def seal(
+def seal_file(
     data: bytes,
     keys: Keyring,
-    privates: Sequence[Private],
+    privates: Sequence[ExtractedRegion],
     public_level: int | None,
     *,
     camera: str,
@@ -108,15 +115,17 @@ def seal(
     flat: bool = False,
     quadtree_only: bool = False,
 ) -> bytes:
-    file, key = Container(data), keys.for_sealing(camera)
+    file, key = LarContainer(data), keys.for_sealing(camera)
     layout, minute = file.header.layout, minute_of(time.time() if taken is None else taken)
-    if file.header.seals:
+    if file.header.seal_table:
         raise SidelightError("it is encrypted already")
     if public_level is None:
-        public_level = 0 if privates else min(max(layout.level_for(PUBLIC_PIXELS), 1), layout.top)
-    if public_level not in range(layout.top + 1):
+        public_level = (
+            0 if privates else min(max(layout.level_for(PUBLIC_PIXELS), 1), layout.top_level)
+        )
+    if public_level not in range(layout.top_level + 1):
         raise SidelightError(
-            f"level {public_level} is not one of this picture's: 0 to {layout.top}"
+            f"level {public_level} is not one of this picture's: 0 to {layout.top_level}"
         )
     if flat and quadtree_only:
         raise SidelightError(
@@ -124,20 +133,23 @@ def seal(
         )
     if len(privates) > MOST_INSERTS:
         raise SidelightError(f"a picture has at most {MOST_INSERTS} private regions")
-    if not ((layers := min(2 * public_level + flat, 2 * layout.top)) or privates):
+    if not ((layers := min(2 * public_level + flat, 2 * layout.top_level)) or privates):
         raise SidelightError("that would leave all of it public")
     pieces = [list(_pieces(own)) for own in privates]
     inserts = tuple(
-        Insert(Lock.new(key, own.name, minute), own.box, len(cut))
+        SealedRegion(SealHeader.new(key, own.name, minute), own.box, len(cut))
         for own, cut in zip(privates, pieces, strict=True)
     )
-    seals = Seals(
-        Lock.new(key, PICTURE, minute) if layers else None, layers, quadtree_only, inserts
+    seals = SealTable(
+        SealHeader.new(key, PICTURE_REGION, minute) if layers else None,
+        layers,
+        quadtree_only,
+        inserts,
     )
-    sealer = Sealer(file, header := seals.added_to(file.header), Keyring((key,)))
-    substreams = [b""] * layout.substreams
-    for tile in layout.needed(0, layout.whole(0)):
-        for layer, number in enumerate(layout.substreams_of(tile)):
+    sealer = SubstreamSealer(file, header := seals.added_to(file.header), Keyring((key,)))
+    substreams = [b""] * layout.substream_count
+    for tile in layout.tiles_needed(0, layout.bounds(0)):
+        for layer, number in enumerate(layout.tile_substreams(tile)):
             if (own := file.substream(number)) is None:
                 raise SidelightError("it is cut short or damaged")
             substreams[number] = (
@@ -150,14 +162,16 @@ def seal(
     return assemble(header, file.icc_profile(), substreams)
 
 
-def _pieces(private: Private) -> Iterator[bytes]:
+def _pieces(private: ExtractedRegion) -> Iterator[bytes]:
     """Coarsest first. The first starts with the mask."""
-    out, file = BitWriter(), Container(private.file)
+    out, file = BitWriter(), LarContainer(private.file)
     private.mask.write(out)
     layout, mask, ends = file.header.layout, out.finish(), {0: file.size}
-    for level in reversed(range(layout.top)):
+    for level in reversed(range(layout.top_level)):
         for layer in range(len(LAYERS)):
-            ends[rank_of(level, not layer)] = file.span(layout.layer(level, layer)[-1]).stop
+            ends[rank_of(level, not layer)] = file.span(
+                layout.layer_substreams(level, layer)[-1]
+            ).stop
     start, at = len(mask).to_bytes(4) + mask, 0
     for end in sorted(ends.values()):
         yield start + private.file[at:end]

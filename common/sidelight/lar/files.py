@@ -6,8 +6,6 @@ Pillow reads most of them, FFmpeg those whose colour has over 8 bits, and `tiff`
 import io
 import math
 import os
-import struct
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,15 +16,21 @@ import av
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from sidelight import truncation
 from sidelight.errors import SidelightError
+from sidelight.images import truncation
+from sidelight.images.picture import (
+    DamagedImageError,
+    NotAnImageError,
+    Picture,
+    check_size,
+    choose_page,
+    from_pillow,
+    upright,
+)
 from sidelight.kernels.lar import Pixels
+from sidelight.lar.container import MAGIC
 from sidelight.lar.decoder import Decoder, decode
-from sidelight.lar.header import MAGIC
-from sidelight.lar.picture import DamagedImageError, Picture, check_size, choose_page
-from sidelight.lar.pillow import from_image, to_image, upright
 from sidelight.limits import MAX_STILL_PIXELS
-from sidelight.saving import replacing
 
 # Pillow's other formats include some that run programs, or that hide their size until unpacked.
 FORMATS = ("PNG", "JPEG", "TIFF", "WEBP", "GIF", "BMP", "PPM", "JPEG2000", "LAR")
@@ -34,19 +38,8 @@ _PILLOW_FORMATS = tuple(name for name in FORMATS if name not in ("TIFF", "LAR"))
 _TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DEEP_CODECS = {"PNG": "png", "PPM": "ppm", "JPEG2000": "jpeg2000"}
 _DEEP_LAYOUTS = {2: "ya16be", 3: "rgb48be", 4: "rgba64be"}
-_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
-    "PNG": {"compress_level": 3},
-    "JPEG": {"quality": 90, "subsampling": 0},
-    "WEBP": {"lossless": True, "exact": True, "method": 1, "quality": 30},
-}
 # The bytes that a pixel takes in those decoders that do not say when they run out of memory.
 _DECODER_BYTES = {"WEBP": 20, "JPEG2000": 24, "progressive JPEG": 12}
-_PNG_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
-_PNG_BAND_BYTES = 1 << 20
-
-
-class NotAnImageError(SidelightError):
-    """The file is in none of the formats that can be read."""
 
 
 def read_picture(path: str | os.PathLike[str], page: int | None = None) -> Picture:
@@ -61,7 +54,7 @@ def read_picture(path: str | os.PathLike[str], page: int | None = None) -> Pictu
 def read_file(
     file: IO[bytes],
     page: int | None = None,
-    most_pixels: int = MAX_STILL_PIXELS,
+    max_pixels: int = MAX_STILL_PIXELS,
     memory: float = math.inf,
 ) -> Picture:
     """Do as `read_picture` does, but refuse a picture of over `most_pixels` from its header.
@@ -71,7 +64,7 @@ def read_file(
     """
 
     def check(format: str, width: int, height: int) -> None:
-        check_size(width, height, most_pixels)
+        check_size(width, height, max_pixels)
         if width * height * _DECODER_BYTES.get(format, 1) > memory:
             raise MemoryError(f"a picture of {width}x{height}")
 
@@ -79,83 +72,21 @@ def read_file(
     magic = start[:4]
     file.seek(0)
     if magic == MAGIC:
-        check("LAR", *Decoder(file).layout.whole(0)[2:])
+        check("LAR", *Decoder(file).layout.bounds(0)[2:])
         choose_page(page, 1)
         file.seek(0)
         return decode(file)
     with _reading():
         if magic in _TIFF_MAGICS:
-            from sidelight.lar import tiff  # a camera imports this module, and never needs tifffile
+            from sidelight.images import (
+                tiff,  # a camera imports this module, and never needs tifffile
+            )
 
             with _any_size():
                 return tiff.read(file, page, partial(check, "TIFF"))
         if magic == b"RIFF" and (size := _webp_size(start)):
             check("WEBP", *size)
         return _read_with_pillow(file, page, check)
-
-
-def write_picture(picture: Picture, path: str | os.PathLike[str]) -> None:
-    """In the format that the suffix names. Only JPEG loses anything."""
-    path = Path(path)
-    format = Image.registered_extensions().get(path.suffix.lower())
-    if format not in ("PNG", "JPEG", "TIFF", "WEBP", "PPM", "BMP"):
-        raise SidelightError(f"{path}: it must end in .png, .jpg, .tif, .webp, .ppm or .bmp")
-    kept = format in ("PNG", "TIFF") or (format == "PPM" and picture.channels == 1)
-    if picture.bits > 8 and not kept and format != "JPEG":
-        raise SidelightError(f"{path}: that format would not keep {picture.bits} bits; use .png")
-    if picture.channels % 2 == 0 and format in ("JPEG", "PPM", "BMP"):
-        raise SidelightError(f"{path}: that format would not keep the transparency; use .png")
-    with replacing(path) as file:
-        file.write(to_bytes(picture if kept else picture.with_bits(8), format))
-
-
-def to_bytes(picture: Picture, format: str) -> bytes:
-    out = io.BytesIO()
-    if format == "PNG" and picture.bits > 8:
-        write_deep_png(picture, out)
-    elif format == "TIFF" and picture.bits > 8 and picture.channels > 1:
-        from sidelight.lar import tiff
-
-        tiff.write(picture, out)
-    else:
-        write_image(to_image(picture), picture.icc_profile, format, out)
-    return out.getvalue()
-
-
-def write_image(
-    image: Image.Image, icc_profile: bytes | None, format: str, file: IO[bytes]
-) -> None:
-    try:
-        image.save(file, format, icc_profile=icc_profile, **_SAVE_OPTIONS.get(format, {}))
-    except (OSError, ValueError) as error:
-        size = f"{image.width}x{image.height}"
-        raise SidelightError(f"a picture of {size} cannot be a {format}: {error}") from error
-
-
-def write_deep_png(picture: Picture, file: IO[bytes]) -> None:
-    """Write 16 bits of each channel, a band of rows at a time, with no copy of the picture."""
-
-    def write_chunk(name: bytes, data: bytes) -> None:
-        file.write(len(data).to_bytes(4) + name + data + zlib.crc32(name + data).to_bytes(4))
-
-    colour_type = _PNG_COLOUR_TYPES[picture.channels]
-    file.write(b"\x89PNG\r\n\x1a\n")
-    write_chunk(b"IHDR", struct.pack(">IIBB3x", picture.width, picture.height, 16, colour_type))
-    if picture.icc_profile:
-        write_chunk(b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc_profile))
-    deflater = zlib.compressobj(_SAVE_OPTIONS["PNG"]["compress_level"])
-    step = 2 * picture.channels
-    rows = max(_PNG_BAND_BYTES // (step * picture.width), 1)
-    for y in range(0, picture.height, rows):
-        band = np.ascontiguousarray(picture.pixels[y : y + rows], ">u2")
-        plain = band.reshape(len(band), -1).view(np.uint8)
-        # Each row starts with the number of its filter. Filter 1 subtracts the pixel to the left.
-        filtered = np.insert(plain, 0, 1, axis=1)
-        filtered[:, 1 + step :] -= plain[:, :-step]
-        if data := deflater.compress(filtered.tobytes()):
-            write_chunk(b"IDAT", data)
-    write_chunk(b"IDAT", deflater.flush())
-    write_chunk(b"IEND", b"")
 
 
 def _read_with_pillow(
@@ -180,7 +111,7 @@ def _read_with_pillow(
     if index:
         image.seek(index)
         check(format, *image.size)
-    return from_image(image)
+    return from_pillow(image)
 
 
 def _webp_size(start: bytes) -> tuple[int, int] | None:

@@ -18,16 +18,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError, SidelightError
+from sidelight.images.picture import Picture
 from sidelight.kernels.lar import Pixels
 from sidelight.kernels.native import Flags, Ints
 from sidelight.keys import Keyring, SealError
-from sidelight.keys.hierarchy import Key, minute_of
-from sidelight.keys.lock import Lock
+from sidelight.keys.hierarchy import TAG_BYTES, PrivacyKey, minute_of
+from sidelight.keys.sealing import SealHeader
 from sidelight.lar.encryption import DEFAULT_CAMERA
-from sidelight.lar.picture import Picture
-from sidelight.protocol.bits import BitReader, BitWriter
-from sidelight.protocol.sealing import TAG_BYTES
 
 REGION = "payload"  # under which it is sealed
 MOST_PIXELS = 100_000_000
@@ -41,7 +40,7 @@ _STOPS = 8  # places along the pairs at which the capacity is tried
 _NOTHING = "it holds no payload, or was changed after one was embedded"
 
 
-class Extracted(NamedTuple):
+class ExtractedPayload(NamedTuple):
     payload: bytes
     original: Picture
 
@@ -61,14 +60,16 @@ def embed(picture: Picture, payload: bytes, keys: Keyring) -> Picture:
     raise SidelightError(f"the payload has {len(payload)} bytes, and the picture holds {most}")
 
 
-def _lifted(picture: Picture) -> Iterator[tuple[int, "_Pairs"]]:
+def _lifted(picture: Picture) -> Iterator[tuple[int, "_PixelPairs"]]:
     headroom = (1 << picture.bits) - 1 - int(picture.pixels.max())
     for lift in _LIFTS:
         if lift <= headroom:
-            yield lift, _Pairs(picture.pixels + lift)
+            yield lift, _PixelPairs(picture.pixels + lift)
 
 
-def _marked(picture: Picture, lift: int, pairs: "_Pairs", payload: bytes, key: Key) -> Picture:
+def _marked(
+    picture: Picture, lift: int, pairs: "_PixelPairs", payload: bytes, key: PrivacyKey
+) -> Picture:
     is_expandable, carries = pairs.kinds()
     carriers, flags, used = np.flatnonzero(carries), b"", 0
     # More flags need more pairs, which bring more flags.
@@ -77,12 +78,12 @@ def _marked(picture: Picture, lift: int, pairs: "_Pairs", payload: bytes, key: K
         flags = _packed(is_expandable[:end][~carries[:end]]).ljust(len(flags), b"\0")
     if 8 * (_OVERHEAD + len(flags) + len(payload)) != used:
         raise SidelightError(f"the payload of {len(payload)} bytes only just does not fit")
-    lock, out = Lock.new(key, REGION, minute_of(time.time())), BitWriter()
+    lock, out = SealHeader.new(key, REGION, minute_of(time.time())), BitWriter()
     lock.write(out)
     plain = (
         bytes([picture.bits, lift]) + _digest(picture) + len(flags).to_bytes(4) + flags + payload
     )
-    sealed = lock.seal_for(Keyring((key,))).close(0, plain, _START)
+    sealed = lock.cipher_for(Keyring((key,))).seal(0, plain, _START)
     stream = _START + len(sealed).to_bytes(4) + out.finish().ljust(_LOCK, b"\0") + sealed
     means, differences = pairs.means[:end], pairs.differences[:end]
     # A pair that carries nothing takes the bit that leaves it unfit to be expanded again.
@@ -94,8 +95,8 @@ def _marked(picture: Picture, lift: int, pairs: "_Pairs", payload: bytes, key: K
     return Picture(marked, picture.icc_profile, max(picture.bits, int(marked.max()).bit_length()))
 
 
-def extract(picture: Picture, keys: Keyring) -> Extracted:
-    pairs = _Pairs(picture.pixels)
+def extract(picture: Picture, keys: Keyring) -> ExtractedPayload:
+    pairs = _PixelPairs(picture.pixels)
     carries = pairs.is_expandable(pairs.means, pairs.differences)
     carriers = np.flatnonzero(carries)
     stream = np.packbits((pairs.differences[carriers] & 1).astype(np.uint8)).tobytes()
@@ -104,10 +105,10 @@ def extract(picture: Picture, keys: Keyring) -> Extracted:
     if not stream.startswith(_START) or 8 * size > len(carriers):
         raise SealError(_NOTHING)
     try:
-        lock = Lock.read(BitReader(stream[at : at + _LOCK]))
+        lock = SealHeader.read(BitReader(stream[at : at + _LOCK]))
     except ProtocolError:
         raise SealError(_NOTHING) from None
-    plain = lock.seal_for(keys).open(0, stream[at + _LOCK : size], _START)
+    plain = lock.cipher_for(keys).open(0, stream[at + _LOCK : size], _START)
     start = 2 + _DIGEST + 4
     stop = start + int.from_bytes(plain[start - 4 : start])
     was_expanded = carries[: carriers[8 * size - 1] + 1].copy()
@@ -123,10 +124,10 @@ def extract(picture: Picture, keys: Keyring) -> Extracted:
         != plain[2 : 2 + _DIGEST]
     ):
         raise SealError("it was changed after the payload was embedded")
-    return Extracted(plain[stop:], original)
+    return ExtractedPayload(plain[stop:], original)
 
 
-class _Pairs:
+class _PixelPairs:
     """Those of the colour channels whose means leave any room, the safest and calmest first."""
 
     def __init__(self, pixels: Pixels) -> None:

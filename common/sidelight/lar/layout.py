@@ -24,30 +24,36 @@ class Tile(NamedTuple):
     column: int
 
 
-class Layout:
+class PyramidLayout:
     def __init__(self, width: int, height: int, tile_side: int) -> None:
-        self.top = (max(width, height) - 1).bit_length()
-        self._whole = [Rect(0, 0, width, height).halved(level) for level in range(self.top + 1)]
+        self.top_level = (max(width, height) - 1).bit_length()
+        self._whole = [
+            Rect(0, 0, width, height).halved(level) for level in range(self.top_level + 1)
+        ]
         # Tiles shrink with the first levels, so that a region needs little but its own pixels.
         # Higher up they stay one size, so that a thumbnail needs few.
-        self.sides = [max(tile_side >> n, min(tile_side // 2, 64)) for n in range(self.top + 1)]
+        self.sides = [
+            max(tile_side >> n, min(tile_side // 2, 64)) for n in range(self.top_level + 1)
+        ]
         self._grids = [
             (-(-whole.height // side), -(-whole.width // side))
             for whole, side in zip(self._whole, self.sides, strict=True)
         ]
-        self.substreams, self._first = 0, [0] * self.top
-        for level in reversed(range(self.top)):
-            self._first[level] = self.substreams
-            self.substreams += len(LAYERS) * self._count(level)
+        self.substream_count, self._first = 0, [0] * self.top_level
+        for level in reversed(range(self.top_level)):
+            self._first[level] = self.substream_count
+            self.substream_count += len(LAYERS) * self._count(level)
 
-    def whole(self, level: int) -> Rect:
+    def bounds(self, level: int) -> Rect:
         return self._whole[level]
 
     def level_for(self, pixels: int) -> int:
         """The finest level that has at most so many."""
-        return next((n for n, whole in enumerate(self._whole) if whole.area <= pixels), self.top)
+        return next(
+            (n for n, whole in enumerate(self._whole) if whole.area <= pixels), self.top_level
+        )
 
-    def rect(self, tile: Tile) -> Rect:
+    def tile_rect(self, tile: Tile) -> Rect:
         """In its own level's pixels."""
         side, whole = self.sides[tile.level], self._whole[tile.level]
         x, y = tile.column * side, tile.row * side
@@ -61,24 +67,24 @@ class Layout:
         """Return the columns and rows of the tiles that cover a window."""
         return window.halved(self.sides[level].bit_length() - 1)
 
-    def covering(self, level: int, window: Rect) -> list[Tile]:
+    def tiles_covering(self, level: int, window: Rect) -> list[Tile]:
         grid = self.grid(level, window)
         columns = range(grid.x, grid.right)
         return [
             Tile(level, row, column) for row in range(grid.y, grid.bottom) for column in columns
         ]
 
-    def needed(self, level: int, window: Rect) -> list[Tile]:
+    def tiles_needed(self, level: int, window: Rect) -> list[Tile]:
         """Every coded tile that a window of a level depends on, coarsest first."""
-        levels = reversed(range(level, self.top))
-        return [tile for n in levels for tile in self.covering(n, window.halved(n - level))]
+        levels = reversed(range(level, self.top_level))
+        return [tile for n in levels for tile in self.tiles_covering(n, window.halved(n - level))]
 
-    def layer(self, level: int, layer: int) -> range:
+    def layer_substreams(self, level: int, layer: int) -> range:
         """The numbers of a layer's substreams, one for each tile, in raster order."""
         first = self._first[level] + layer * self._count(level)
         return range(first, first + self._count(level))
 
-    def substreams_of(self, tile: Tile) -> range:
+    def tile_substreams(self, tile: Tile) -> range:
         """The numbers of its flat and its texture substream."""
         count = self._count(tile.level)
         first = self._first[tile.level] + tile.row * self._grids[tile.level][1] + tile.column
@@ -93,7 +99,7 @@ class Layout:
         """
         lines = sorted(self._line_to(tile) for tile in tiles)
         size = threads * max(BATCH_PIXELS // self.sides[lines[0][-1].level] ** 2, 1)
-        made = {Tile(self.top, 0, 0): top}
+        made = {Tile(self.top_level, 0, 0): top}
 
         def make(tile: Tile) -> T:
             return step(tile, made[self.parent(tile)])
@@ -110,7 +116,7 @@ class Layout:
 
     def _line_to(self, tile: Tile) -> list[Tile]:
         line = [tile]
-        while line[-1].level < self.top:
+        while line[-1].level < self.top_level:
             line.append(self.parent(line[-1]))
         return line[::-1]
 

@@ -11,18 +11,17 @@ from typing import Self
 import numpy as np
 
 from sidelight.errors import SidelightError
-from sidelight.media.convert import resize
-from sidelight.media.frame import Frame, Plane, check_size
+from sidelight.media.frame import Frame, Plane, check_size, resize
 
 MAGIC = b"YUV4MPEG2 "
-LONGEST_LINE = 1024
+MAX_LINE_BYTES = 1024
 _MARK = b"FRAME\n"
 _HEADER_BYTES = 80  # as written here: padded, so that the rate can be put right in place
 _PLAIN_420 = ("420", "420jpeg", "420mpeg2", "420paldv")
 
 
 @dataclass(frozen=True, slots=True)
-class Header:
+class Y4mHeader:
     width: int
     height: int
     rate: Fraction
@@ -66,11 +65,11 @@ def _pixel_aspect(text: str) -> Fraction:
 
 
 def read_planes(
-    file: io.BufferedIOBase, header: Header, name: str
+    file: io.BufferedIOBase, header: Y4mHeader, name: str
 ) -> Iterator[tuple[Plane, Plane, Plane]]:
     """The whole frames that follow the header, each read straight into its own memory."""
     luma = header.width * header.height
-    while (line := file.readline(LONGEST_LINE)).endswith(b"\n") or len(line) == LONGEST_LINE:
+    while (line := file.readline(MAX_LINE_BYTES)).endswith(b"\n") or len(line) == MAX_LINE_BYTES:
         if not line.startswith(b"FRAME"):
             raise SidelightError(f"{name}: the frames are not the size that its header states")
         samples = np.empty(header.frame_bytes, np.uint8)
@@ -86,7 +85,7 @@ class Writer:
     """
 
     def __init__(self, path: Path, *, append: bool = False) -> None:
-        self._header: Header | None = None
+        self._header: Y4mHeader | None = None
         self._count = self._elapsed_us = 0
         self._last_us: int | None = None
         self._file = path.open("r+b" if append and path.exists() else "wb")
@@ -95,7 +94,7 @@ class Writer:
 
     def write(self, frame: Frame, rate: Fraction) -> None:
         if self._header is None:
-            self._header = Header(frame.width, frame.height, rate)
+            self._header = Y4mHeader(frame.width, frame.height, rate)
             self._file.write(bytes(self._header))
         if (frame.width, frame.height) != (self._header.width, self._header.height):
             frame = resize(frame, self._header.width, self._header.height)
@@ -109,8 +108,8 @@ class Writer:
         self._file.close()
 
     def _resume(self, path: Path) -> None:
-        line = self._file.readline(LONGEST_LINE)
-        self._header = Header.parse(line)
+        line = self._file.readline(MAX_LINE_BYTES)
+        self._header = Y4mHeader.parse(line)
         if self._header is None or len(line) != _HEADER_BYTES:
             self._file.close()
             raise SidelightError(f"{path} was not written by Sidelight; move it out of the way")
@@ -120,14 +119,14 @@ class Writer:
         self._elapsed_us = round(1e6 * self._count / self._header.rate)
         self._file.truncate(self._file.seek(len(line) + self._count * stride))
 
-    def _keep_time(self, header: Header, time_us: int, nominal: Fraction) -> None:
+    def _keep_time(self, header: Y4mHeader, time_us: int, nominal: Fraction) -> None:
         follows = self._last_us is not None and time_us > self._last_us
         self._elapsed_us += time_us - (self._last_us or 0) if follows else round(1e6 / nominal)
         self._count, self._last_us = self._count + 1, time_us
         mean = Fraction(1_000_000 * self._count, max(self._elapsed_us, 1))
         if abs(mean / header.rate - 1) > 0.005 and self._file.seekable():
             rate = mean.limit_denominator(1001) or mean
-            self._header = Header(header.width, header.height, rate)
+            self._header = Y4mHeader(header.width, header.height, rate)
             self._file.seek(0)
             self._file.write(bytes(self._header))
             self._file.seek(0, io.SEEK_END)

@@ -9,12 +9,12 @@ from tqdm import tqdm
 
 from sidelight import lar
 from sidelight.errors import SidelightError
+from sidelight.files import atomic_write, check_output_path
 from sidelight.keys import Keyring, LockedError, SealError, read_keys
-from sidelight.keys.hierarchy import Address, time_of
-from sidelight.lar.header import MAGIC
+from sidelight.keys.hierarchy import KeyAddress, start_of_minute
+from sidelight.lar.container import MAGIC
 from sidelight.media.frame import Frame
-from sidelight.privacy import clip
-from sidelight.saving import check_output, replacing
+from sidelight.privacy import mp4
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     source, output, keys = arguments.source, arguments.output, read_keys(*arguments.key)
-    check_output(output, source, *arguments.key)
+    check_output_path(output, source, *arguments.key)
     with source.open("rb") as file:
         is_still = file.read(len(MAGIC)) == MAGIC
     try:
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-class _Tally:
+class _OpenReport:
     """A lock's camera and time are sealed with it, so they are reported for the reader to check."""
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class _Tally:
         self._locked: list[str] = []
         self._minutes: dict[tuple[str, str], set[int]] = defaultdict(set)
 
-    def note(self, opened: Iterable[Address], errors: Iterable[SealError]) -> None:
+    def note(self, opened: Iterable[KeyAddress], errors: Iterable[SealError]) -> None:
         for address in opened:
             self._minutes[address.camera, address.region].add(address.minute)
         for error in errors:
@@ -73,7 +73,7 @@ class _Tally:
 
     def lines(self) -> Iterator[str]:
         for (camera, region), minutes in self._minutes.items():
-            ends = map(time_of, (min(minutes), max(minutes) + 1))
+            ends = map(start_of_minute, (min(minutes), max(minutes) + 1))
             yield 'opened "{}" of {}, {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC'.format(
                 region, camera, *ends
             )
@@ -82,9 +82,9 @@ class _Tally:
         yield from (f"failed, in {count} pictures: {cause}" for cause, count in self.faults.items())
 
 
-def _open_still(source: Path, output: Path, keys: Keyring) -> _Tally:
+def _open_still(source: Path, output: Path, keys: Keyring) -> _OpenReport:
     with lar.Decoder(source, keys=keys) as decoder:
-        decoded, tally = decoder.decode(), _Tally()
+        decoded, tally = decoder.decode(), _OpenReport()
     tally.note(
         decoded.opened,
         [*map(LockedError, decoded.locked), *map(SealError, filter(None, [decoded.damage]))],
@@ -94,19 +94,19 @@ def _open_still(source: Path, output: Path, keys: Keyring) -> _Tally:
     return tally
 
 
-def _open_clip(source: Path, output: Path, keys: Keyring) -> _Tally:
+def _open_clip(source: Path, output: Path, keys: Keyring) -> _OpenReport:
     if output.suffix.lower() != ".mp4":
         raise SidelightError(
             f"it is not a LAR still, and a clip is written as .mp4, not {output.name}"
         )
-    tally = _Tally()
+    tally = _OpenReport()
 
     def frames() -> Iterator[Frame]:
-        for restored in tqdm(clip.restored_frames(source, keys), unit="frame", delay=2):
+        for restored in tqdm(mp4.restored_frames(source, keys), unit="frame", delay=2):
             tally.note(restored.opened, restored.errors)
             yield restored.frame
         tally.check()
 
-    with replacing(output, is_secret=True) as file:
-        clip.write_mp4(frames(), file)
+    with atomic_write(output, is_secret=True) as file:
+        mp4.write_mp4(frames(), file)
     return tally

@@ -2,7 +2,6 @@
 
 import base64
 import hmac
-import re
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,17 +13,6 @@ from sidelight.errors import SidelightError
 
 CAMERA_PREFIX, PASS_PREFIX = "slc_", "slr_"
 KEY_BYTES = 32
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
-
-
-def check_name(name: str) -> str:
-    """Names appear in paths and URLs as they are."""
-    if not _NAME.fullmatch(name):
-        raise SidelightError(
-            f"the name {name[:80]!r} will not do: use up to 64 letters, digits, dots, dashes and "
-            "underscores, starting with a letter or a digit"
-        )
-    return name
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,33 +8,35 @@ batches carry a prefix.
 from dataclasses import astuple, dataclass
 from typing import TypeAlias
 
+from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
-from sidelight.protocol.bits import BitReader, BitWriter
 
-RUN_BITS = 48
+SESSION_ID_BITS = 48
 NEVER_US = (1 << 55) - 1  # later than any frame
-LONGEST_ERROR = 200  # bytes
+MAX_ERROR_BYTES = 200  # bytes
 _FIRST_KIND = 0xE8  # type 7 among the video's messages, and past the kinds of `stills`
 _BACKLOG = 0xFF
 
 
 @dataclass(frozen=True, slots=True)
-class Origin:
+class StreamOrigin:
     """Comes before a lane's video, and says whose frames these are."""
 
-    run: int
+    session_id: int
     from_us: int  # earlier frames are sent only for later ones to lean on
     age_us: int  # how long ago the frame at that time was captured
-    is_age_sure: bool  # it is from a steady clock, and not from one that may have been set since
-    show_from_us: int = 0  # earlier frames are for the recording alone
+    is_age_reliable: (
+        bool  # it is from a steady clock, and not from one that may have been set since
+    )
+    display_from_us: int = 0  # earlier frames are for the recording alone
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class StorageAck:
     """On a lane's frames since its last verdict, up to and including this time."""
 
     until_us: int
-    is_kept: bool  # they are durable, or not wanted. If not, the camera is to send them again
+    is_stored: bool  # they are durable, or not wanted. If not, the camera is to send them again
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +50,7 @@ class SpoolReport:
 
 
 @dataclass(frozen=True, slots=True)
-class Leaned:
+class ReferencePayload:
     """On the backlog's lane: a bundle of private regions that comes without its group, for later
     ones to lean on. The server answers with the time alone.
     """
@@ -72,13 +74,15 @@ class CameraStatus:
     error: str = ""  # the source's last. It is empty if this connection has carried it already
 
 
-Message: TypeAlias = Origin | Verdict | SpoolReport | Leaned | CameraStatus
+RecordingMessage: TypeAlias = (
+    StreamOrigin | StorageAck | SpoolReport | ReferencePayload | CameraStatus
+)
 # For each field, the order of its exponential Golomb code, or None for a flag. Data comes last.
-_FIELDS: dict[type[Message], tuple[int | None, ...]] = {
-    Origin: (RUN_BITS, 16, 16, None, 16),
-    Verdict: (24, None),
+_FIELDS: dict[type[RecordingMessage], tuple[int | None, ...]] = {
+    StreamOrigin: (SESSION_ID_BITS, 16, 16, None, 16),
+    StorageAck: (24, None),
     SpoolReport: (4, 4, 4, 4),
-    Leaned: (24,),
+    ReferencePayload: (24,),
     CameraStatus: (None, 4, 4, 4, 4, 4),
 }
 
@@ -87,15 +91,15 @@ def is_about_recording(payload: bytes) -> bool:
     return bool(payload) and payload[0] >> 3 == _FIRST_KIND >> 3
 
 
-def write(message: Message) -> bytes:
+def write(message: RecordingMessage) -> bytes:
     out = BitWriter()
     out.bits(_FIRST_KIND + list(_FIELDS).index(type(message)), 8)
     values = list(astuple(message))
     data = b""
-    if isinstance(message, Leaned):
+    if isinstance(message, ReferencePayload):
         data = values.pop()
     elif isinstance(message, CameraStatus):
-        data = values.pop().encode(errors="replace")[:LONGEST_ERROR]
+        data = values.pop().encode(errors="replace")[:MAX_ERROR_BYTES]
     for value, order in zip(values, _FIELDS[type(message)], strict=True):
         if order is None:
             out.bits(value, 1)
@@ -104,17 +108,17 @@ def write(message: Message) -> bytes:
     return out.finish() + data
 
 
-def read(payload: bytes) -> Message:
+def read(payload: bytes) -> RecordingMessage:
     reader = BitReader(payload)
     if (number := reader.bits(8) - _FIRST_KIND) >= len(_FIELDS):
         raise ProtocolError("unknown message about recording; is the other end a newer Sidelight?")
     kind = list(_FIELDS)[number]
     values = [bool(reader.bits(1)) if own is None else reader.number(own) for own in _FIELDS[kind]]
     data: list[bytes | str] = []
-    if kind is Leaned:
+    if kind is ReferencePayload:
         data.append(reader.rest())
     elif kind is CameraStatus:
-        data.append(_printable(reader.rest()[:LONGEST_ERROR]))
+        data.append(_printable(reader.rest()[:MAX_ERROR_BYTES]))
     if reader.left >= 8 or max(values) > NEVER_US:
         raise ProtocolError("a message about recording is malformed")
     return kind(*values, *data)  # type: ignore[arg-type]

@@ -1,9 +1,8 @@
 """Object masks and depth maps: pictures whose edges matter most. docs/shapes.md has the formats."""
 
 from sidelight.shape.archive import decode_depth, decode_masks, encode_depth, encode_masks
-from sidelight.shape.depth import DepthQuality
+from sidelight.shape.depth import DepthQuality, Synthesis
 from sidelight.shape.pages import Page, read_folder, write_folder
-from sidelight.shape.synthesis import Synthesis
 
 __all__ = [
     "DepthQuality",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO
 
 from sidelight.errors import SidelightError
-from sidelight.saving import check_output, replacing
+from sidelight.files import atomic_write, check_output_path
 from sidelight.shape.pages import Page, write_folder
 
 
@@ -24,10 +24,10 @@ def add_actions(parser: argparse.ArgumentParser, what: str) -> argparse.Argument
 
 
 def encode(a: argparse.Namespace, write: Callable[[IO[bytes]], tuple[int, int]]) -> tuple[int, int]:
-    check_output(a.output)
+    check_output_path(a.output)
     if a.output.suffix.lower() == ".png":
         raise SidelightError(f"{a.output} would not be a PNG file: choose another name")
-    with replacing(a.output) as file:
+    with atomic_write(a.output) as file:
         count, size = write(file)
     print(f"{count} in {size} bytes, {8 * size / count:.0f} bits each")
     return count, size

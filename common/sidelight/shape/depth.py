@@ -1,4 +1,6 @@
-"""One depth map to bytes and back. Each stands alone. 0 means "no reading", and stays so."""
+"""Depth that is meant for rendering other views may be wrong wherever that would not show
+(Cagnazzo, "Codage des données visuelles", section 1.5.3).
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +9,53 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.errors import ProtocolError, SidelightError
+from sidelight.kernels.native import Floats
 from sidelight.kernels.shapes import Map
 from sidelight.shape import objects, raster
-from sidelight.shape.synthesis import Synthesis
+
+DEFAULT_TOLERANCE = 5.0
+_REACH = 4  # pixels of parallax. A larger error tears the picture, however flat its colour
+
+
+@dataclass(frozen=True, kw_only=True)
+class Synthesis:
+    """A sample of value v moves sideways by `parallax` / v pixels, or if it `is_disparity`, times
+    v.
+    """
+
+    parallax: float
+    is_disparity: bool = False
+    tolerance: float = DEFAULT_TOLERANCE  # levels of the picture's luma
+
+    def __post_init__(self) -> None:
+        if not (0 < self.parallax < 1e12 and 0 <= self.tolerance <= 255):
+            raise SidelightError("parallax must be over 0, and the tolerance from 0 to 255")
+
+    def per_unit(self, depths: Map) -> Floats:
+        """The pixels by which each sample moves, for a change of 1."""
+        values = np.maximum(depths, 1).astype(np.float32)
+        return np.asarray(
+            np.full_like(values, self.parallax) / (1 if self.is_disparity else values**2)
+        )
+
+    def slack(self, depths: Map, luma: NDArray[np.uint8]) -> Floats:
+        """By how much each sample may be off: its don't-care range."""
+        wide, width = (
+            np.pad(luma, ((0, 0), (_REACH, _REACH)), "edge").astype(np.float32),
+            luma.shape[1],
+        )
+        pixels, worst = np.zeros((2, *luma.shape), np.float32)
+        for reach in range(1, _REACH + 1):
+            left, right = (
+                np.abs(wide[:, _REACH + by :][:, :width] - luma) for by in (-reach, reach)
+            )
+            further = np.maximum(np.maximum(left, right), worst)
+            pixels += ((self.tolerance - worst) / (further - worst + 1e-3)).clip(0, 1)
+            worst = further
+        return np.asarray(pixels / self.per_unit(depths), np.float32)
+
+
+# MERGED: One depth map to bytes and back. Each stands alone. 0 means "no reading", and stays so.
 
 _RASTER, _OBJECTS = b"\0", b"\1"
 _NEAR_ENOUGH = 0.98  # of the size that is wanted
@@ -50,7 +96,7 @@ def encode(depths: Map, quality: DepthQuality, luma: NDArray[np.uint8] | None = 
     step = objects.FINE * max(float(np.ptp(depths[depths > 0])) / 40, 1)
     tried = list[tuple[float, float, bytes]]()
     for _ in range(_PLANS):
-        data, fitting = _filling(objects.Plan.of(depths, _whole(step)), step, wanted)
+        data, fitting = _filling(objects.ObjectDecomposition.of(depths, _whole(step)), step, wanted)
         error = np.square(decode(data, depths.shape) - depths.astype(np.float32)).sum()
         tried.append((max(len(data), wanted), float(error), data))
         if 0.75 < fitting / step < 1.33:
@@ -59,7 +105,7 @@ def encode(depths: Map, quality: DepthQuality, luma: NDArray[np.uint8] | None = 
     return min([*tried, (len(exact), 0.0, exact)])[2]
 
 
-def _filling(plan: objects.Plan, step: float, wanted: float) -> tuple[bytes, float]:
+def _filling(plan: objects.ObjectDecomposition, step: float, wanted: float) -> tuple[bytes, float]:
     """The code that comes nearest to that size from below, and its step. If none can, the least."""
     over, under, best = 0.0, math.inf, None
     for _ in range(_TRIES):

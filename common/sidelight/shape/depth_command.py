@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from sidelight import folders
+from sidelight import files
 from sidelight.errors import SidelightError
 from sidelight.shape import (
     DepthQuality,
@@ -20,7 +20,7 @@ from sidelight.shape import (
     encode_depth,
     read_folder,
 )
-from sidelight.shape.synthesis import DEFAULT_TOLERANCE
+from sidelight.shape.depth import DEFAULT_TOLERANCE
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _lumas(folder: Path) -> Iterator[NDArray[np.uint8]]:
-    for path in folders.in_order(folder, [".png", ".jpg", ".jpeg"]):
+    for path in files.list_pictures(folder, [".png", ".jpg", ".jpeg"]):
         try:
             with Image.open(path, formats=["PNG", "JPEG"]) as image:
                 is_deep = image.mode == "I;16"

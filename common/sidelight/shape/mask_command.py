@@ -3,13 +3,13 @@
 import argparse
 
 from sidelight.shape import commands, decode_masks, encode_masks, read_folder
-from sidelight.shape.contours import DEFAULT_EFFORT, MOST_EFFORT
+from sidelight.shape.contours import DEFAULT_EFFORT, MAX_EFFORT
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = commands.add_actions(parser, "masks").add_argument
     efforts = f"how hard to search for each contour's parameters; default {DEFAULT_EFFORT}"
-    add("--effort", type=int, choices=range(MOST_EFFORT + 1), default=DEFAULT_EFFORT, help=efforts)
+    add("--effort", type=int, choices=range(MAX_EFFORT + 1), default=DEFAULT_EFFORT, help=efforts)
 
 
 def run(arguments: argparse.Namespace) -> int:

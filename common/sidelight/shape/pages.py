@@ -14,18 +14,19 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from sidelight import folders
+from sidelight import files
 from sidelight.errors import SidelightError
+from sidelight.files import read_limited
+from sidelight.images.truncation import check_png
 from sidelight.kernels.shapes import Map
-from sidelight.limits import MAX_VIDEO_SIDE, read_whole
-from sidelight.threads import ahead
-from sidelight.truncation import check_png
+from sidelight.limits import MAX_VIDEO_SIDE
+from sidelight.threads import map_ahead
 
 MODES = "L", "I;16", "1", "P", "LA", "RGB", "RGBA"  # as Pillow names them
 _HEAD = struct.Struct(">8s8xIIBB")
 
 
-class Look(NamedTuple):
+class PageFormat(NamedTuple):
     """How samples become pixels. With several channels, each is a place in `colours`."""
 
     mode: str
@@ -39,7 +40,7 @@ class Page:
 
     name: str
     samples: Map
-    look: Look
+    format: PageFormat
 
     @classmethod
     def of(cls, array: NDArray[Any], name: str = "") -> Self:
@@ -56,11 +57,11 @@ class Page:
                 f"{what} must hold whole numbers from 0 to 65535, and is {array.dtype}"
             )
         mode = "1" if array.dtype == np.bool_ else "L" if array.dtype == np.uint8 else "I;16"
-        return cls(name, np.array(array, np.uint16, order="C"), Look(mode))
+        return cls(name, np.array(array, np.uint16, order="C"), PageFormat(mode))
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        data = read_whole(path, 5 * MAX_VIDEO_SIDE**2)
+        data = read_limited(path, 5 * MAX_VIDEO_SIDE**2)
         magic, width, height, bits, kind = _HEAD.unpack(data[: _HEAD.size].ljust(_HEAD.size))
         if magic != b"\x89PNG\r\n\x1a\n":
             raise SidelightError(f"{path} is not a PNG file, whatever its name says")
@@ -83,21 +84,23 @@ class Page:
             raise SidelightError(f"{path} is animated; save each frame as a file")
         own = cls.of(pixels, str(path))
         if image.mode != "P":
-            return cls(path.name, own.samples, own.look)
+            return cls(path.name, own.samples, own.format)
         opacities = b"\xff" * clear + b"\0" if isinstance(clear, int) else clear
-        return cls(path.name, own.samples, Look("P", bytes(image.getpalette() or ()), opacities))
+        return cls(
+            path.name, own.samples, PageFormat("P", bytes(image.getpalette() or ()), opacities)
+        )
 
     @property
     def array(self) -> NDArray[Any]:
         """As it was given. Of a palette, the places in it."""
-        mode = self.look.mode
+        mode = self.format.mode
         if mode in MODES[4:]:
-            return np.frombuffer(self.look.colours, np.uint8).reshape(-1, len(mode))[self.samples]
+            return np.frombuffer(self.format.colours, np.uint8).reshape(-1, len(mode))[self.samples]
         return self.samples.astype({"1": np.bool_, "I;16": np.uint16}.get(mode, np.uint8))
 
     def check(self) -> Self:
         """Raises ValueError if its samples do not fit its look."""
-        mode, colours, opacities = self.look
+        mode, colours, opacities = self.format
         count = {"1": 2, "I;16": 65536, "L": 256, "P": 256}.get(mode, len(colours) // len(mode))
         is_whole = len(colours) % (3 if mode == "P" else len(mode)) == 0
         if (
@@ -110,10 +113,10 @@ class Page:
 
     def png(self) -> bytes:
         image, file, options = Image.fromarray(self.array), io.BytesIO(), dict[str, Any]()
-        if self.look.mode == "P":
-            image.putpalette(self.look.colours)
+        if self.format.mode == "P":
+            image.putpalette(self.format.colours)
             options = {"bits": 8} | (
-                {"transparency": self.look.opacities} if self.look.opacities else {}
+                {"transparency": self.format.opacities} if self.format.opacities else {}
             )
         image.save(file, "PNG", compress_level=1, **options)
         return file.getvalue()
@@ -121,7 +124,7 @@ class Page:
 
 def read_folder(folder: str | os.PathLike[str]) -> Iterator[Page]:
     """Its PNG files, in natural order. Anything else in it is an error."""
-    return ahead(Page.read, folders.in_order(Path(folder), [".png"]))
+    return map_ahead(Page.read, files.list_pictures(Path(folder), [".png"]))
 
 
 def write_folder(
@@ -129,7 +132,7 @@ def write_folder(
 ) -> int:
     """Returns how many there were."""
     count, folder = 0, Path(folder)
-    for name, data in ahead(lambda page: (page.name, page.png()), pages):
+    for name, data in map_ahead(lambda page: (page.name, page.png()), pages):
         folder.mkdir(parents=True, exist_ok=True)
         if (path := folder / name).exists() and not may_replace and path.read_bytes() != data:
             raise SidelightError(f"{path} exists already: choose another folder, or add --force")
@@ -139,7 +142,7 @@ def write_folder(
     return count
 
 
-def _by_colour(pixels: NDArray[Any], what: str) -> tuple[Map, Look]:
+def _by_colour(pixels: NDArray[Any], what: str) -> tuple[Map, PageFormat]:
     channels = pixels.shape[2]
     if pixels.dtype != np.uint8 or not 2 <= channels <= 4:
         raise SidelightError(
@@ -152,6 +155,6 @@ def _by_colour(pixels: NDArray[Any], what: str) -> tuple[Map, Look]:
     if len(colours) > 65536:
         raise SidelightError(f"{what} has {len(colours)} colours, and a mask may have 65536")
     places = np.searchsorted(colours, packed).astype(np.uint16).reshape(pixels.shape[:2])
-    return places, Look(
+    return places, PageFormat(
         MODES[2 + channels], colours.view(np.uint8).reshape(-1, 4)[:, :channels].tobytes()
     )

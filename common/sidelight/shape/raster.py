@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sidelight.bitstream import BitReader, BitWriter
 from sidelight.kernels import shapes
-from sidelight.kernels.maps import decode_flags, encode_flags
+from sidelight.kernels.entropy_coding import decode_flags, encode_flags
 from sidelight.kernels.native import Floats
 from sidelight.kernels.shapes import Map
-from sidelight.protocol.bits import BitReader, BitWriter
 
 
 def encode(samples: Map, max_error: int = 0, slack: Floats | None = None) -> bytes:

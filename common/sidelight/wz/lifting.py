@@ -11,35 +11,39 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
-from sidelight.kernels.haar import FARTHEST, returned, shifted, squares
-from sidelight.kernels.maps import decode_flags, encode_flags
-from sidelight.kernels.motion import Field
-from sidelight.kernels.picture import Picture
-from sidelight.protocol.bits import BitReader, BitWriter
+from sidelight.kernels.entropy_coding import decode_flags, encode_flags
+from sidelight.kernels.haar import MAX_VECTOR, macroblock_grid, shifted, shifted_back
+from sidelight.kernels.motion import MotionField
+from sidelight.kernels.picture import BlockPicture
 
 Wide = NDArray[np.int16]
 
 _MOST_UPDATE = 8  # a larger difference is a wrong vector, and would leave a ghost in the low band
 
 
-def lift(earlier: Picture, later: Picture, vectors: Field) -> tuple[Picture, Picture]:
+def lift(
+    earlier: BlockPicture, later: BlockPicture, vectors: MotionField
+) -> tuple[BlockPicture, BlockPicture]:
     """The high band and the low."""
     high = _each(lambda a, b: (a - b + (a < b)) // 2 + 128, earlier, shifted(later, vectors))
-    return high, _each(lambda a, b: a + _update(b), later, returned(high, vectors))
+    return high, _each(lambda a, b: a + _update(b), later, shifted_back(high, vectors))
 
 
-def unlift(high: Picture, low: Picture, vectors: Field) -> tuple[Picture, Picture]:
-    later = _each(lambda a, b: a - _update(b), low, returned(high, vectors))
+def unlift(
+    high: BlockPicture, low: BlockPicture, vectors: MotionField
+) -> tuple[BlockPicture, BlockPicture]:
+    later = _each(lambda a, b: a - _update(b), low, shifted_back(high, vectors))
     return _each(lambda a, b: 2 * (a - 128) + b, high, shifted(later, vectors)), later
 
 
-def difference(picture: Picture, base: Picture) -> Picture:
+def difference(picture: BlockPicture, base: BlockPicture) -> BlockPicture:
     """Centred on mid-grey."""
     return _each(lambda a, b: a - b + 128, picture, base)
 
 
-def write_vectors(fields: list[Field]) -> bytes:
+def write_vectors(fields: list[MotionField]) -> bytes:
     """Which differ from the one before, and by how much."""
     flat = np.concatenate([np.zeros((1, 2), np.int16), *(own.reshape(-1, 2) for own in fields)])
     changes, out = np.diff(flat, axis=0), BitWriter()
@@ -49,14 +53,14 @@ def write_vectors(fields: list[Field]) -> bytes:
     return out.finish()
 
 
-def read_vectors(data: bytes, count: int, grid: tuple[int, int]) -> list[Field]:
-    reader, (rows, columns) = BitReader(data), squares(grid)
+def read_vectors(data: bytes, count: int, grid: tuple[int, int]) -> list[MotionField]:
+    reader, (rows, columns) = BitReader(data), macroblock_grid(grid)
     differs = decode_flags(reader.blob(4), count * rows * columns)
     changes = np.zeros((len(differs), 2), np.int64)
     changes[differs] = np.reshape([reader.signed() for _ in range(2 * differs.sum())], (-1, 2))
-    vectors = changes.clip(-3 * FARTHEST, 3 * FARTHEST).cumsum(axis=0)
-    if np.abs(vectors).max(initial=0) > FARTHEST:
-        raise ProtocolError(f"a vector is over the limit of {FARTHEST // 2} samples")
+    vectors = changes.clip(-3 * MAX_VECTOR, 3 * MAX_VECTOR).cumsum(axis=0)
+    if np.abs(vectors).max(initial=0) > MAX_VECTOR:
+        raise ProtocolError(f"a vector is over the limit of {MAX_VECTOR // 2} samples")
     return list(vectors.astype(np.int16).reshape(count, rows, columns, 2))
 
 
@@ -64,7 +68,9 @@ def _update(high: Wide) -> Wide:
     return np.asarray((high - 128).clip(-_MOST_UPDATE, _MOST_UPDATE))
 
 
-def _each(combine: Callable[[Wide, Wide], NDArray[np.integer]], a: Picture, b: Picture) -> Picture:
+def _each(
+    combine: Callable[[Wide, Wide], NDArray[np.integer]], a: BlockPicture, b: BlockPicture
+) -> BlockPicture:
     pairs = zip(a.planes, b.planes, strict=True)
     wide = (combine(x.astype(np.int16), y.astype(np.int16)) for x, y in pairs)
-    return Picture(*(plane.clip(0, 255).astype(np.uint8) for plane in wide))
+    return BlockPicture(*(plane.clip(0, 255).astype(np.uint8) for plane in wide))

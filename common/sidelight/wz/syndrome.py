@@ -8,9 +8,9 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
+from sidelight.kernels.entropy_coding import MAX_ORDER, MIN_ORDER, Codeword
 from sidelight.kernels.native import Ints
-from sidelight.kernels.polar import MAX_ORDER, MIN_ORDER, Word
-from sidelight.wz.bands import Transform, classes
+from sidelight.wz.quantiser import Transform, band_classes
 
 CHECKSUM_BYTES = 4
 
@@ -18,7 +18,7 @@ _ONE = 1 << 31
 _FAILURE = _ONE >> 10
 
 
-class Stage:
+class StageLayout:
     """Some classes of some blocks. Their bits form a table: a row for each plane of each band,
     and a column for each block. Part p, a codeword of its own, takes every `parts`-th column.
     """
@@ -33,8 +33,8 @@ class Stage:
         self.first_row: Ints = np.array(
             [start if depth else -1 for start, depth in zip(starts, own, strict=True)], np.int32
         )
-        self.parts = -(-blocks // ((1 << MAX_ORDER) // self.rows)) if self.rows else 0
-        widest = -(-blocks // max(self.parts, 1))
+        self.codeword_count = -(-blocks // ((1 << MAX_ORDER) // self.rows)) if self.rows else 0
+        widest = -(-blocks // max(self.codeword_count, 1))
         self.order = max((self.rows * widest - 1).bit_length(), MIN_ORDER)
 
     @cached_property
@@ -47,14 +47,14 @@ class Stage:
         return np.array(self._depths, np.int32)[self.bands]
 
     @property
-    def word_bytes(self) -> int:
+    def codeword_bytes(self) -> int:
         """The length of a whole syndrome, which gives the word away by itself."""
         return 1 << self.order - 3
 
 
 @cache
 def _classes(transform: Transform) -> tuple[int, ...]:
-    return tuple(classes(transform).tolist())
+    return tuple(band_classes(transform).tolist())
 
 
 @cache
@@ -86,7 +86,7 @@ def _root(shares: NDArray[np.int64]) -> NDArray[np.int64]:
     return roots
 
 
-def checksum(word: Word) -> bytes:
+def checksum(word: Codeword) -> bytes:
     """Of a word before its transform. With eight guesses an attempt, CRC-32 passes a wrong word
     once in 500 million failed attempts; 16 bits would pass one in 8,000.
     """

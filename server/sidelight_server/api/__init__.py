@@ -6,7 +6,6 @@ from typing import Any
 from aiohttp import web
 
 from sidelight.limits import MAX_JSON_BODY
-from sidelight_server.access.rights import Need
 from sidelight_server.api import (
     between,
     boosts,
@@ -28,10 +27,11 @@ from sidelight_server.api import (
     tracks,
     video,
 )
-from sidelight_server.api.context import CONTEXT, Context
-from sidelight_server.api.openapi import Routes, answer, document
+from sidelight_server.api.context import CONTEXT, ApiContext
+from sidelight_server.api.openapi import RouteTable, answer, document
 from sidelight_server.api.problems import as_problems
 from sidelight_server.api.relay import at_decoder
+from sidelight_server.auth.rights import Permission
 from sidelight_server.ingest import websocket
 
 WEB = Path(__file__).parent.parent / "web"
@@ -65,18 +65,18 @@ _PREFLIGHT = {
     "Access-Control-Max-Age": "7200",
 }
 
-routes = Routes()
+routes = RouteTable()
 
 
-@routes("GET /", Need.NOTHING, {200: ("text/html",), 101: None})
+@routes("GET /", Permission.PUBLIC, {200: ("text/html",), 101: None})
 async def root(request: web.Request) -> web.StreamResponse:
     """The viewer; and as a WebSocket, where cameras connect, so that their URL needs no path."""
     if request.headers.get("Upgrade", "").lower() == "websocket":
-        return await websocket.accept(request, request.app[CONTEXT].reception)
+        return await websocket.accept(request, request.app[CONTEXT].acceptor)
     return web.FileResponse(WEB / "index.html")
 
 
-@routes("GET /api/v1/openapi.json", Need.NOTHING, {200: dict[str, Any]})
+@routes("GET /api/v1/openapi.json", Permission.PUBLIC, {200: dict[str, Any]})
 async def openapi_document(_: web.Request) -> web.Response:
     """This document."""
     return answer(document(OPERATIONS))
@@ -103,7 +103,7 @@ _MODULES = (
 OPERATIONS = routes.operations + [own for module in _MODULES for own in module.routes.operations]
 
 
-def make_app(context: Context) -> web.Application:
+def make_app(context: ApiContext) -> web.Application:
     app = web.Application(middlewares=[_preflights, as_problems], client_max_size=MAX_JSON_BODY)
     app[CONTEXT] = context
     app.on_response_prepare.extend([_add_headers, guard.before_answering])

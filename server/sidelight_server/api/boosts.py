@@ -11,18 +11,18 @@ from sidelight.coding import MAX_QP
 from sidelight.errors import SidelightError
 from sidelight.rect import Rect
 from sidelight.times import DurationError, duration_in
-from sidelight.wz.boost import MAX_BOOSTS
-from sidelight_server.access.rights import Need
+from sidelight.wz.quantiser import MAX_BOOSTS
 from sidelight_server.api.context import (
     CONTEXT,
 )
 from sidelight_server.api.feeds import connected, named_feed
-from sidelight_server.api.guard import now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer, body_of
-from sidelight_server.live.boosts import Request
-from sidelight_server.live.feed import Feed
+from sidelight_server.api.guard import authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer, body_of
+from sidelight_server.auth.rights import Permission
+from sidelight_server.live.boosts import ActiveBoost
+from sidelight_server.live.feed import CameraFeed
 
-routes = Routes()
+routes = RouteTable()
 
 _LONGEST_S = 3600
 
@@ -59,20 +59,20 @@ class BoostList(msgspec.Struct):
 
 @routes(
     "GET /api/v1/cameras/{name}/boosts",
-    Need.LOOK,
+    Permission.VIEW_METADATA,
     {200: BoostList},
     fails=(404,),
     is_at_decoder=True,
 )
 async def list_boosts(request: web.Request) -> web.Response:
     """The boosts that have not lapsed."""
-    permit_of(request).check_time(now_us(), is_live=True)
+    authorization_of(request).check_time(now_us(), is_live=True)
     return answer(BoostList(boosts_of(named_feed(request))))
 
 
 @routes(
     "POST /api/v1/cameras/{name}/boosts",
-    Need.BOOST,
+    Permission.BOOST,
     {201: Boost},
     fails=(404, 409, 413),
     body=BoostRequest,
@@ -81,7 +81,7 @@ async def list_boosts(request: web.Request) -> web.Response:
 async def add_boost(request: web.Request) -> web.Response:
     """Have a region of the video coded more finely, until the boost lapses."""
     named_feed(request)
-    permit_of(request).check_time(now_us(), is_live=True)
+    authorization_of(request).check_time(now_us(), is_live=True)
     wanted = await body_of(request, BoostRequest)
     seconds = _seconds(wanted.seconds)
     (feed, session), now = connected(request), time.monotonic()
@@ -91,7 +91,7 @@ async def add_boost(request: web.Request) -> web.Response:
         raise web.HTTPConflict(text=f"{feed.name} has not sent a frame yet")
     frame, region = feed.latest.decoded.frame, Rect(wanted.x, wanted.y, wanted.width, wanted.height)
     try:
-        region = region.in_picture(frame.width, frame.height)
+        region = region.clipped_to_picture(frame.width, frame.height)
     except SidelightError as error:
         raise web.HTTPBadRequest(text=str(error)) from error
     if len(feed.boosts.active(now)) >= MAX_BOOSTS:
@@ -103,7 +103,7 @@ async def add_boost(request: web.Request) -> web.Response:
 
 @routes(
     "DELETE /api/v1/cameras/{name}/boosts/{id}",
-    Need.BOOST,
+    Permission.BOOST,
     {204: None},
     fails=(404,),
     is_at_decoder=True,
@@ -114,12 +114,12 @@ async def end_boost(request: web.Request) -> web.Response:
     feed.boosts.active(time.monotonic())
     if not feed.boosts.remove(request.match_info["id"]):
         raise web.HTTPNotFound(text="there is no such boost; it may have lapsed")
-    if session := request.app[CONTEXT].reception.sessions.get(feed.name):
+    if session := request.app[CONTEXT].acceptor.sessions.get(feed.name):
         session.send_boosts()
     return web.Response(status=204)
 
 
-def boosts_of(feed: Feed) -> list[Boost]:
+def boosts_of(feed: CameraFeed) -> list[Boost]:
     now = time.monotonic()
     return [_described(request, now) for request in feed.boosts.active(now)]
 
@@ -134,7 +134,7 @@ def _seconds(given: float | str) -> float:
     return seconds
 
 
-def _described(request: Request, now: float) -> Boost:
-    size = request.bytes_during
-    extra = max(round(size - request.usual_rate * (now - request.start)), 0)
+def _described(request: ActiveBoost, now: float) -> Boost:
+    size = request.video_bytes
+    extra = max(round(size - request.baseline_bytes_per_s * (now - request.start)), 0)
     return Boost(request.id, *request.region, request.qp, round(request.end - now, 3), size, extra)

@@ -10,25 +10,25 @@ import msgspec
 from aiohttp import web
 
 from sidelight.errors import SidelightError
-from sidelight.protocol.tracks import Track
-from sidelight.times import as_time
-from sidelight_server.access.rights import Need
+from sidelight.media.tracks import Track
+from sidelight.times import to_datetime
 from sidelight_server.api.boosts import Boost, boosts_of
 from sidelight_server.api.context import (
     CONTEXT,
 )
 from sidelight_server.api.feeds import all_feeds, named_feed
-from sidelight_server.api.guard import Permit, now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer
+from sidelight_server.api.guard import Authorization, authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer
 from sidelight_server.api.relay import credentials
-from sidelight_server.cluster import RELAYED, Cluster
-from sidelight_server.ingest.route import Paths
+from sidelight_server.auth.rights import Permission
+from sidelight_server.cluster import RELAYED_HEADER, Cluster
+from sidelight_server.health import Trouble
+from sidelight_server.ingest.route import DatagramPaths
 from sidelight_server.live import tracks
-from sidelight_server.live.feed import Feed
-from sidelight_server.watch.camera import State
-from sidelight_server.watch.health import Trouble
+from sidelight_server.live.camera_health import State
+from sidelight_server.live.feed import CameraFeed
 
-routes = Routes()
+routes = RouteTable()
 
 _DECODER_ANSWERS_WITHIN_S = 3.0
 
@@ -85,11 +85,11 @@ class CameraList(msgspec.Struct):
     troubles: Annotated[list[str], msgspec.Meta(description="What is wrong on any node, in words")]
 
 
-@routes("GET /api/v1/cameras", Need.LOOK, {200: CameraList})
+@routes("GET /api/v1/cameras", Permission.VIEW_METADATA, {200: CameraList})
 async def list_cameras(request: web.Request) -> web.Response:
     """Every camera that has a token."""
     feeds, context = all_feeds(request), request.app[CONTEXT]
-    permit, is_relayed = permit_of(request), RELAYED in request.headers
+    permit, is_relayed = authorization_of(request), RELAYED_HEADER in request.headers
     own = [_described(feed, permit) for feed in feeds if feed.since or not is_relayed]
     # Their words may name any camera.
     troubles = list(context.health.troubles().values()) if "*" in permit.rights.cameras else []
@@ -101,10 +101,16 @@ async def list_cameras(request: web.Request) -> web.Response:
     return answer(found)
 
 
-@routes("GET /api/v1/cameras/{name}", Need.LOOK, {200: Camera}, fails=(404,), is_at_decoder=True)
+@routes(
+    "GET /api/v1/cameras/{name}",
+    Permission.VIEW_METADATA,
+    {200: Camera},
+    fails=(404,),
+    is_at_decoder=True,
+)
 async def one_camera(request: web.Request) -> web.Response:
     """A camera's state and statistics."""
-    return answer(_described(named_feed(request), permit_of(request)))
+    return answer(_described(named_feed(request), authorization_of(request)))
 
 
 async def _add_the_decoders(found: CameraList, cluster: Cluster, headers: dict[str, str]) -> None:
@@ -135,11 +141,11 @@ async def _add_the_decoders(found: CameraList, cluster: Cluster, headers: dict[s
     )
 
 
-def _described(feed: Feed, permit: Permit) -> Camera:
+def _described(feed: CameraFeed, permit: Authorization) -> Camera:
     context, is_open = permit.context, permit.allows(now_us(), is_live=True)
     title, roots = (
-        context.tokens.cameras().get(feed.name),
-        {key.root for key in context.vault.keys.keys},
+        context.tokens.camera_titles().get(feed.name),
+        {key.root for key in context.key_store.keys.keys},
     )
     is_ours = {own.region: own.root in roots for own in feed.private}
     frame, now = feed.latest and feed.latest.decoded.frame, time.monotonic()
@@ -155,13 +161,15 @@ def _described(feed: Feed, permit: Permit) -> Camera:
         height=frame.height if frame else None,
         motion=is_open and feed.is_moving(now),
         private=[
-            PrivateRegion(name, "server" if ours else "owner", ours and permit.sight.may_see(name))
+            PrivateRegion(
+                name, "server" if ours else "owner", ours and permit.sight.may_unmask(name)
+            )
             for name, ours in is_ours.items()
         ],
         boosts=boosts_of(feed) if is_open else [],
         stats={name: round(value, 4) * is_open for name, value in feed.figures(now).items()},
         tracks=[own.track for own in feed.latest.decoded.tracks]
-        if feed.latest and tracks.allows(permit.sight)
+        if feed.latest and tracks.are_visible(permit.sight)
         else [],
         one_way=bool(paths and paths.endpoint.is_one_way),
         paths=_paths(paths, now) if paths and is_open else [],
@@ -169,19 +177,19 @@ def _described(feed: Feed, permit: Permit) -> Camera:
         reference=context.feeds.groups.is_reference(feed.name),
         state=feed.health.state(now),
         source_error=feed.health.source_error,
-        last_frame=as_time(feed.latest.captured_us) if feed.latest and is_open else None,
+        last_frame=to_datetime(feed.latest.captured_us) if feed.latest and is_open else None,
         troubles=feed.health.troubles(now),
     )
 
 
-def _paths(paths: Paths, now: float) -> list[Path]:
+def _paths(paths: DatagramPaths, now: float) -> list[Path]:
     return [
         Path(
             number + 1,
             paths.kinds[number],
             own.is_alive(now),
             round(own.loss_in, 3),
-            None if own.loss_out is None else round(own.round_trip, 4),
+            None if own.loss_out is None else round(own.round_trip_s, 4),
             own.bytes_in,
         )
         for number, own in sorted(paths.endpoint.paths.items())

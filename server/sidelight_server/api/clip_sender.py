@@ -11,13 +11,19 @@ from aiohttp import web
 
 from sidelight_server.api import ranges
 from sidelight_server.api.context import CONTEXT, heavy
-from sidelight_server.api.guard import now_us, permit_of
+from sidelight_server.api.guard import authorization_of, now_us
 from sidelight_server.api.sending import check_connected
 from sidelight_server.api.streams import stream
-from sidelight_server.record import clips
-from sidelight_server.record.clip_index import ClipIndex, Footage, Recent, TooLongError, measure
-from sidelight_server.record.clips import Chunk
-from sidelight_server.store.archive import FootageGoneError
+from sidelight_server.recording import clips
+from sidelight_server.recording.archive import FootageGoneError
+from sidelight_server.recording.clip_index import (
+    ClipFootage,
+    ClipIndex,
+    ClipTooLongError,
+    LruCache,
+    measure,
+)
+from sidelight_server.recording.clips import ClipChunk
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +40,9 @@ class _Played:
 
 
 # Every entry is found by all that its bytes depend on, so the servers of a process may share these.
-_indexes = Recent[ClipIndex](32 << 20)
-_played = Recent[_Played](32 << 20)
-_transcoded = Recent[bytes](48 << 20)
+_indexes = LruCache[ClipIndex](32 << 20)
+_played = LruCache[_Played](32 << 20)
+_transcoded = LruCache[bytes](48 << 20)
 
 
 class ClipSender:
@@ -49,9 +55,9 @@ class ClipSender:
         self._camera = camera
         self._headers = headers
         self._context = request.app[CONTEXT]
-        self._permit = permit = permit_of(request)
+        self._permit = permit = authorization_of(request)
         self._viewing = permit.viewing
-        self._span = permit.rights.earliest(span[0], now_us()), span[1]
+        self._span = permit.rights.earliest_visible(span[0], now_us()), span[1]
         self._view = permit.rights, permit.is_masked, self._viewing.keys
         self._player = permit.grant.proof, camera, span, self._view
         self._index_key: Hashable = None
@@ -81,18 +87,18 @@ class ClipSender:
             raise still_rebuilding()
         try:
             index = await self._index()
-        except TooLongError:
+        except ClipTooLongError:
             return await self._send_unmeasured()
         return None if index is None else await self._send_measured(index)
 
     async def _index(self) -> ClipIndex | None:
         archive = self._context.archive
         footage = await asyncio.to_thread(
-            Footage.find, archive, self._camera, *self._span, self._viewing
+            ClipFootage.find, archive, self._camera, *self._span, self._viewing
         )
         if footage is None:
             return None
-        stamps = await asyncio.to_thread(archive.stamps, footage.segments)
+        stamps = await asyncio.to_thread(archive.file_versions, footage.segments)
         self._index_key = footage, stamps, self._view
         index = _indexes.get(self._index_key)
         if index is None:
@@ -113,7 +119,7 @@ class ClipSender:
 
         context = self._context
         if context.viewers >= context.limits.viewers:
-            raise TooLongError  # and `stream` then refuses it
+            raise ClipTooLongError  # and `stream` then refuses it
         context.viewers += 1
         try:
             while isinstance(done := await heavy(context, step), float):
@@ -122,7 +128,7 @@ class ClipSender:
                 allowed_s = context.limits.work_s
                 # This holds once the time is used up, and sooner if it is going to be.
                 if done < 1 and spent_s > max(min(_FORECAST_AFTER_S, allowed_s), done * allowed_s):
-                    raise TooLongError
+                    raise ClipTooLongError
             return done
         finally:
             context.viewers -= 1
@@ -150,7 +156,7 @@ class ClipSender:
         return await self._send(response, first._replace(unmasked=index.unmasked(wanted)), chunks)
 
     async def _send_unmeasured(self) -> web.StreamResponse | None:
-        chunks = clips.clip(self._context.archive, self._camera, *self._span, self._viewing)
+        chunks = clips.stream_clip(self._context.archive, self._camera, *self._span, self._viewing)
         if (first := await self._next(chunks)) is None:
             return None
         _played.discard(self._player)
@@ -160,7 +166,7 @@ class ClipSender:
         return await self._send(response, first, chunks)
 
     async def _send(
-        self, response: web.StreamResponse, first: Chunk, rest: Iterator[Chunk]
+        self, response: web.StreamResponse, first: ClipChunk, rest: Iterator[ClipChunk]
     ) -> web.StreamResponse:
         response.headers.update(await self._permit.disclose(first.unmasked))
 
@@ -177,7 +183,7 @@ class ClipSender:
 
         return await stream(self._request, response, send, has_end=True)
 
-    async def _next(self, chunks: Iterator[Chunk]) -> Chunk | None:
+    async def _next(self, chunks: Iterator[ClipChunk]) -> ClipChunk | None:
         try:
             return await heavy(self._context, lambda: next(chunks, None))
         except FootageGoneError:

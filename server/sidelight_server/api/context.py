@@ -9,44 +9,43 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from sidelight_server.access.roles import Roles
-from sidelight_server.access.sign_ins import SignOuts
-from sidelight_server.access.throttle import Throttle
-from sidelight_server.access.tokens import Tokens
-from sidelight_server.access.vault import Vault
-from sidelight_server.access.witness import Witness
+from sidelight_server.auth.audit import AuditWriter
+from sidelight_server.auth.key_store import KeyStore
+from sidelight_server.auth.roles import RoleStore
+from sidelight_server.auth.sign_ins import SignInThrottle, SignOutStore
+from sidelight_server.auth.tokens import TokenStore
 from sidelight_server.cluster import Cluster
-from sidelight_server.config import Config, Limits
-from sidelight_server.ingest.mqtt import Broker
-from sidelight_server.ingest.reception import Reception
-from sidelight_server.live.feed import Feeds
-from sidelight_server.store.archive import Archive
-from sidelight_server.store.stills import Albums
-from sidelight_server.store.uploads import Uploads
-from sidelight_server.watch.health import Health
+from sidelight_server.config import Config, ServerLimits
+from sidelight_server.health import ServerHealth
+from sidelight_server.ingest.acceptor import Acceptor
+from sidelight_server.ingest.mqtt import MqttIngest
+from sidelight_server.live.feed import FeedRegistry
+from sidelight_server.recording.archive import Archive
+from sidelight_server.stills.cache import StillCaches
+from sidelight_server.stills.uploads import UploadStore
 from sidelight_server.work import WorkBudget
 
 T = TypeVar("T")
 
 
 @dataclass(slots=True)
-class Context:
+class ApiContext:
     config: Config
-    tokens: Tokens
-    sign_outs: SignOuts
-    roles: Roles
-    vault: Vault
-    witness: Witness
-    feeds: Feeds
-    reception: Reception
-    broker: Broker | None
-    uploads: Uploads
-    albums: Albums
+    tokens: TokenStore
+    sign_outs: SignOutStore
+    roles: RoleStore
+    key_store: KeyStore
+    audit_writer: AuditWriter
+    feeds: FeedRegistry
+    acceptor: Acceptor
+    broker: MqttIngest | None
+    uploads: UploadStore
+    still_caches: StillCaches
     archive: Archive
-    health: Health
+    health: ServerHealth
     cluster: Cluster | None
     viewers: int = 0
-    throttle: Throttle = field(default_factory=Throttle)
+    throttle: SignInThrottle = field(default_factory=SignInThrottle)
     cores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(os.cpu_count() or 1))
     work: WorkBudget = field(init=False)
 
@@ -54,11 +53,11 @@ class Context:
         self.work = WorkBudget(self.limits, self.health)
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> ServerLimits:
         return self.config.limits
 
 
-CONTEXT = web.AppKey("context", Context)
+CONTEXT = web.AppKey("context", ApiContext)
 
 
 def no_such_camera(name: str) -> web.HTTPError:
@@ -69,7 +68,7 @@ def no_such_image(name: str) -> web.HTTPError:
     return web.HTTPNotFound(text=f"there is no image with the identifier {name[:160]!r}")
 
 
-async def heavy(context: Context, work: Callable[[], T]) -> T:
+async def heavy(context: ApiContext, work: Callable[[], T]) -> T:
     """Run one step of work on a recording, such as a segment to read or a frame to decode.
 
     Only as many run at once as there are cores, which bounds the memory. Work whose size a request

@@ -17,16 +17,22 @@ from aiohttp import web
 from msgspec.structs import replace as replace_entry
 
 from sidelight.errors import SidelightError
-from sidelight_server.access.audit import Entry
-from sidelight_server.access.rights import ForbiddenError, Need, Rights, Subject, UnseenError
-from sidelight_server.access.sight import Shown, Sight
-from sidelight_server.access.sign_ins import SignIn
-from sidelight_server.access.tokens import Grant
-from sidelight_server.access.witness import UnloggedError
 from sidelight_server.api import identity
-from sidelight_server.api.context import CONTEXT, Context, no_such_camera, no_such_image
-from sidelight_server.api.openapi import Handler, Masking, Operation, query_of
-from sidelight_server.record.adapt import Viewing
+from sidelight_server.api.context import CONTEXT, ApiContext, no_such_camera, no_such_image
+from sidelight_server.api.openapi import Handler, MaskedQuery, Operation, query_of
+from sidelight_server.auth.audit import AuditEntry, AuditUnavailableError
+from sidelight_server.auth.rights import (
+    ForbiddenError,
+    HiddenResourceError,
+    Permission,
+    Resource,
+    Rights,
+    ViewedFrame,
+    ViewLimits,
+)
+from sidelight_server.auth.sign_ins import SignInCookie
+from sidelight_server.auth.tokens import TokenRecord
+from sidelight_server.recording.adapt import ViewerAccess
 
 LIMITED, UNMASKED, FAULT = "Sidelight-Limited", "Sidelight-Unmasked", "Sidelight-Private-Fault"
 _NOTED_QUERIES = "start", "end", "time"
@@ -38,14 +44,14 @@ def now_us() -> int:
 
 
 @dataclass
-class Permit:
-    context: Context
-    grant: Grant
+class Authorization:
+    context: ApiContext
+    grant: TokenRecord
     rights: Rights
     operation: Operation
-    subject: Subject | None
-    entry: Entry  # for the audit log. A handler may say more in it
-    sign_in: SignIn | None  # if the asker is known by a cookie
+    subject: Resource | None
+    entry: AuditEntry  # for the audit log. A handler may say more in it
+    sign_in: SignInCookie | None  # if the asker is known by a cookie
     asked_us: int
     is_masked: bool = False  # the asker wants no private region restored
     is_limited: bool = True  # a handler says so if the role's limits made no difference
@@ -53,16 +59,20 @@ class Permit:
     is_downloading: bool = False  # an answer that has an end is on its way
 
     @property
-    def sight(self) -> Sight:
-        return replace(self.rights.sight, regions=()) if self.is_masked else self.rights.sight
+    def sight(self) -> ViewLimits:
+        return (
+            replace(self.rights.view_limits, regions=())
+            if self.is_masked
+            else self.rights.view_limits
+        )
 
     @property
-    def viewing(self) -> Viewing:
-        return Viewing(
-            sight=self.sight,
-            keys=self.context.vault.keys,
-            spans=partial(self.rights.spans, now_us=now_us()),
-            with_sealed=self.rights.is_unlimited,
+    def viewing(self) -> ViewerAccess:
+        return ViewerAccess(
+            limits=self.sight,
+            keys=self.context.key_store.keys,
+            allowed_spans=partial(self.rights.visible_spans, now_us=now_us()),
+            includes_sealed_layer=self.rights.is_unlimited,
         )
 
     @property
@@ -71,11 +81,11 @@ class Permit:
         if self.sign_in and self.context.sign_outs.has_ended(self.sign_in, self.asked_us):
             return False
         try:
-            self.rights.decide(self.operation.needs, self.subject, now_us())
+            self.rights.authorize(self.operation.needs, self.subject, now_us())
             roles, own = self.context.roles, self.grant.role
             is_same = roles.rights(self.rights.role) == self.rights
-            may_try = own == self.rights.role or Need.ADMIN in roles.rights(own).acts
-            return is_same and may_try and self.context.tokens.holds(self.grant)
+            may_try = own == self.rights.role or Permission.ADMIN in roles.rights(own).permissions
+            return is_same and may_try and self.context.tokens.is_valid(self.grant)
         except SidelightError:
             return False
 
@@ -86,7 +96,7 @@ class Permit:
             )
 
     def allows(self, captured_us: int, is_live: bool = False) -> bool:
-        return self.rights.allows(captured_us, now_us(), is_live)
+        return self.rights.allows_footage(captured_us, now_us(), is_live)
 
     def check_time(self, captured_us: int, is_live: bool = False) -> None:
         if not self.allows(captured_us, is_live):
@@ -100,31 +110,31 @@ class Permit:
             return {}
         detail = f"{names} by {self.entry.action} {self.entry.detail}".strip()
         try:
-            await self.context.witness.insist(
+            await self.context.audit_writer.record_or_raise(
                 replace_entry(self.entry, action="unmask", detail=detail)
             )
-        except UnloggedError as error:
+        except AuditUnavailableError as error:
             raise web.HTTPServiceUnavailable(text=f"{error}; add masked=true") from error
         self.check_holds()
         return {UNMASKED: names, "Cache-Control": "no-store"}
 
-    async def headers_for(self, shown: Shown) -> dict[str, str]:
+    async def headers_for(self, shown: ViewedFrame) -> dict[str, str]:
         return await self.disclose(shown.unmasked) | ({FAULT: shown.fault} if shown.fault else {})
 
     def note(self, **fields: str) -> None:
         self.entry = replace_entry(self.entry, **fields)
 
 
-_PERMIT = web.RequestKey("permit", Permit)
+_PERMIT = web.RequestKey("permit", Authorization)
 
 
-def permit_of(request: web.Request) -> Permit:
+def authorization_of(request: web.Request) -> Authorization:
     return request[_PERMIT]
 
 
 def guarded(operation: Operation, handler: Handler) -> Handler:
     async def guard(request: web.Request) -> web.StreamResponse:
-        if operation.needs is Need.NOTHING:
+        if operation.needs is Permission.PUBLIC:
             return await handler(request)
         permit = request[_PERMIT] = await _decide(request, operation)
         if operation.method != "GET":  # a change may end its own permit, and is still answered
@@ -138,7 +148,7 @@ def guarded(operation: Operation, handler: Handler) -> Handler:
     return guard
 
 
-def _break_off_when_void(request: web.Request, permit: Permit) -> None:
+def _break_off_when_void(request: web.Request, permit: Authorization) -> None:
     """Watch the permit until the last byte is written, which may be after the handler returns."""
     loop = asyncio.get_running_loop()
     task = asyncio.current_task()
@@ -165,14 +175,16 @@ async def before_answering(request: web.Request, response: web.StreamResponse) -
     if permit.is_relayed:
         return
     needs, limits = permit.operation.needs, permit.sight.limits
-    if needs in (Need.WATCH, Need.EXPORT) and limits and permit.is_limited:
+    if needs in (Permission.VIEW_PIXELS, Permission.EXPORT) and limits and permit.is_limited:
         response.headers[LIMITED] = ", ".join(f"{name}={value:g}" for name, value in limits.items())
     is_change = permit.operation.method != "GET"
-    if is_change or (needs in (Need.WATCH, Need.EXPORT) and request.method != "HEAD"):
-        await permit.context.witness.note(permit.entry, always=is_change)
+    if is_change or (
+        needs in (Permission.VIEW_PIXELS, Permission.EXPORT) and request.method != "HEAD"
+    ):
+        await permit.context.audit_writer.note(permit.entry, always=is_change)
 
 
-async def _decide(request: web.Request, operation: Operation) -> Permit:
+async def _decide(request: web.Request, operation: Operation) -> Authorization:
     context, holder = request.app[CONTEXT], operation.takes_key and identity.key_holder(request)
     grant = holder or identity.person_with(request, identity.token_of(request))
     sign_in = None if holder else identity.sign_in_of(request)
@@ -187,7 +199,7 @@ async def _decide(request: web.Request, operation: Operation) -> Permit:
         for name in _NOTED_QUERIES
         if name in request.query
     )
-    entry = Entry(
+    entry = AuditEntry(
         who=grant.name,
         role=grant.role,
         address=identity.address_of(request),
@@ -199,34 +211,39 @@ async def _decide(request: web.Request, operation: Operation) -> Permit:
         rights = context.roles.rights(grant.role)
         if (
             (tried := identity.role_tried(request))
-            and Need.ADMIN in rights.acts
+            and Permission.ADMIN in rights.permissions
             and not operation.is_as_oneself
         ):
             rights, entry = (
                 context.roles.rights(tried),
                 replace_entry(entry, role=f"{grant.role} as {tried[:64]}"),
             )
-        rights.decide(operation.needs, subject, now_us())
+        rights.authorize(operation.needs, subject, now_us())
     except ForbiddenError as error:
-        await context.witness.note(
+        await context.audit_writer.record(
             replace_entry(entry, action="refused", subject="", detail=entry.action)
         )
         _refuse(error, request, about)
-    is_masked = operation.needs in (Need.WATCH, Need.EXPORT) and query_of(request, Masking).masked
-    return Permit(context, grant, rights, operation, subject, entry, sign_in, asked_us, is_masked)
+    is_masked = (
+        operation.needs in (Permission.VIEW_PIXELS, Permission.EXPORT)
+        and query_of(request, MaskedQuery).masked
+    )
+    return Authorization(
+        context, grant, rights, operation, subject, entry, sign_in, asked_us, is_masked
+    )
 
 
-def _subject(request: web.Request, operation: Operation) -> tuple[str, Subject | None]:
+def _subject(request: web.Request, operation: Operation) -> tuple[str, Resource | None]:
     """As the address has it, and as roles know it."""
     if "/cameras/{name}" in operation.path:
-        return request.match_info["name"], Subject(request.match_info["name"], True)
+        return request.match_info["name"], Resource(request.match_info["name"], True)
     if operation.path.startswith(("/iiif/3/{id}", "/api/v1/images/{id}")):
         name, colon, _ = request.match_info["id"].partition(":")
-        return request.match_info["id"], Subject(name, bool(colon))
+        return request.match_info["id"], Resource(name, bool(colon))
     return next(iter(request.match_info.values()), ""), None
 
 
 def _refuse(error: ForbiddenError, request: web.Request, about: str) -> NoReturn:
-    if isinstance(error, UnseenError):
+    if isinstance(error, HiddenResourceError):
         raise no_such_camera(about) if "name" in request.match_info else no_such_image(about)
     raise web.HTTPForbidden(text=str(error))

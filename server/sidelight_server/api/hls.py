@@ -11,22 +11,18 @@ from urllib.parse import urlencode
 import msgspec
 from aiohttp import web
 
-from sidelight.links.waiting import within
-from sidelight_server.access.rights import Need
-from sidelight_server.api.context import (
-    CONTEXT,
-    Context,
-    public_url,
-)
+from sidelight.transport.waiting import within
+from sidelight_server.api.context import CONTEXT, ApiContext, public_url
 from sidelight_server.api.feeds import named_feed
-from sidelight_server.api.guard import Permit, permit_of
+from sidelight_server.api.guard import Authorization, authorization_of
 from sidelight_server.api.identity import key_holder, link_key
-from sidelight_server.api.openapi import Routes, answer, query_of
-from sidelight_server.live.feed import Feed
+from sidelight_server.api.openapi import RouteTable, answer, query_of
+from sidelight_server.auth.rights import Permission
+from sidelight_server.live.feed import CameraFeed
 from sidelight_server.live.hls import MediaSegment, target_duration_s
-from sidelight_server.store.hls_position import read_position, write_position
+from sidelight_server.live.hls_position import read_position, write_position
 
-routes = Routes()
+routes = RouteTable()
 
 _FIRST_PART_WITHIN_S = 15.0
 PLAYLIST = "application/vnd.apple.mpegurl"
@@ -44,11 +40,11 @@ class _Masked(_Keyed):
     masked: Annotated[bool, msgspec.Meta(description="Restore no private region")] = False
 
 
-@routes("GET /api/v1/cameras/{name}/hls-link", Need.EXPORT, {200: Link}, fails=(404,))
+@routes("GET /api/v1/cameras/{name}/hls-link", Permission.EXPORT, {200: Link}, fails=(404,))
 async def hls_link(request: web.Request) -> web.Response:
     """An address that plays this camera, and nothing else, for as long as the token is valid."""
     name = named_feed(request).name
-    if (permit := permit_of(request)).rights.role != permit.grant.role:
+    if (permit := authorization_of(request)).rights.role != permit.grant.role:
         raise web.HTTPForbidden(
             text="the address would have your own role, not the one you view as"
         )
@@ -58,7 +54,7 @@ async def hls_link(request: web.Request) -> web.Response:
 
 @routes(
     "GET /api/v1/cameras/{name}/live.m3u8",
-    Need.LOOK,
+    Permission.VIEW_METADATA,
     {200: (PLAYLIST,)},
     fails=(404, 503),
     query=_Masked,
@@ -67,11 +63,11 @@ async def hls_link(request: web.Request) -> web.Response:
 )
 async def hls_playlist(request: web.Request) -> web.Response:
     """The live playlist."""
-    feed, permit = named_feed(request), permit_of(request)
+    feed, permit = named_feed(request), authorization_of(request)
     carried = {"key": request.query["key"]} if key_holder(request) else {}
     carried |= {"masked": "true"} if query_of(request, _Masked).masked else {}
     query = f"?{urlencode(carried)}" if carried else ""
-    feed.hls.note_viewer()
+    feed.hls.mark_watched()
     await _publish(permit.context, feed)
     if feed.link and not feed.hls.listed:
         with contextlib.suppress(TimeoutError):
@@ -90,7 +86,7 @@ async def hls_playlist(request: web.Request) -> web.Response:
 
 @routes(
     "GET /api/v1/cameras/{name}/hls/{file}",
-    Need.WATCH,
+    Permission.VIEW_PIXELS,
     {200: ("video/mp4",)},
     fails=(404, 503),
     query=_Keyed,
@@ -99,7 +95,7 @@ async def hls_playlist(request: web.Request) -> web.Response:
 )
 async def hls_file(request: web.Request) -> web.Response:
     """A header or a fragment that the playlist names."""
-    feed, permit, name = named_feed(request), permit_of(request), request.match_info["file"]
+    feed, permit, name = named_feed(request), authorization_of(request), request.match_info["file"]
     await _publish(permit.context, feed)
     segment = next(filter(partial(_allows, permit), feed.hls.segments_for(name)), None)
     if segment is None:
@@ -116,7 +112,7 @@ async def hls_file(request: web.Request) -> web.Response:
     )
 
 
-async def _publish(context: Context, feed: Feed) -> None:
+async def _publish(context: ApiContext, feed: CameraFeed) -> None:
     """Number what has arrived, and tell the other nodes before any player can learn of it."""
     data = Path(context.config.data)
     target_s = target_duration_s(context.config.recording.fragment_s)
@@ -127,6 +123,6 @@ async def _publish(context: Context, feed: Feed) -> None:
             await asyncio.to_thread(write_position, data, feed.name, position)
 
 
-def _allows(permit: Permit, segment: MediaSegment) -> bool:
+def _allows(permit: Authorization, segment: MediaSegment) -> bool:
     fragment = segment.fragment
     return all(permit.allows(own, is_live=True) for own in (fragment.start_us, fragment.end_us))

@@ -6,10 +6,9 @@ import time
 
 from aiohttp import web
 
-from sidelight_server.access.sign_ins import SignIn
-from sidelight_server.access.throttle import client_address
-from sidelight_server.access.tokens import Grant, Tokens
 from sidelight_server.api.context import CONTEXT
+from sidelight_server.auth.sign_ins import SignInCookie, client_address
+from sidelight_server.auth.tokens import TokenRecord, TokenStore
 
 AS_ROLE = "Sidelight-As-Role"
 _COOKIE = "sidelight"
@@ -22,10 +21,10 @@ def token_of(request: web.Request) -> str:
     return _bearer_token(request) or ""
 
 
-def sign_in_of(request: web.Request) -> SignIn | None:
+def sign_in_of(request: web.Request) -> SignInCookie | None:
     """Return the sign-in that the request relies on. A bearer token takes the place of one."""
     cookie = request.cookies.get(cookie_name(request))
-    return SignIn.from_cookie(cookie) if cookie and _bearer_token(request) is None else None
+    return SignInCookie.from_cookie(cookie) if cookie and _bearer_token(request) is None else None
 
 
 def _bearer_token(request: web.Request) -> str | None:
@@ -41,12 +40,12 @@ def role_tried(request: web.Request) -> str:
     )
 
 
-def person_with(request: web.Request, token: str) -> Grant:
-    if grant := request.app[CONTEXT].tokens.person(token):
+def person_with(request: web.Request, token: str) -> TokenRecord:
+    if grant := request.app[CONTEXT].tokens.find_person(token):
         return grant
     if guess := token or request.query.get("key"):
         refuse_guessers(request)
-        request.app[CONTEXT].throttle.note_wrong(address_of(request), guess, time.monotonic())
+        request.app[CONTEXT].throttle.record_failure(address_of(request), guess, time.monotonic())
     cause = (
         "that is not a valid token for a person, or has expired" if token else "a token is needed"
     )
@@ -68,7 +67,7 @@ def address_of(request: web.Request) -> str:
 
 def cookie_name(request: web.Request) -> str:
     """Browsers share cookies among a host's ports, so each server's has a name of its own."""
-    return f"{_COOKIE}-{request.app[CONTEXT].tokens.site}"
+    return f"{_COOKIE}-{request.app[CONTEXT].tokens.site_id}"
 
 
 def refuse_other_sites(request: web.Request) -> None:
@@ -84,14 +83,14 @@ def refuse_other_sites(request: web.Request) -> None:
         raise web.HTTPForbidden(text="a page on another site may not use this sign-in")
 
 
-def link_key(tokens: Tokens, grant: Grant, camera: str) -> str:
+def link_key(tokens: TokenStore, grant: TokenRecord, camera: str) -> str:
     said = f"hls {grant.proof} {camera}".encode(errors="replace")
     return grant.id + hmac.digest(tokens.signing_key, said, "sha256")[:16].hex()
 
 
-def key_holder(request: web.Request) -> Grant | None:
+def key_holder(request: web.Request) -> TokenRecord | None:
     tokens, given = request.app[CONTEXT].tokens, request.query.get("key", "")
-    for grant in tokens.grants() if given and given.isascii() else ():
+    for grant in tokens.records() if given and given.isascii() else ():
         is_theirs = given.startswith(grant.id) and not grant.is_camera and not grant.has_expired
         if is_theirs and hmac.compare_digest(
             given, link_key(tokens, grant, request.match_info["name"])

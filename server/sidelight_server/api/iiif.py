@@ -12,37 +12,40 @@ from PIL import Image
 
 from sidelight import lar
 from sidelight.rect import Rect
-from sidelight_server.access.rights import Need
 from sidelight_server.api import sources
-from sidelight_server.api.context import (
-    CONTEXT,
-    Context,
-    public_url,
-)
-from sidelight_server.api.guard import permit_of
-from sidelight_server.api.openapi import Routes, query_of
+from sidelight_server.api.context import CONTEXT, ApiContext, public_url
+from sidelight_server.api.guard import authorization_of
+from sidelight_server.api.openapi import RouteTable, query_of
 from sidelight_server.api.ranges import is_unchanged
 from sidelight_server.api.sending import check_connected, send_body, time_header
 from sidelight_server.api.sources import (
-    Patience,
-    Stored,
-    VideoFrame,
+    PullQuery,
+    StoredImage,
+    VideoFrameImage,
     any_image,
     validators,
 )
+from sidelight_server.auth.rights import Permission
 from sidelight_server.iiif import info
-from sidelight_server.iiif.render import SCALED_SIDE, Rendering, largest_area, level_for
-from sidelight_server.iiif.request import FORMATS, ImageRequest, ParameterError, parse
-from sidelight_server.ingest.stills import Pull, Shortfall
+from sidelight_server.iiif.protocol import (
+    FORMATS,
+    ImageRequest,
+    ParameterError,
+    parse_image_request,
+)
+from sidelight_server.iiif.render import SCALED_SIDE, ImageRenderer, largest_area, level_for
+from sidelight_server.ingest.stills import FetchProgress, Shortfall
 
-routes = Routes()
+routes = RouteTable()
 
 Image.init()
 _MEDIA_TYPES = {suffix: Image.MIME[format] for suffix, format in FORMATS.items()}
 _LINKED_DATA = "application/ld+json"
 
 
-@routes("GET /iiif/3/{id}", Need.LOOK, {303: None}, fails=(400, 404), is_at_decoder=True)
+@routes(
+    "GET /iiif/3/{id}", Permission.VIEW_METADATA, {303: None}, fails=(400, 404), is_at_decoder=True
+)
 async def iiif_base(request: web.Request) -> web.Response:
     """Leads to the image's information."""
     async with any_image(request) as image:
@@ -52,7 +55,7 @@ async def iiif_base(request: web.Request) -> web.Response:
 
 @routes(
     "GET /iiif/3/{id}/info.json",
-    Need.LOOK,
+    Permission.VIEW_METADATA,
     {200: ("application/json", _LINKED_DATA), 304: None},
     fails=(400, 404),
     is_at_decoder=True,
@@ -76,10 +79,10 @@ async def iiif_information(request: web.Request) -> web.Response:
 
 @routes(
     "GET /iiif/3/{id}/{region}/{size}/{rotation}/{file}",
-    Need.WATCH,
+    Permission.VIEW_PIXELS,
     {200: tuple(_MEDIA_TYPES.values()), 304: None},
     fails=(404,),
-    query=Patience,
+    query=PullQuery,
     is_at_decoder=True,
 )
 async def iiif_image(request: web.Request) -> web.StreamResponse:
@@ -91,12 +94,12 @@ async def iiif_image(request: web.Request) -> web.StreamResponse:
     """
     context = request.app[CONTEXT]
     parts = request.match_info
-    permit = permit_of(request)
+    permit = authorization_of(request)
     async with any_image(request) as image:
-        patience = query_of(request, Patience)
+        patience = query_of(request, PullQuery)
         max_area = _max_area(context, image)
         words = parts["region"], parts["size"], parts["rotation"], parts["file"]
-        wanted = parse(*words, image.whole, max_area)
+        wanted = parse_image_request(*words, image.whole, max_area)
         asked = level_for(wanted, image.top, max_area)
         if parts["size"].endswith("max") and asked < image.finest:
             wanted = replace(wanted, size=wanted.region.halved(image.finest)[2:])
@@ -106,18 +109,18 @@ async def iiif_image(request: web.Request) -> web.StreamResponse:
             return web.Response(status=304, headers=validators(tag))
 
         level = max(asked, image.finest)
-        rendering = Rendering(wanted, level, image.pixel_format)
+        rendering = ImageRenderer(wanted, level, image.pixel_format)
         memory = rendering.memory(image.memory(level, wanted.region, *rendering.source_piece))
         if excess := context.work.excess(memory):
             raise ParameterError("size", parts["size"], f"with this rotation and format {excess}")
-        pull = Pull(shortfall=None)
-        if isinstance(image, Stored) and image.still and request.method == "HEAD":
-            pull = Pull(shortfall=Shortfall.NOT_FETCHED)
-        elif isinstance(image, Stored) and image.still:
+        pull = FetchProgress(shortfall=None)
+        if isinstance(image, StoredImage) and image.still and request.method == "HEAD":
+            pull = FetchProgress(shortfall=Shortfall.NOT_FETCHED)
+        elif isinstance(image, StoredImage) and image.still:
             numbers = await asyncio.to_thread(image.substreams, level, wanted.region)
             pull = await image.fetch(context, numbers, patience)
 
-        async with context.work.job(memory, holding=image.held_bytes) as job:
+        async with context.work.reserve(memory, holding=image.held_bytes) as job:
 
             def check() -> None:
                 job.check()
@@ -135,7 +138,7 @@ async def iiif_image(request: web.Request) -> web.StreamResponse:
 
 
 @dataclass
-class _Drawn:
+class _RenderedImage:
     """An answer, and what the decoding of all its pieces found."""
 
     whole_from: int
@@ -145,10 +148,13 @@ class _Drawn:
 
 
 def _draw(
-    image: Stored | VideoFrame, level: int, rendering: Rendering, check: Callable[[], None]
-) -> _Drawn:
+    image: StoredImage | VideoFrameImage,
+    level: int,
+    rendering: ImageRenderer,
+    check: Callable[[], None],
+) -> _RenderedImage:
     check()
-    drawn = _Drawn(whole_from=level)
+    drawn = _RenderedImage(whole_from=level)
     read = image.reader(level)
 
     def decode(region: Rect) -> lar.Picture:
@@ -164,30 +170,30 @@ def _draw(
 
 async def _headers(
     request: web.Request,
-    image: Stored | VideoFrame,
+    image: StoredImage | VideoFrameImage,
     wanted: ImageRequest,
-    drawn: _Drawn,
-    pull: Pull,
+    drawn: _RenderedImage,
+    pull: FetchProgress,
 ) -> dict[str, str]:
-    permit = permit_of(request)
+    permit = authorization_of(request)
     canonical = f"{_base(request, image.id)}/{quote(wanted.canonical, safe='/,!')}"
     headers = {
         "Link": f'<{info.PROFILE}>;rel="profile",<{canonical}>;rel="canonical"',
         sources.LEVEL: str(drawn.whole_from),
-        sources.PULLED: str(pull.cost),
+        sources.PULLED: str(pull.link_bytes),
     }
-    if isinstance(image, Stored):
+    if isinstance(image, StoredImage):
         if image.still:
-            headers |= time_header(round(1e6 * image.still.note.time.timestamp()))
+            headers |= time_header(round(1e6 * image.still.description.time.timestamp()))
         return headers | await permit.disclose(drawn.unmasked)
     headers |= time_header(image.captured_us)
     return headers | await permit.headers_for(image.shown)
 
 
-def _max_area(context: Context, image: Stored | VideoFrame) -> int:
+def _max_area(context: ApiContext, image: StoredImage | VideoFrameImage) -> int:
     """Return the most pixels in an answer: the limit, or fewer if the memory is not enough."""
     decoding = image.memory(0, image.whole, SCALED_SIDE, SCALED_SIDE)
-    fitting = largest_area(image.pixel_format, context.work.largest - decoding)
+    fitting = largest_area(image.pixel_format, context.work.max_job_bytes - decoding)
     return min(context.limits.max_area, max(fitting, info.TILE**2))
 
 

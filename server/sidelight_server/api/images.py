@@ -14,25 +14,25 @@ from aiohttp import web
 from msgspec import Meta
 
 from sidelight.errors import LinkError, SidelightError
-from sidelight.links.waiting import within
 from sidelight.protocol.stills import Cause
-from sidelight_server.access.rights import Need, Subject
+from sidelight.transport.waiting import within
 from sidelight_server.api.context import (
     CONTEXT,
 )
 from sidelight_server.api.feeds import connected
-from sidelight_server.api.guard import Permit, now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer, query_of
+from sidelight_server.api.guard import Authorization, authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer, query_of
 from sidelight_server.api.sources import locate, may_see, open_stored
-from sidelight_server.iiif.request import ParameterError
-from sidelight_server.ingest.stills import DeclinedError
-from sidelight_server.store.stills import NO_ROOM
-from sidelight_server.store.upload_worker import Quality, Reason
-from sidelight_server.store.uploads import ID, Upload, UploadRefusedError
-from sidelight_server.work import BusyError
+from sidelight_server.auth.rights import Permission, Resource
+from sidelight_server.iiif.protocol import ParameterError
+from sidelight_server.ingest.stills import StillDeclinedError
+from sidelight_server.stills.cache import NO_DISK_SPACE
+from sidelight_server.stills.upload_worker import UploadQuality, UploadRefusalReason
+from sidelight_server.stills.uploads import UPLOAD_NAME, Upload, UploadRefusedError
+from sidelight_server.work import ServerBusyError
 
 log = logging.getLogger(__name__)
-routes = Routes()
+routes = RouteTable()
 
 WARNING = "Sidelight-Warning"
 MOST_UPLOADS = 8  # coming in or waiting to be coded
@@ -40,15 +40,15 @@ _STILL_WITHIN_S = 60
 _SILENCE_S = 60  # in the middle of an upload
 _SLOWEST_RATE = 500  # bytes a second, over the whole of an upload
 _TOO_LARGE = partial(web.HTTPRequestEntityTooLarge, 0, 0)
-_REFUSALS: dict[Reason, Callable[..., web.HTTPError]] = {
-    Reason.NOT_AN_IMAGE: web.HTTPUnsupportedMediaType,
-    Reason.UNUSABLE: web.HTTPUnprocessableEntity,
-    Reason.SIZE: _TOO_LARGE,
-    Reason.MEMORY: _TOO_LARGE,
-    Reason.TIME: _TOO_LARGE,
-    Reason.NAME_TAKEN: web.HTTPPreconditionFailed,
-    Reason.QUOTA: web.HTTPInsufficientStorage,
-    Reason.DISK: web.HTTPInsufficientStorage,
+_REFUSALS: dict[UploadRefusalReason, Callable[..., web.HTTPError]] = {
+    UploadRefusalReason.NOT_AN_IMAGE: web.HTTPUnsupportedMediaType,
+    UploadRefusalReason.UNUSABLE: web.HTTPUnprocessableEntity,
+    UploadRefusalReason.SIZE: _TOO_LARGE,
+    UploadRefusalReason.MEMORY: _TOO_LARGE,
+    UploadRefusalReason.TIME: _TOO_LARGE,
+    UploadRefusalReason.NAME_TAKEN: web.HTTPPreconditionFailed,
+    UploadRefusalReason.QUOTA: web.HTTPInsufficientStorage,
+    UploadRefusalReason.DISK: web.HTTPInsufficientStorage,
 }
 
 
@@ -96,17 +96,22 @@ class _Coding(msgspec.Struct):
     page: Annotated[int, Meta(ge=1, le=10**6, description="Counted from 1")] | None = None
 
 
-@routes("GET /api/v1/images", Need.LOOK, {200: ImageList}, query=_Page)
+@routes("GET /api/v1/images", Permission.VIEW_METADATA, {200: ImageList}, query=_Page)
 async def list_images(request: web.Request) -> web.Response:
     """Uploads and cameras' stills, newest first."""
-    context, permit, page = request.app[CONTEXT], permit_of(request), query_of(request, _Page)
+    context, permit, page = (
+        request.app[CONTEXT],
+        authorization_of(request),
+        query_of(request, _Page),
+    )
     uploaded = [] if page.camera else await asyncio.to_thread(context.uploads.by_time)
-    found = [(at, name) for at, name in uploaded if permit.rights.sees(Subject(name, False))]
-    for camera, album in context.albums.all().items():
-        if page.camera in ("", camera) and permit.rights.sees(Subject(camera, True)):
+    found = [(at, name) for at, name in uploaded if permit.rights.may_access(Resource(name, False))]
+    for camera, album in context.still_caches.all().items():
+        if page.camera in ("", camera) and permit.rights.may_access(Resource(camera, True)):
             stills = ((n, s) for n, s in album.stills.items() if may_see(permit, s))
             found += [
-                (still.note.time.timestamp(), f"{camera}:{number}") for number, still in stills
+                (still.description.time.timestamp(), f"{camera}:{number}")
+                for number, still in stills
             ]
     images = []
     for _, name in sorted(found, reverse=True)[page.offset :][: page.limit]:
@@ -120,19 +125,22 @@ async def list_images(request: web.Request) -> web.Response:
 
 
 @routes(
-    "GET /api/v1/images/{id}", Need.LOOK, {200: ImageDescription, 202: UploadProgress}, fails=(404,)
+    "GET /api/v1/images/{id}",
+    Permission.VIEW_METADATA,
+    {200: ImageDescription, 202: UploadProgress},
+    fails=(404,),
 )
 async def one_image(request: web.Request) -> web.Response:
     """An image's description, or how far the coding of an upload has come."""
     context, name = request.app[CONTEXT], request.match_info["id"]
     if (progress := context.uploads.progress.get(name)) is not None:
         return answer(UploadProgress(name, "coding", round(progress, 3)), 202)
-    return answer(await _described(permit_of(request), name))
+    return answer(await _described(authorization_of(request), name))
 
 
 @routes(
     "PUT /api/v1/images/{id}",
-    Need.UPLOAD,
+    Permission.UPLOAD,
     {200: ImageDescription, 201: ImageDescription},
     fails=(408, 409, 412, 413, 415, 422, 503, 507),
     query=_Coding,
@@ -150,7 +158,7 @@ async def upload_image(request: web.Request) -> web.Response:
         raise web.HTTPConflict(text=f'"{upload.name}" is being uploaded already')
     if len(context.uploads.progress) >= MOST_UPLOADS:
         context.health.count("work_refused_as_busy", 1)
-        raise BusyError(f"{MOST_UPLOADS} uploads are under way")
+        raise ServerBusyError(f"{MOST_UPLOADS} uploads are under way")
     try:
         _check_headers(request, context.limits.upload_megabytes)
         body = _body_of(request, context.limits.upload_megabytes)
@@ -158,20 +166,20 @@ async def upload_image(request: web.Request) -> web.Response:
     except UploadRefusedError as error:
         context.health.count(f"uploads_refused_for_{error.reason}", 1)
         raise _REFUSALS[error.reason](text=str(error)) from error
-    image = await _described(permit_of(request), upload.name)
+    image = await _described(authorization_of(request), upload.name)
     response = _created(image, 201 if receipt.is_new else 200)
     if receipt.warnings:
         response.headers[WARNING] = re.sub(r"[^ -~]", " ", "; ".join(receipt.warnings))[:500]
     return response
 
 
-@routes("DELETE /api/v1/images/{id}", Need.UPLOAD, {204: None}, fails=(404,))
+@routes("DELETE /api/v1/images/{id}", Permission.UPLOAD, {204: None}, fails=(404,))
 async def delete_image(request: web.Request) -> web.Response:
     """Delete an upload, or what the server holds of a still."""
     context = request.app[CONTEXT]
-    path, camera, still = locate(permit_of(request), request.match_info["id"])
+    path, camera, still = locate(authorization_of(request), request.match_info["id"])
     if camera and still:
-        await context.albums.of(camera).delete(still)
+        await context.still_caches.for_camera(camera).delete(still)
     else:
         await asyncio.to_thread(path.unlink, missing_ok=True)
     return web.Response(status=204)
@@ -179,32 +187,34 @@ async def delete_image(request: web.Request) -> web.Response:
 
 @routes(
     "POST /api/v1/cameras/{name}/stills",
-    Need.TAKE_STILLS,
+    Permission.TAKE_STILLS,
     {201: ImageDescription},
     fails=(404, 409, 504, 507),
     is_at_decoder=True,
 )
 async def take_still(request: web.Request) -> web.Response:
     """Have the camera take a still at its full size. Answers once the coarse layers are here."""
-    permit_of(request).check_time(now_us() - 10**6)
+    authorization_of(request).check_time(now_us() - 10**6)
     feed, session = connected(request)
     try:
-        still = await within(_STILL_WITHIN_S, session.stills.take())
-    except (DeclinedError, LinkError) as error:
-        if NO_ROOM in str(error):
+        still = await within(_STILL_WITHIN_S, session.stills.capture())
+    except (StillDeclinedError, LinkError) as error:
+        if NO_DISK_SPACE in str(error):
             raise web.HTTPInsufficientStorage(
                 text=f"{feed.name} took a still, but {error}"
             ) from error
         raise web.HTTPConflict(text=f"{feed.name} took no still: {error}") from error
     except TimeoutError:
         raise web.HTTPGatewayTimeout(text=f"no still came in {_STILL_WITHIN_S} s") from None
-    return _created(await _described(permit_of(request), f"{feed.name}:{still.path.stem}"), 201)
+    return _created(
+        await _described(authorization_of(request), f"{feed.name}:{still.path.stem}"), 201
+    )
 
 
 def _upload_of(request: web.Request) -> Upload:
     name = request.match_info["id"]
     asked = query_of(request, _Coding)
-    if not ID.fullmatch(name):
+    if not UPLOAD_NAME.fullmatch(name):
         allowed = "letters, digits, dots, dashes and underscores"
         raise ParameterError(
             "id", name, f"is not up to 128 {allowed}, with a letter or digit first"
@@ -212,7 +222,9 @@ def _upload_of(request: web.Request) -> Upload:
     return Upload(
         name=name,
         size=request.content_length,
-        quality=Quality(bpp=asked.bpp, psnr=asked.psnr, max_error=asked.max_error, bits=asked.bits),
+        quality=UploadQuality(
+            bpp=asked.bpp, psnr=asked.psnr, max_error=asked.max_error, bits=asked.bits
+        ),
         page=asked.page,
         may_replace=not any(tag.value == "*" for tag in request.if_none_match or ()),
     )
@@ -221,12 +233,16 @@ def _upload_of(request: web.Request) -> Upload:
 def _check_headers(request: web.Request, megabytes: int) -> None:
     _check_size(request.content_length or 0, megabytes)
     if request.headers.get("Content-Encoding", "identity") != "identity":
-        raise UploadRefusedError(Reason.NOT_AN_IMAGE, "it must not have a Content-Encoding")
+        raise UploadRefusedError(
+            UploadRefusalReason.NOT_AN_IMAGE, "it must not have a Content-Encoding"
+        )
 
 
 def _check_size(size: int, megabytes: int) -> None:
     if size > megabytes * 10**6:
-        raise UploadRefusedError(Reason.SIZE, f"it is over the limit of {megabytes} MB")
+        raise UploadRefusedError(
+            UploadRefusalReason.SIZE, f"it is over the limit of {megabytes} MB"
+        )
 
 
 async def _body_of(request: web.Request, megabytes: int) -> AsyncIterator[bytes]:
@@ -238,7 +254,7 @@ async def _body_of(request: web.Request, megabytes: int) -> AsyncIterator[bytes]
         try:
             chunk = await within(_SILENCE_S + min(ahead_s, 0), request.content.read(1 << 20))
         except TimeoutError:
-            request.app[CONTEXT].health.count(f"uploads_refused_for_{Reason.TIME}", 1)
+            request.app[CONTEXT].health.count(f"uploads_refused_for_{UploadRefusalReason.TIME}", 1)
             raise web.HTTPRequestTimeout(
                 text=f"nothing came for {_SILENCE_S} s, or under {_SLOWEST_RATE} bytes a second"
             ) from None
@@ -255,25 +271,27 @@ def _created(image: ImageDescription, status: int) -> web.Response:
     return response
 
 
-async def _described(permit: Permit, name: str) -> ImageDescription:
+async def _described(permit: Authorization, name: str) -> ImageDescription:
     image = await open_stored(permit, name)
     with image.decoder as decoder:
         header, still = decoder.header, image.still
     return ImageDescription(
         id=image.id,
         state="ready",
-        time=still.note.time if still else datetime.fromtimestamp(image.path.stat().st_mtime, UTC),
+        time=still.description.time
+        if still
+        else datetime.fromtimestamp(image.path.stat().st_mtime, UTC),
         width=header.width,
         height=header.height,
         channels=header.form.channels,
         bits=header.bits,
         levels=image.top,
         finest_level=image.finest,
-        sealed=sorted({lock.address.region for lock in decoder.seals.locks}),
+        sealed=sorted({lock.address.region for lock in decoder.seal_table.headers}),
         max_error=None if header.is_lossy else header.form.slack,
         bytes=decoder.file.size,
-        bytes_held=still.held if still else decoder.file.size,
+        bytes_held=still.cached_bytes if still else decoder.file.size,
         camera=image.camera,
-        cause=still.note.cause if still else None,
-        dropped_by_camera=bool(still and still.note.is_dropped),
+        cause=still.description.cause if still else None,
+        dropped_by_camera=bool(still and still.description.is_dropped),
     )

@@ -13,28 +13,27 @@ from msgspec import Meta
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar import regions
-from sidelight.lar.container import Container, joined
-from sidelight.lar.files import to_bytes
+from sidelight.images.writing import picture_to_bytes
+from sidelight.lar import segmentation
+from sidelight.lar.container import LarContainer, merge_adjacent
 from sidelight.lar.layout import LAYERS, Tile
 from sidelight.rect import Rect
-from sidelight_server.access.rights import Need
-from sidelight_server.access.sight import BEST_QUALITY
 from sidelight_server.api import sources
 from sidelight_server.api.context import (
     CONTEXT,
 )
-from sidelight_server.api.guard import permit_of
-from sidelight_server.api.openapi import Routes, answer, query_of
+from sidelight_server.api.guard import authorization_of
+from sidelight_server.api.openapi import RouteTable, answer, query_of
 from sidelight_server.api.ranges import is_unchanged, wanted_range
 from sidelight_server.api.sending import send_body
-from sidelight_server.api.sources import Patience, Stored, stored_image, validators
+from sidelight_server.api.sources import PullQuery, StoredImage, stored_image, validators
 from sidelight_server.api.streams import stream
-from sidelight_server.iiif.request import ParameterError
+from sidelight_server.auth.rights import BEST_QUALITY, Permission
+from sidelight_server.iiif.protocol import ParameterError
 from sidelight_server.ingest.stills import Shortfall
-from sidelight_server.store.stills import substreams_within
+from sidelight_server.stills.cache import substreams_within
 
-routes = Routes()
+routes = RouteTable()
 
 MEDIA_TYPE = "image/x-lar"
 _CHUNK = 1 << 18
@@ -72,14 +71,20 @@ class _Window(msgspec.Struct):
     region: Annotated[str, Meta(description="x,y,w,h in the whole image's pixels")] = ""
 
 
-class _Point(Patience):
+class _Point(PullQuery):
     x: Annotated[int, Meta(ge=0)]
     y: Annotated[int, Meta(ge=0)]
-    coarseness: Annotated[int, Meta(ge=0, le=regions.MAX_COARSENESS)] = regions.DEFAULT_COARSENESS
+    coarseness: Annotated[int, Meta(ge=0, le=segmentation.MAX_COARSENESS)] = (
+        segmentation.DEFAULT_COARSENESS
+    )
 
 
 @routes(
-    "GET /api/v1/images/{id}/layers", Need.LOOK, {200: LayerList}, fails=(404, 503), query=_Window
+    "GET /api/v1/images/{id}/layers",
+    Permission.VIEW_METADATA,
+    {200: LayerList},
+    fails=(404, 503),
+    query=_Window,
 )
 async def list_layers(request: web.Request) -> web.StreamResponse:
     """Which bytes of the file a region needs at a level, coarsest first."""
@@ -103,16 +108,16 @@ async def list_layers(request: web.Request) -> web.StreamResponse:
             file.header.layout.grid(own, window.halved(own - level)).height
             for own in range(level, image.top)
         )
-        async with request.app[CONTEXT].work.job(rows * len(LAYERS) * _RANGE_BYTES) as job:
+        async with request.app[CONTEXT].work.reserve(rows * len(LAYERS) * _RANGE_BYTES) as job:
             return await send_body(request, job, await job.run(listing), "application/json", {})
 
 
 @routes(
     "GET /api/v1/images/{id}/file.lar",
-    Need.EXPORT,
+    Permission.EXPORT,
     {200: (MEDIA_TYPE,), 206: (MEDIA_TYPE,), 304: None},
     fails=(404, 410, 416, 503, 507),
-    query=Patience,
+    query=PullQuery,
     is_at_decoder=True,
 )
 async def raw_file(request: web.Request) -> web.StreamResponse:
@@ -121,9 +126,13 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
     A still's missing layers are fetched first. If they cannot be, that is an error; with
     pull=false they come as zeros, which a decoder takes for damage, and Sidelight-Partial is set.
     """
-    context, permit = request.app[CONTEXT], permit_of(request)
+    context, permit = request.app[CONTEXT], authorization_of(request)
     async with stored_image(request) as image:
-        patience, file, size = query_of(request, Patience), image.decoder.file, _allowed_size(image)
+        patience, file, size = (
+            query_of(request, PullQuery),
+            image.decoder.file,
+            _allowed_size(image),
+        )
         _refuse_if_degraded(image)
         permit.is_limited, tag = (
             image.finest > 0,
@@ -138,7 +147,7 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
         if pull.shortfall and patience.pull:
             cause = f"the server does not hold all of those bytes: {pull.shortfall}"
             raise _SHORTFALL_ERRORS.get(pull.shortfall, web.HTTPServiceUnavailable)(text=cause)
-        headers = {"Accept-Ranges": "bytes", sources.PULLED: str(pull.cost)}
+        headers = {"Accept-Ranges": "bytes", sources.PULLED: str(pull.link_bytes)}
         headers |= {sources.PARTIAL: pull.shortfall} if pull.shortfall else validators(tag)
         if span is not None:
             headers["Content-Range"] = f"bytes {span.start}-{span[-1]}/{size}"
@@ -155,7 +164,7 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
 
 @routes(
     "GET /api/v1/images/{id}/object",
-    Need.WATCH,
+    Permission.VIEW_PIXELS,
     {200: Selection},
     fails=(404,),
     query=_Point,
@@ -163,7 +172,7 @@ async def raw_file(request: web.Request) -> web.StreamResponse:
 )
 async def select_object(request: web.Request) -> web.Response:
     """The region around a point, at a coarseness."""
-    context, permit = request.app[CONTEXT], permit_of(request)
+    context, permit = request.app[CONTEXT], authorization_of(request)
     permit.is_masked = True  # so the outline is never that of something private
     async with stored_image(request) as image:
         point, layout = query_of(request, _Point), image.decoder.layout
@@ -174,51 +183,53 @@ async def select_object(request: web.Request) -> web.Response:
             if value >= side:
                 raise ParameterError(name, str(value), f"is outside the image, which has {side}")
         _refuse_if_degraded(image)
-        level = max(layout.level_for(regions.WORKING_PIXELS), image.finest)
-        flat_layers = range(layout.layer(level, 0).stop if level < layout.top else 0)
+        level = max(layout.level_for(segmentation.WORKING_PIXELS), image.finest)
+        flat_layers = range(
+            layout.layer_substreams(level, 0).stop if level < layout.top_level else 0
+        )
         pull = await image.fetch(context, flat_layers, point)
         select = partial(
-            regions.select, image.decoder, point.x, point.y, point.coarseness, image.finest
+            segmentation.select, image.decoder, point.x, point.y, point.coarseness, image.finest
         )
-        _, _, width, height = layout.whole(level)
-        decoding = image.decoder.memory(level, image.whole, width, height)
+        _, _, width, height = layout.bounds(level)
+        decoding = image.decoder.working_memory(level, image.whole, width, height)
         found = await context.work.run(width * height * _SEGMENTING_BYTES + decoding, select)
-    mask = to_bytes(lar.Picture(found.mask.astype(np.uint8) * np.uint8(255)), "PNG")
+    mask = picture_to_bytes(lar.Picture(found.mask.astype(np.uint8) * np.uint8(255)), "PNG")
     response = answer(Selection(*found.box, base64.b64encode(mask).decode(), pull.shortfall))
-    response.headers[sources.PULLED] = str(pull.cost)
+    response.headers[sources.PULLED] = str(pull.link_bytes)
     return response
 
 
-def _refuse_if_degraded(image: Stored) -> None:
+def _refuse_if_degraded(image: StoredImage) -> None:
     if image.sight.quality < BEST_QUALITY:
         raise web.HTTPForbidden(text="this role's limit on quality cannot be kept in raw layers")
 
 
-def _allowed_size(image: Stored) -> int:
+def _allowed_size(image: StoredImage) -> int:
     """The file is coarsest first, so what a role may have is its start."""
     file, layout = image.decoder.file, image.decoder.layout
     if not image.finest:
         return file.length
     return (
-        file.span(layout.layer(image.finest, 1)[-1]).stop
-        if image.finest < layout.top
+        file.span(layout.layer_substreams(image.finest, 1)[-1]).stop
+        if image.finest < layout.top_level
         else file.body_start
     )
 
 
-def _read(image: Stored, span: range) -> bytes:
+def _read(image: StoredImage, span: range) -> bytes:
     """The sizes of finer layers are detail too, so their part of the index is blank."""
     file, layout = image.decoder.file, image.decoder.layout
     data = bytearray(file.read(span))
     if image.finest:
-        first = file.entry_at(layout.layer(image.finest - 1, 0).start)
+        first = file.index_entry_offset(layout.layer_substreams(image.finest - 1, 0).start)
         blank = range(len(data))[max(first - span.start, 0) : max(file.body_start - span.start, 0)]
         data[blank.start : blank.stop] = bytes(len(blank))
     return bytes(data)
 
 
 def _ranges(
-    file: Container, level: int, window: Rect, check: Callable[[], None]
+    file: LarContainer, level: int, window: Rect, check: Callable[[], None]
 ) -> list[LayerRanges]:
     layout = file.header.layout
 
@@ -227,11 +238,13 @@ def _ranges(
         grid = layout.grid(own, window.halved(own - level))
         for row in range(grid.y, grid.bottom):
             check()
-            first = layout.substreams_of(Tile(own, row, grid.x))[layer]
+            first = layout.tile_substreams(Tile(own, row, grid.x))[layer]
             yield file.span(first, first + grid.width - 1)
 
     return [
-        LayerRanges(own, name, [(span.start, span[-1]) for span in joined(spans(own, layer))])
-        for own in reversed(range(level, layout.top))
+        LayerRanges(
+            own, name, [(span.start, span[-1]) for span in merge_adjacent(spans(own, layer))]
+        )
+        for own in reversed(range(level, layout.top_level))
         for layer, name in enumerate(LAYERS)
     ]

@@ -12,10 +12,10 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 import msgspec
 from aiohttp import web
 
-from sidelight.times import NOT_A_TIME, DurationError, in_named_unit, read_time
-from sidelight_server.access.rights import Need
+from sidelight.times import NOT_A_TIME, DurationError, in_named_unit, parse_time
 from sidelight_server.api import problems
-from sidelight_server.iiif.request import ParameterError
+from sidelight_server.auth.rights import Permission
+from sidelight_server.iiif.protocol import ParameterError
 
 T = TypeVar("T")
 Handler: TypeAlias = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -25,7 +25,7 @@ Content: TypeAlias = Any
 _REFERENCE = "#/components/schemas/{name}"
 
 
-class Masking(msgspec.Struct):
+class MaskedQuery(msgspec.Struct):
     """Every route that yields pixels takes this."""
 
     masked: Annotated[bool, msgspec.Meta(description="Restore no private region")] = False
@@ -36,7 +36,7 @@ class Operation:
     method: str
     path: str
     handler: Handler  # its docstring is the summary
-    needs: Need
+    needs: Permission
     gives: Mapping[int, Content]
     fails: tuple[int, ...] = ()  # beyond what any route that needs a token may
     query: type[msgspec.Struct] | None = None
@@ -53,11 +53,11 @@ class Operation:
 
 
 @dataclass
-class Routes:
+class RouteTable:
     operations: list[Operation] = field(default_factory=list)
 
     def __call__(
-        self, line: str, needs: Need, gives: Mapping[int, Content], **rest: Any
+        self, line: str, needs: Permission, gives: Mapping[int, Content], **rest: Any
     ) -> Callable[[Handler], Handler]:
         """`line` is the method and the path. The rest are fields of Operation."""
 
@@ -92,8 +92,8 @@ def query_of(request: web.Request, kind: type[T]) -> T:
     return kind(**values)
 
 
-def parse_time(parameter: str, text: str) -> int:
-    if (time_us := read_time(text)) is None:
+def time_parameter(parameter: str, text: str) -> int:
+    if (time_us := parse_time(text)) is None:
         raise ParameterError(parameter, text, NOT_A_TIME)
     return time_us
 
@@ -121,8 +121,11 @@ def document(operations: Iterable[Operation]) -> dict[str, Any]:
 
     paths: dict[str, Any] = {}
     for own in operations:
-        is_public, shows = own.needs is Need.NOTHING, own.needs in (Need.WATCH, Need.EXPORT)
-        queries: list[Any] = [*filter(None, [own.query]), *[Masking] * shows]
+        is_public, shows = (
+            own.needs is Permission.PUBLIC,
+            own.needs in (Permission.VIEW_PIXELS, Permission.EXPORT),
+        )
+        queries: list[Any] = [*filter(None, [own.query]), *[MaskedQuery] * shows]
         failures = {*own.fails, *(() if is_public else (401, 403, 429, 500))}
         failures |= ({400} if queries or own.body else set()) | ({503} if shows else set())
         responses = {**own.gives, **dict.fromkeys(sorted(failures), problems.Problem)}

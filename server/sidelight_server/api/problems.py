@@ -10,9 +10,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from sidelight.errors import SidelightError
-from sidelight_server.iiif.request import ParameterError
-from sidelight_server.store.database import CatalogueError
-from sidelight_server.work import BusyError, WorkRefusedError
+from sidelight_server.iiif.protocol import ParameterError
+from sidelight_server.recording.catalogue import CatalogueError
+from sidelight_server.work import ServerBusyError, WorkRefusedError
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ async def as_problems(
         return _problem(400, str(error), error.parameter)
     except WorkRefusedError as error:
         response = _problem(503, str(error))
-        if isinstance(error, BusyError):
+        if isinstance(error, ServerBusyError):
             response.headers["Retry-After"] = "5"
         return response
     except ConnectionError:
@@ -57,7 +57,7 @@ async def as_problems(
         return _problem(500, "the server's files are at fault; see its log")
 
 
-def protocol_log() -> logging.Logger:
+def make_protocol_logger() -> logging.Logger:
     """For aiohttp, which would log a malformed request as a traceback that may quote a token."""
     own = log.getChild("http")
     own.addFilter(_without_the_request)

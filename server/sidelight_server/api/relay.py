@@ -9,15 +9,15 @@ from aiohttp import web
 from yarl import URL
 
 from sidelight.errors import SidelightError
-from sidelight.links.waiting import first_of
+from sidelight.transport.waiting import first_of
 from sidelight_server.api.context import (
     CONTEXT,
     public_url,
 )
-from sidelight_server.api.guard import permit_of
+from sidelight_server.api.guard import authorization_of
 from sidelight_server.api.identity import AS_ROLE, address_of, role_tried, token_of
 from sidelight_server.api.openapi import Handler, Operation
-from sidelight_server.cluster import RELAYED, Cluster
+from sidelight_server.cluster import RELAYED_HEADER, Cluster
 
 _ASKED = ("Accept", "Content-Type", "If-None-Match", "If-Range", "Range")
 _HOP_BY_HOP = ("connection", "keep-alive", "transfer-encoding", "date", "server")
@@ -28,11 +28,11 @@ def at_decoder(operation: Operation) -> Handler:
     """The operation's handler, run here if the camera is here, and otherwise where it is."""
 
     async def handler(request: web.Request) -> web.StreamResponse:
-        context, permit = request.app[CONTEXT], permit_of(request)
+        context, permit = request.app[CONTEXT], authorization_of(request)
         camera = permit.subject.name if permit.subject and permit.subject.is_camera else ""
         cluster = context.cluster
-        is_here = camera in context.reception.sessions or RELAYED in request.headers
-        is_elsewhere = not is_here and camera in context.tokens.cameras()
+        is_here = camera in context.acceptor.sessions or RELAYED_HEADER in request.headers
+        is_elsewhere = not is_here and camera in context.tokens.camera_titles()
         if cluster and is_elsewhere and (node := (await cluster.decoders(camera)).get(camera)):
             # If the decoder is down, this node's own answer says that the camera is offline.
             with contextlib.suppress(aiohttp.ClientConnectionError, TimeoutError):
@@ -71,7 +71,7 @@ async def _relay(
 
     async def watch() -> None:
         """A live stream ends when its camera moves, and the viewer then finds it again."""
-        while request.transport and permit_of(request).still_holds:
+        while request.transport and authorization_of(request).still_holds:
             await asyncio.sleep(_CHECK_EVERY_S)
             with contextlib.suppress(SidelightError):
                 if (await cluster.decoders(camera)).get(camera) != node:

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from aiohttp import web
 
-from sidelight.links.waiting import first_of
-from sidelight.times import time_text
+from sidelight.times import format_time
+from sidelight.transport.waiting import first_of
 from sidelight_server.api.context import CONTEXT
-from sidelight_server.work import Job
+from sidelight_server.work import WorkReservation
 
 TIME = "Sidelight-Time"
 _CHUNK = 1 << 18  # bytes
@@ -18,7 +18,7 @@ _CHECK_EVERY_S = 0.2
 
 def time_header(captured_us: int) -> dict[str, str]:
     """Return the header that says when a picture was captured."""
-    return {TIME: time_text(captured_us)}
+    return {TIME: format_time(captured_us)}
 
 
 def check_connected(request: web.Request) -> None:
@@ -28,7 +28,11 @@ def check_connected(request: web.Request) -> None:
 
 
 async def send_body(
-    request: web.Request, job: Job, body: bytes, media_type: str, headers: Mapping[str, str]
+    request: web.Request,
+    job: WorkReservation,
+    body: bytes,
+    media_type: str,
+    headers: Mapping[str, str],
 ) -> web.StreamResponse:
     """Send the body. A slow reader is cut off only if others are waiting for the memory."""
     job.keep_only(len(body))

@@ -9,18 +9,18 @@ from typing import Annotated
 import msgspec
 from aiohttp import web
 
-from sidelight_server.access import sign_ins
-from sidelight_server.access.audit import Entry
-from sidelight_server.access.rights import ForbiddenError, Need, Rights
-from sidelight_server.access.tokens import Grant
 from sidelight_server.api import identity
 from sidelight_server.api.context import (
     CONTEXT,
 )
-from sidelight_server.api.guard import now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer, body_of
+from sidelight_server.api.guard import authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer, body_of
+from sidelight_server.auth import sign_ins
+from sidelight_server.auth.audit import AuditEntry
+from sidelight_server.auth.rights import ForbiddenError, Permission, Rights
+from sidelight_server.auth.tokens import TokenRecord
 
-routes = Routes()
+routes = RouteTable()
 
 _REMEMBER_S = 90 * 24 * 3600
 
@@ -37,20 +37,24 @@ class Person(msgspec.Struct):
     name: str
     role: str
     as_role: Annotated[str | None, msgspec.Meta(description="That an admin is viewing as")]
-    may: Annotated[list[Need], msgspec.Meta(description="Beyond watching, in that role")]
+    may: Annotated[list[Permission], msgspec.Meta(description="Beyond watching, in that role")]
     stamp: Annotated[
         str, msgspec.Meta(description="Changes with the token, the role's rights and its hours")
     ]
 
 
-@routes("GET /api/v1/session", Need.TOKEN, {200: Person}, is_as_oneself=True)
+@routes("GET /api/v1/session", Permission.TOKEN, {200: Person}, is_as_oneself=True)
 async def who(request: web.Request) -> web.Response:
     """Whose token this is."""
-    return _described(request, permit_of(request).grant, identity.role_tried(request))
+    return _described(request, authorization_of(request).grant, identity.role_tried(request))
 
 
 @routes(
-    "POST /api/v1/session", Need.NOTHING, {200: Person}, fails=(401, 403, 413, 429), body=SignIn
+    "POST /api/v1/session",
+    Permission.PUBLIC,
+    {200: Person},
+    fails=(401, 403, 413, 429),
+    body=SignIn,
 )
 async def sign_in(request: web.Request) -> web.Response:
     """Exchange a token for a cookie. The streams of the cookie that it replaces end."""
@@ -58,20 +62,20 @@ async def sign_in(request: web.Request) -> web.Response:
     token = (await body_of(request, SignIn)).token.strip()
     identity.refuse_guessers(request)
     grant, address = identity.person_with(request, token), identity.address_of(request)
-    await request.app[CONTEXT].witness.note(
-        Entry(who=grant.name, role=grant.role, address=address, action="sign_in")
+    await request.app[CONTEXT].audit_writer.record(
+        AuditEntry(who=grant.name, role=grant.role, address=address, action="sign_in")
     )
     current = _live_sign_in(request)
     is_same = current and current.nonce and current.token == token
     if not (current and is_same) or identity.role_tried(request):
         await _end(request, current)
-        current = sign_ins.SignIn(token, secrets.token_hex(8))
+        current = sign_ins.SignInCookie(token, secrets.token_hex(8))
     return _with_cookies(request, _described(request, grant, ""), current.cookie, "")
 
 
 @routes(
     "PUT /api/v1/session/role",
-    Need.ADMIN,
+    Permission.ADMIN,
     {200: Person},
     fails=(413,),
     body=Trial,
@@ -79,7 +83,7 @@ async def sign_in(request: web.Request) -> web.Response:
 )
 async def view_as(request: web.Request) -> web.Response:
     """An admin's browser is treated as another role. Programs send a Sidelight-As-Role header."""
-    permit, role = permit_of(request), (await body_of(request, Trial)).role
+    permit, role = authorization_of(request), (await body_of(request, Trial)).role
     if role and role not in request.app[CONTEXT].roles.definitions():
         raise web.HTTPBadRequest(text=f'there is no role "{role[:80]}"')
     permit.note(subject=role)
@@ -88,7 +92,7 @@ async def view_as(request: web.Request) -> web.Response:
     return _with_cookies(request, _described(request, permit.grant, role), None, role)
 
 
-@routes("DELETE /api/v1/session", Need.NOTHING, {204: None}, fails=(403,))
+@routes("DELETE /api/v1/session", Permission.PUBLIC, {204: None}, fails=(403,))
 async def sign_out(request: web.Request) -> web.Response:
     """Forget the cookie, and end the streams that were opened with it."""
     identity.refuse_other_sites(request)
@@ -96,15 +100,15 @@ async def sign_out(request: web.Request) -> web.Response:
     return _with_cookies(request, web.Response(status=204), "", "")
 
 
-def _live_sign_in(request: web.Request) -> sign_ins.SignIn | None:
+def _live_sign_in(request: web.Request) -> sign_ins.SignInCookie | None:
     """Return the request's sign-in, if it is valid. Others have no streams to end."""
     current = identity.sign_in_of(request)
-    if current is None or request.app[CONTEXT].tokens.person(current.token) is None:
+    if current is None or request.app[CONTEXT].tokens.find_person(current.token) is None:
         return None
     return None if request.app[CONTEXT].sign_outs.has_ended(current, now_us()) else current
 
 
-async def _end(request: web.Request, current: sign_ins.SignIn | None) -> None:
+async def _end(request: web.Request, current: sign_ins.SignInCookie | None) -> None:
     if current:
         await asyncio.to_thread(request.app[CONTEXT].sign_outs.end, current, now_us())
 
@@ -127,7 +131,7 @@ def _with_cookies(
     return response
 
 
-def _described(request: web.Request, grant: Grant, tried: str) -> web.Response:
+def _described(request: web.Request, grant: TokenRecord, tried: str) -> web.Response:
     def rights_of(role: str) -> Rights | None:
         try:
             return request.app[CONTEXT].roles.rights(role)
@@ -135,20 +139,20 @@ def _described(request: web.Request, grant: Grant, tried: str) -> web.Response:
             return None
 
     granted = rights_of(grant.role)
-    as_role = tried if tried and granted and Need.ADMIN in granted.acts else None
+    as_role = tried if tried and granted and Permission.ADMIN in granted.permissions else None
     rights = rights_of(as_role) if as_role else granted
-    may = sorted(rights.acts) if rights else []
+    may = sorted(rights.permissions) if rights else []
     return answer(Person(grant.name, grant.role, as_role, may, _stamp(grant, rights)))
 
 
-def _stamp(grant: Grant, rights: Rights | None) -> str:
+def _stamp(grant: TokenRecord, rights: Rights | None) -> str:
     """Return a digest of who is asking and what they may see now. Every node gives the same."""
     facts: list[object] = [grant.id]
     if rights:
         # A set's order differs between processes, so the acts are listed apart.
         facts += [
-            replace(rights, acts=frozenset()),
-            sorted(rights.acts),
-            rights.hours.has(now_us()),
+            replace(rights, permissions=frozenset()),
+            sorted(rights.permissions),
+            rights.hours.contains(now_us()),
         ]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

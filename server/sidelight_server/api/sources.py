@@ -19,38 +19,35 @@ from aiohttp import web
 from sidelight import lar
 from sidelight.keys import Keyring
 from sidelight.lar.encryption import DEFAULT_CAMERA
-from sidelight.media.convert import to_rgb
+from sidelight.media.frame import to_rgb
 from sidelight.rect import Rect
-from sidelight_server.access.sight import BEST_QUALITY, QUALITY_GRID, Shown, Sight
-from sidelight_server.api.context import (
-    Context,
-    no_such_image,
-)
-from sidelight_server.api.guard import Permit, permit_of
-from sidelight_server.api.openapi import parse_time
+from sidelight_server.api.context import ApiContext, no_such_image
+from sidelight_server.api.guard import Authorization, authorization_of
+from sidelight_server.api.openapi import time_parameter
 from sidelight_server.api.recordings import moment_at
+from sidelight_server.auth.rights import BEST_QUALITY, QUALITY_GRID, ViewedFrame, ViewLimits
 from sidelight_server.iiif.render import PixelFormat
-from sidelight_server.ingest.stills import Pull, Shortfall
-from sidelight_server.store.stills import Still
+from sidelight_server.ingest.stills import FetchProgress, Shortfall
+from sidelight_server.stills.cache import CachedStill
 
 PARTIAL, LEVEL, PULLED = "Sidelight-Partial", "Sidelight-Level", "Sidelight-Pulled-Bytes"
 
 
-class Patience(msgspec.Struct, kw_only=True):
+class PullQuery(msgspec.Struct, kw_only=True):
     pull: Annotated[bool, msgspec.Meta(description="Fetch missing layers from the camera")] = True
     wait: Annotated[float, msgspec.Meta(ge=0, le=600, description="Seconds to wait for them")] = 30
 
 
 @dataclass(frozen=True, slots=True)
-class Stored:
+class StoredImage:
     """An upload, or what is held of a still."""
 
     id: str
     decoder: lar.Decoder
     path: Path
-    sight: Sight
+    sight: ViewLimits
     camera: str | None = None
-    still: Still | None = None
+    still: CachedStill | None = None
 
     @property
     def finest(self) -> int:
@@ -59,11 +56,11 @@ class Stored:
 
     @property
     def whole(self) -> Rect:
-        return self.decoder.layout.whole(0)
+        return self.decoder.layout.bounds(0)
 
     @property
     def top(self) -> int:
-        return self.decoder.layout.top
+        return self.decoder.layout.top_level
 
     @property
     def version(self) -> str:
@@ -82,27 +79,33 @@ class Stored:
         if self.sight.quality == BEST_QUALITY:
             form = self.decoder.header.form
             deep_copy = width * height * form.channels if self.decoder.header.bits > 8 else 0
-            return self.decoder.memory(level, region, width, height) + deep_copy
+            return self.decoder.working_memory(level, region, width, height) + deep_copy
         width += 2 * QUALITY_GRID
         height += 2 * QUALITY_GRID
         copies = 4 * width * height * self.pixel_format.channels
-        return self.decoder.memory(level, self._widened(level, region), width, height) + copies
+        return (
+            self.decoder.working_memory(level, self._widened(level, region), width, height) + copies
+        )
 
     def substreams(self, level: int, region: Rect) -> list[int]:
-        return self.decoder.substreams(level, self._widened(level, region))
+        return self.decoder.substreams_needed(level, self._widened(level, region))
 
-    async def fetch(self, context: Context, numbers: Collection[int], patience: Patience) -> Pull:
-        if not self.still or not (spans := await asyncio.to_thread(self.still.missing, numbers)):
-            return Pull(shortfall=None)
-        if self.still.note.is_dropped:
-            return Pull(shortfall=Shortfall.DROPPED)
-        if (session := context.reception.sessions.get(self.camera or "")) is None:
-            return Pull(shortfall=Shortfall.OFFLINE)
+    async def fetch(
+        self, context: ApiContext, numbers: Collection[int], patience: PullQuery
+    ) -> FetchProgress:
+        if not self.still or not (
+            spans := await asyncio.to_thread(self.still.missing_ranges, numbers)
+        ):
+            return FetchProgress(shortfall=None)
+        if self.still.description.is_dropped:
+            return FetchProgress(shortfall=Shortfall.DROPPED)
+        if (session := context.acceptor.sessions.get(self.camera or "")) is None:
+            return FetchProgress(shortfall=Shortfall.OFFLINE)
         if not patience.pull:
-            return Pull()
+            return FetchProgress()
         if not await asyncio.to_thread(self.still.may_grow, sum(map(len, spans))):
-            return Pull(shortfall=Shortfall.NO_ROOM)
-        return replace(await session.stills.pull(self.still, numbers, patience.wait))
+            return FetchProgress(shortfall=Shortfall.NO_ROOM)
+        return replace(await session.stills.fetch_substreams(self.still, numbers, patience.wait))
 
     def reader(self, level: int) -> Callable[[Rect], lar.Decoded]:
         """Return a function that gives a level's pixels for a region of the whole image."""
@@ -115,10 +118,10 @@ class Stored:
             return decoded
         picture, part = (
             decoded.picture.with_bits(8),
-            region.halved(level).seen_from(wide.halved(level)),
+            region.halved(level).relative_to(wide.halved(level)),
         )
         planes = [
-            self.sight.degraded(plane) for plane in np.moveaxis(np.atleast_3d(picture.pixels), 2, 0)
+            self.sight.degrade(plane) for plane in np.moveaxis(np.atleast_3d(picture.pixels), 2, 0)
         ]
         return replace(
             decoded, picture=lar.Picture(np.dstack(planes)[part.slices], picture.icc_profile)
@@ -129,14 +132,14 @@ class Stored:
         return (
             region
             if self.sight.quality == BEST_QUALITY
-            else region.halved(shift).doubled(shift).cut_to(self.whole)
+            else region.halved(shift).doubled(shift).intersection(self.whole)
         )
 
 
 @dataclass(frozen=True, slots=True)
-class VideoFrame:
+class VideoFrameImage:
     id: str
-    shown: Shown
+    shown: ViewedFrame
     whole: Rect
     version: str
     captured_us: int
@@ -165,21 +168,21 @@ class VideoFrame:
 
 
 @asynccontextmanager
-async def any_image(request: web.Request) -> AsyncIterator[Stored | VideoFrame]:
-    permit, name = permit_of(request), request.match_info["id"]
+async def any_image(request: web.Request) -> AsyncIterator[StoredImage | VideoFrameImage]:
+    permit, name = authorization_of(request), request.match_info["id"]
     camera, _, which = name.partition(":")
     if ":" in which and camera.isascii() and camera.isprintable():
-        shown, width, height = await moment_at(permit, camera, parse_time("id", which))
+        shown, width, height = await moment_at(permit, camera, time_parameter("id", which))
         time_us = shown.frame.time_us
-        yield VideoFrame(name, shown, Rect(0, 0, width, height), str(time_us), time_us)
+        yield VideoFrameImage(name, shown, Rect(0, 0, width, height), str(time_us), time_us)
     elif which == "live":
         feed = permit.context.feeds.find(camera)
         if not (feed and feed.since and (shot := feed.latest_for(permit.sight))):
             raise no_such_image(name)
         permit.check_time(shot.captured_us, is_live=True)
-        frame, shown = shot.decoded.frame, await shot.shown(permit.sight, permit.viewing.keys)
+        frame, shown = shot.decoded.frame, await shot.view(permit.sight, permit.viewing.keys)
         version = f"{feed.since.timestamp():.3f}-{frame.time_us}"
-        yield VideoFrame(
+        yield VideoFrameImage(
             name, shown, Rect(0, 0, frame.width, frame.height), version, shot.captured_us
         )
     else:
@@ -188,21 +191,23 @@ async def any_image(request: web.Request) -> AsyncIterator[Stored | VideoFrame]:
 
 
 @asynccontextmanager
-async def stored_image(request: web.Request) -> AsyncIterator[Stored]:
-    stored = await open_stored(permit := permit_of(request), request.match_info["id"])
+async def stored_image(request: web.Request) -> AsyncIterator[StoredImage]:
+    stored = await open_stored(permit := authorization_of(request), request.match_info["id"])
     permit.note(subject=stored.id)
     with stored.decoder:
         yield stored
 
 
-async def open_stored(permit: Permit, name: str) -> Stored:
+async def open_stored(permit: Authorization, name: str) -> StoredImage:
     """With keys to just those regions that the asker may see. The caller closes its decoder."""
     (path, camera, still), sight, keys = locate(permit, name), permit.sight, permit.viewing.keys
 
     def opened() -> lar.Decoder:
         decoder, allowed = lar.Decoder(path, 1), list[Keyring]()
         for own in (
-            lock.address for lock in decoder.seals.locks if sight.may_see(lock.address.region)
+            lock.address
+            for lock in decoder.seal_table.headers
+            if sight.may_unmask(lock.address.region)
         ):
             # An upload or a camera could name any camera's key, and must open with no other's.
             if own.camera == (camera or DEFAULT_CAMERA):
@@ -216,18 +221,20 @@ async def open_stored(permit: Permit, name: str) -> Stored:
         decoder = await asyncio.to_thread(opened)
     except FileNotFoundError:
         raise no_such_image(name) from None
-    return Stored(f"{camera}:{path.stem}" if still else name, decoder, path, sight, camera, still)
+    return StoredImage(
+        f"{camera}:{path.stem}" if still else name, decoder, path, sight, camera, still
+    )
 
 
-def may_see(permit: Permit, still: Still) -> bool:
-    return permit.allows(round(1e6 * still.note.time.timestamp()))
+def may_see(permit: Authorization, still: CachedStill) -> bool:
+    return permit.allows(round(1e6 * still.description.time.timestamp()))
 
 
-def locate(permit: Permit, name: str) -> tuple[Path, str | None, Still | None]:
+def locate(permit: Authorization, name: str) -> tuple[Path, str | None, CachedStill | None]:
     context, (camera, colon, which) = permit.context, name.partition(":")
     if not colon and (path := context.uploads.path(name)):
         return path, None, None
-    if colon and (album := context.albums.find(camera)):
+    if colon and (album := context.still_caches.find(camera)):
         for still in (
             album.newest_first() if which == "latest" else filter(None, [album.stills.get(which)])
         ):

@@ -9,19 +9,19 @@ import msgspec
 from aiohttp import web
 
 from sidelight.errors import SidelightError
-from sidelight_server.access.rights import Need
 from sidelight_server.api.context import (
     CONTEXT,
 )
 from sidelight_server.api.feeds import all_feeds
-from sidelight_server.api.guard import now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer
-from sidelight_server.cluster import RELAYED, Cluster
+from sidelight_server.api.guard import authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer
+from sidelight_server.auth.rights import Permission
+from sidelight_server.cluster import RELAYED_HEADER, Cluster
 from sidelight_server.config import NodeRole
-from sidelight_server.watch.health import Trouble
-from sidelight_server.watch.metrics import Scrape
+from sidelight_server.health import Trouble
+from sidelight_server.monitoring.metrics import MetricsCollector
 
-routes = Routes()
+routes = RouteTable()
 
 _DECODERS_ANSWER_WITHIN_S = 1.0  # well within the time that a container's health check allows
 
@@ -32,13 +32,17 @@ class Health(msgspec.Struct, omit_defaults=True):
     mqtt: Literal["connected", "disconnected"] | None = None
 
 
-@routes("GET /healthz", Need.NOTHING, {200: Health, 503: Health})
+@routes("GET /healthz", Permission.PUBLIC, {200: Health, 503: Health})
 async def health(request: web.Request) -> web.Response:
     """Answers once the server is ready, and with 503 while it cannot record."""
     context = request.app[CONTEXT]
     own_troubles = context.health.troubles()
     troubles = {*own_troubles, *context.feeds.troubles()}
-    if context.cluster and context.config.role is NodeRole.API and RELAYED not in request.headers:
+    if (
+        context.cluster
+        and context.config.role is NodeRole.API
+        and RELAYED_HEADER not in request.headers
+    ):
         troubles |= await _troubles_of_decoders(context.cluster)
     report = Health("ok", [trouble for trouble in Trouble if trouble in troubles])
     if context.broker:
@@ -63,10 +67,10 @@ async def _troubles_of_decoders(cluster: Cluster) -> set[Trouble]:
     return troubles
 
 
-@routes("GET /metrics", Need.LOOK, {200: ("text/plain",)})
+@routes("GET /metrics", Permission.VIEW_METADATA, {200: ("text/plain",)})
 async def metrics(request: web.Request) -> web.Response:
     """This node's figures, for Prometheus."""
-    permit_of(request).check_time(now_us(), is_live=True)
+    authorization_of(request).check_time(now_us(), is_live=True)
     feeds, context = all_feeds(request), request.app[CONTEXT]
     gauges: dict[str, tuple[str, float]] = {"viewers": ("Streams being sent", context.viewers)}
     if context.broker:
@@ -74,11 +78,11 @@ async def metrics(request: web.Request) -> web.Response:
     with contextlib.suppress(OSError, SidelightError):
         gauges["disk_free_bytes"] = (
             "For recordings",
-            await asyncio.to_thread(lambda: context.archive.free),
+            await asyncio.to_thread(lambda: context.archive.free_bytes),
         )
         sizes = await asyncio.to_thread(context.archive.catalogue.sizes)
         gauges["recordings_bytes"] = "Of all cameras, on all nodes", sum(sizes.values())
-    text = Scrape(feeds, context.health, gauges).text()
+    text = MetricsCollector(feeds, context.health, gauges).text()
     return web.Response(
         body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
     )

@@ -9,14 +9,14 @@ import msgspec
 from aiohttp import web
 
 from sidelight.limits import MAX_VIDEO_SIDE
-from sidelight.links.waiting import first_of
+from sidelight.transport.waiting import first_of
 from sidelight_server.api.context import (
     CONTEXT,
 )
-from sidelight_server.api.guard import CHECK_EVERY_S, permit_of
+from sidelight_server.api.guard import CHECK_EVERY_S, authorization_of
 
 
-class Width(msgspec.Struct, kw_only=True):
+class WidthQuery(msgspec.Struct, kw_only=True):
     width: Annotated[int, msgspec.Meta(ge=1, le=MAX_VIDEO_SIDE, description="At least this")] = 0
 
 
@@ -31,7 +31,7 @@ async def stream(
     If it `has_end`, the job writes that, and otherwise the connection is broken off, so that part
     of an answer cannot pass for the whole.
     """
-    context, permit = request.app[CONTEXT], permit_of(request)
+    context, permit = request.app[CONTEXT], authorization_of(request)
     if context.viewers >= context.limits.viewers:
         raise web.HTTPServiceUnavailable(
             text=f"the server is at its limit of {context.viewers} viewers"

@@ -11,16 +11,16 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from sidelight.times import as_time
-from sidelight_server.access.rights import Need, Rights
+from sidelight.times import to_datetime
 from sidelight_server.api.context import CONTEXT
-from sidelight_server.api.guard import now_us, permit_of
-from sidelight_server.api.openapi import Routes, answer
-from sidelight_server.api.recordings import Between, recorded_camera, span_of
-from sidelight_server.store.archive import Archive
-from sidelight_server.store.catalogue import Segment
+from sidelight_server.api.guard import authorization_of, now_us
+from sidelight_server.api.openapi import RouteTable, answer
+from sidelight_server.api.recordings import TimeSpanQuery, recorded_camera, span_of
+from sidelight_server.auth.rights import Permission, Rights
+from sidelight_server.recording.archive import Archive
+from sidelight_server.recording.catalogue import RecordingSegment
 
-routes = Routes()
+routes = RouteTable()
 
 MOST_LISTED = 5000  # spans, and events
 # Within a run, a gap of this share of a frame's duration means that a frame is missing.
@@ -59,25 +59,33 @@ class Timeline(msgspec.Struct):
 
 
 @dataclass(slots=True)
-class _Footage:
+class _UnbrokenFootage:
     start_us: int
     end_us: int
     frames: int
     bytes: int
     missing_us: int = 0
 
-    def extend(self, later: "_Footage") -> None:
+    def extend(self, later: "_UnbrokenFootage") -> None:
         self.end_us = max(self.end_us, later.end_us)
         self.frames += later.frames
         self.bytes += later.bytes
 
 
 @routes(
-    "GET /api/v1/cameras/{name}/timeline", Need.LOOK, {200: Timeline}, fails=(404,), query=Between
+    "GET /api/v1/cameras/{name}/timeline",
+    Permission.VIEW_METADATA,
+    {200: Timeline},
+    fails=(404,),
+    query=TimeSpanQuery,
 )
 async def timeline(request: web.Request) -> web.Response:
     """What is recorded between two times, and when something moved."""
-    name, span, rights = await recorded_camera(request), span_of(request), permit_of(request).rights
+    name, span, rights = (
+        await recorded_camera(request),
+        span_of(request),
+        authorization_of(request).rights,
+    )
     archive = request.app[CONTEXT].archive
     return answer(await asyncio.to_thread(_timeline, archive, name, *span, rights))
 
@@ -87,37 +95,43 @@ def _timeline(
 ) -> Timeline:
     catalogue = archive.catalogue
     now = now_us()
-    start_us = rights.earliest(start_us, now)
+    start_us = rights.earliest_visible(start_us, now)
     footage = _bridged(
         list(_unbroken(catalogue.segments_in(camera, start_us, end_us), rights, now))
     )
     spans = [
         Span(
-            as_time(own.start_us), as_time(own.end_us), own.frames, own.bytes, own.missing_us / 1e6
+            to_datetime(own.start_us),
+            to_datetime(own.end_us),
+            own.frames,
+            own.bytes,
+            own.missing_us / 1e6,
         )
         for own in footage[-MOST_LISTED:]
     ]
     events = [
-        MotionEvent(as_time(first_us), as_time(last_us), round(own.peak, 4))
+        MotionEvent(to_datetime(first_us), to_datetime(last_us), round(own.peak, 4))
         for own in catalogue.events_in(camera, start_us, end_us, MOST_LISTED + 1)
-        for first_us, last_us in rights.spans(own.start_us, own.end_us, now)
+        for first_us, last_us in rights.visible_spans(own.start_us, own.end_us, now)
     ]
     is_cut = max(len(footage), len(events)) > MOST_LISTED
     latest_us = catalogue.end_of(camera)
-    latest = as_time(latest_us) if latest_us and rights.allows(latest_us, now) else None
+    latest = to_datetime(latest_us) if latest_us and rights.allows_footage(latest_us, now) else None
     is_incomplete = archive.is_awaiting_rebuild(camera, start_us, end_us)
-    return Timeline(spans, events[-MOST_LISTED:], is_cut, as_time(now), latest, is_incomplete)
+    return Timeline(spans, events[-MOST_LISTED:], is_cut, to_datetime(now), latest, is_incomplete)
 
 
-def _unbroken(segments: Iterable[Segment], rights: Rights, now: int) -> Iterator[_Footage]:
+def _unbroken(
+    segments: Iterable[RecordingSegment], rights: Rights, now: int
+) -> Iterator[_UnbrokenFootage]:
     """Join the segments, as far as the role may see them, wherever no frame is missing."""
-    current: _Footage | None = None
-    previous: Segment | None = None
+    current: _UnbrokenFootage | None = None
+    previous: RecordingSegment | None = None
     for segment in segments:
-        for first_us, last_us in rights.spans(segment.start_us, segment.end_us, now):
+        for first_us, last_us in rights.visible_spans(segment.start_us, segment.end_us, now):
             share = (last_us - first_us) / (segment.end_us - segment.start_us)
             frames, size = round(share * segment.frames), round(share * segment.bytes)
-            piece = _Footage(first_us, last_us, frames, size)
+            piece = _UnbrokenFootage(first_us, last_us, frames, size)
             if current and previous and _follows(previous, segment, first_us - current.end_us):
                 current.extend(piece)
             else:
@@ -129,7 +143,7 @@ def _unbroken(segments: Iterable[Segment], rights: Rights, now: int) -> Iterator
         yield current
 
 
-def _follows(earlier: Segment, later: Segment, gap_us: int) -> bool:
+def _follows(earlier: RecordingSegment, later: RecordingSegment, gap_us: int) -> bool:
     """Within a run the frames' own times tell, since two lanes may be dated a little apart."""
     if earlier.run != later.run or earlier is later:
         return gap_us <= _SEAM_US
@@ -141,7 +155,7 @@ def _follows(earlier: Segment, later: Segment, gap_us: int) -> bool:
     return missing_us < _MISSING_SHARE * frame_us and gap_us <= max(_SEAM_US, frame_us)
 
 
-def _bridged(footage: list[_Footage]) -> list[_Footage]:
+def _bridged(footage: list[_UnbrokenFootage]) -> list[_UnbrokenFootage]:
     """Bridge the shortest gaps if there are too many spans to list, and count what they hide."""
     if len(footage) <= MOST_LISTED:
         return footage

@@ -6,18 +6,18 @@ import msgspec
 from aiohttp import web
 
 from sidelight.errors import ProtocolError
-from sidelight.protocol.tracks import Coded, Track
-from sidelight_server.access.rights import Need
+from sidelight.media.tracks import CodedMap, Track
 from sidelight_server.api.context import heavy
 from sidelight_server.api.feeds import named_feed
-from sidelight_server.api.guard import Permit, permit_of
-from sidelight_server.api.openapi import Routes, parse_time, query_of
+from sidelight_server.api.guard import Authorization, authorization_of
+from sidelight_server.api.openapi import RouteTable, query_of, time_parameter
 from sidelight_server.api.recordings import FARTHEST_US, recorded_camera
 from sidelight_server.api.sending import send_body, time_header
+from sidelight_server.auth.rights import Permission
 from sidelight_server.live import tracks
-from sidelight_server.record import clips
+from sidelight_server.recording import clips
 
-routes = Routes()
+routes = RouteTable()
 _ANSWERS = {200: ("image/png",)}
 _DECODING_BYTES = 12  # for each sample
 _CODER_BYTES = 4 << 20  # of the models, at any size
@@ -29,7 +29,7 @@ class _When(msgspec.Struct):
 
 @routes(
     "GET /api/v1/cameras/{name}/depth.png",
-    Need.WATCH,
+    Permission.VIEW_PIXELS,
     _ANSWERS,
     fails=(404, 502),
     query=_When,
@@ -42,7 +42,7 @@ async def depth_map(request: web.Request) -> web.StreamResponse:
 
 @routes(
     "GET /api/v1/cameras/{name}/mask.png",
-    Need.WATCH,
+    Permission.VIEW_PIXELS,
     _ANSWERS,
     fails=(404, 502),
     query=_When,
@@ -53,24 +53,24 @@ async def object_mask(request: web.Request) -> web.StreamResponse:
     return await _answer(request, Track.MASK)
 
 
-def check_allowed(permit: Permit) -> None:
-    if not tracks.allows(permit.sight):
+def check_allowed(permit: Authorization) -> None:
+    if not tracks.are_visible(permit.sight):
         role = permit.rights.role
         raise web.HTTPForbidden(
             text=f'the role "{role}" has a limit on quality, and depth and masks are exact'
         )
 
 
-def memory_for(coded: Coded) -> int:
+def memory_for(coded: CodedMap) -> int:
     """Return the most bytes that decoding a track's picture, and coding it as a PNG, can take."""
     return coded.width * coded.height * _DECODING_BYTES + _CODER_BYTES
 
 
 async def _answer(request: web.Request, track: Track) -> web.StreamResponse:
-    permit, when = permit_of(request), query_of(request, _When).time
+    permit, when = authorization_of(request), query_of(request, _When).time
     check_allowed(permit)
     found = await (
-        _recorded(request, track, parse_time("time", when)) if when else _live(request, track)
+        _recorded(request, track, time_parameter("time", when)) if when else _live(request, track)
     )
     if found is None:
         raise web.HTTPNotFound(
@@ -80,16 +80,16 @@ async def _answer(request: web.Request, track: Track) -> web.StreamResponse:
     sight = permit.sight
     permit.is_limited = sight.withholds(sight.level(coded.width, coded.height), 0)
     headers = time_header(captured_us)
-    async with permit.context.work.job(memory_for(coded), holding=len(coded.data)) as job:
+    async with permit.context.work.reserve(memory_for(coded), holding=len(coded.data)) as job:
         try:
-            body = await job.run(lambda: tracks.seen(coded, sight).png())
+            body = await job.run(lambda: tracks.decode_within_limits(coded, sight).png())
         except ProtocolError as error:
             raise web.HTTPBadGateway(text=str(error)) from None
         return await send_body(request, job, body, "image/png", headers)
 
 
-async def _live(request: web.Request, track: Track) -> tuple[Coded, int] | None:
-    permit = permit_of(request)
+async def _live(request: web.Request, track: Track) -> tuple[CodedMap, int] | None:
+    permit = authorization_of(request)
     shot = named_feed(request).latest_for(permit.sight)
     if shot is None or (coded := shot.track(track)) is None:
         return None
@@ -98,8 +98,10 @@ async def _live(request: web.Request, track: Track) -> tuple[Coded, int] | None:
     return coded, captured_us
 
 
-async def _recorded(request: web.Request, track: Track, time_us: int) -> tuple[Coded, int] | None:
-    permit, name = permit_of(request), await recorded_camera(request)
+async def _recorded(
+    request: web.Request, track: Track, time_us: int
+) -> tuple[CodedMap, int] | None:
+    permit, name = authorization_of(request), await recorded_camera(request)
     if not 0 <= time_us < FARTHEST_US:
         return None
     permit.check_time(time_us)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sidelight.rect import Rect
-from sidelight_server.iiif.request import FORMATS, MAX_SIDE, QUALITIES
+from sidelight_server.iiif.protocol import FORMATS, MAX_SIDE, QUALITIES
 
 CONTEXT = "http://iiif.io/api/image/3/context.json"
 PROFILE = "http://iiif.io/api/image/3/level2.json"

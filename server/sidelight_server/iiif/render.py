@@ -15,11 +15,11 @@ import numpy as np
 from PIL import Image
 
 from sidelight.errors import SidelightError
+from sidelight.images.picture import PILLOW_MODES, to_pillow
+from sidelight.images.writing import write_16_bit_png, write_pillow_image
 from sidelight.lar import Picture
-from sidelight.lar.files import write_deep_png, write_image
-from sidelight.lar.pillow import MODES, to_image
 from sidelight.rect import Rect
-from sidelight_server.iiif.request import FORMATS, MAX_SIDE, ImageRequest, ParameterError
+from sidelight_server.iiif.protocol import FORMATS, MAX_SIDE, ImageRequest, ParameterError
 
 _Box: TypeAlias = tuple[float, float, float, float]  # left, top, right and bottom
 
@@ -82,7 +82,7 @@ def largest_area(pixels: PixelFormat, memory: int) -> int:
     return int(max(large, small))
 
 
-class Rendering:
+class ImageRenderer:
     """One request's picture, from a level of a source."""
 
     def __init__(self, request: ImageRequest, level: int, pixels: PixelFormat) -> None:
@@ -161,7 +161,7 @@ class Rendering:
         """
         out = _CheckedBuffer(check)
         if self._is_deep:
-            write_deep_png(self._deep_picture(decode, check), out)
+            write_16_bit_png(self._deep_picture(decode, check), out)
             return out.getvalue()
         image, profile = self._scaled(decode, check)
         if self._is_slanted:
@@ -171,7 +171,7 @@ class Rendering:
         if self._format == "GIF" and image.mode == "RGB":
             image = _with_palette(image)
         try:
-            write_image(image, profile, self._format, out)
+            write_pillow_image(image, profile, self._format, out)
         except SidelightError as error:
             raise ParameterError("format", self._request.format, f"will not do: {error}") from error
         return out.getvalue()
@@ -182,12 +182,12 @@ class Rendering:
         for y in range(0, whole.height, height):
             for x in range(0, whole.width, width):
                 check()
-                yield Rect(x, y, width, height).cut_to(whole)
+                yield Rect(x, y, width, height).intersection(whole)
 
     def _region_of(self, part: Rect) -> Rect:
         """Return the region of the whole image for a part of the level's window."""
         placed = Rect(self._window.x + part.x, self._window.y + part.y, part.width, part.height)
-        return placed.doubled(self._level).cut_to(self._request.region)
+        return placed.doubled(self._level).intersection(self._request.region)
 
     def _deep_picture(
         self, decode: Callable[[Rect], Picture], check: Callable[[], None]
@@ -205,7 +205,7 @@ class Rendering:
         self, decode: Callable[[Rect], Picture], check: Callable[[], None]
     ) -> tuple[Image.Image, bytes | None]:
         """Return the picture and its ICC profile. Unless it is to be slanted, it is finished."""
-        mode = MODES[self._pixels.channels - 1]
+        mode = PILLOW_MODES[self._pixels.channels - 1]
         if self._is_slanted:
             canvas = Image.new(mode, self._request.size)
         else:
@@ -214,7 +214,7 @@ class Rendering:
         def draw(piece: Rect) -> bytes | None:
             part, box = self._source_of(piece)
             picture = decode(self._region_of(part)).with_bits(8)
-            image = to_image(picture)
+            image = to_pillow(picture)
             if self._is_scaled:
                 image = self._resized(image, piece, box)
             if not self._is_slanted:
@@ -255,16 +255,16 @@ class Rendering:
         if not self._is_scaled:
             return piece, (0, 0, piece.width, piece.height)
         # The region may start in the middle of one of the level's pixels.
-        region = self._request.region.seen_from(self._window.doubled(self._level))
+        region = self._request.region.relative_to(self._window.doubled(self._level))
         across, down = self._steps
         left, right = (region.x / 2**self._level + x * across for x in (piece.x, piece.right))
         top, bottom = (region.y / 2**self._level + y * down for y in (piece.y, piece.bottom))
-        part = Rect.between(
+        part = Rect.from_edges(
             int(left) - self._reach(across),
             int(top) - self._reach(down),
             math.ceil(right) + self._reach(across),
             math.ceil(bottom) + self._reach(down),
-        ).cut_to(Rect(0, 0, *self._window[2:]))
+        ).intersection(Rect(0, 0, *self._window[2:]))
         ends = min(right - part.x, part.width), min(bottom - part.y, part.height)
         return part, (left - part.x, top - part.y, *ends)
 
@@ -274,7 +274,7 @@ class Rendering:
     def _slanted(self, source: Image.Image, check: Callable[[], None]) -> Image.Image:
         whole = Rect(0, 0, *self._turned_size())
         canvas = Image.new(self._recoloured(self._turned(source, Rect(0, 0, 1, 1))).mode, whole[2:])
-        for piece in whole.pieces(_TURNED_SIDE):
+        for piece in whole.tiles(_TURNED_SIDE):
             check()
             canvas.paste(self._recoloured(self._turned(source, piece)), piece[:2])
         return canvas
@@ -303,7 +303,11 @@ class Rendering:
         from_centre = np.array(corners) - np.divide(self._turned_size(), 2)
         places = from_centre @ matrix.T + np.divide(source.size, 2)
         edges = [*np.floor(places.min(axis=0)), *np.ceil(places.max(axis=0))]
-        part = Rect.between(*map(int, edges)).grown(_BICUBIC_REACH).cut_to(Rect(0, 0, *source.size))
+        part = (
+            Rect.from_edges(*map(int, edges))
+            .grown(_BICUBIC_REACH)
+            .intersection(Rect(0, 0, *source.size))
+        )
         mode = source.mode.removesuffix("A") + "A"
         if not part.area:
             return Image.new(mode, piece[2:])

@@ -1,12 +1,13 @@
-"""Cameras that come through a broker.
+"""Which decoder has which group of cameras. It does no I/O and reads no clock.
 
-Decoders share one subscription to the greetings, so the broker deals cameras out among them. One
-that is full leaves it for a while. A camera of a group is passed on to the group's host.
+A decoder that has cameras of a group, and room for more, says so every few seconds. Of those that
+say so, the one with the lowest ID is the host, and the others send the group's cameras there.
 """
 
 import asyncio
 import contextlib
 import logging
+import math
 import re
 import secrets
 import time
@@ -15,14 +16,40 @@ from collections.abc import AsyncIterator
 import aiomqtt
 
 from sidelight.errors import LinkError, RefusedError
-from sidelight.links.address import Address
-from sidelight.links.backoff import Backoff
-from sidelight.links.mqtt import STREAM_ID_LENGTH, MqttLink, Topics, connected
-from sidelight.links.waiting import first_of, within
-from sidelight.protocol.framing import mqtt_framing
-from sidelight_server.ingest.hosts import SAY_EVERY_S, Hosts
-from sidelight_server.ingest.reception import Reception
-from sidelight_server.ingest.route import Route
+from sidelight.transport.address import ServerAddress
+from sidelight.transport.link import mqtt_framing
+from sidelight.transport.mqtt import STREAM_ID_LENGTH, MqttLink, MqttTopics, connect_to_broker
+from sidelight.transport.waiting import Backoff, first_of, within
+from sidelight_server.ingest.acceptor import Acceptor
+from sidelight_server.ingest.route import CameraRoute
+
+SAY_EVERY_S = 2.0
+_BELIEVED_FOR_S = 3 * SAY_EVERY_S
+
+
+class CameraGroupHosts:
+    def __init__(self) -> None:
+        self._heard: dict[bytes, tuple[float, set[str]]] = {}
+
+    def hear(self, decoder: bytes, groups: set[str], now: float) -> None:
+        """With no groups, it is gone or has none."""
+        self._heard = {
+            name: own for name, own in self._heard.items() if now < own[0] + _BELIEVED_FOR_S
+        }
+        self._heard[decoder] = now if groups else -math.inf, groups
+
+    def of(self, group: str, now: float) -> bytes | None:
+        claims = self._heard.items()
+        return min(
+            (name for name, (at, own) in claims if group in own and now < at + _BELIEVED_FOR_S),
+            default=None,
+        )
+
+
+# MERGED: Cameras that come through a broker.
+# MERGED:
+# MERGED: Decoders share one subscription to the greetings, so the broker deals cameras out among them. One
+# MERGED: that is full leaves it for a while. A camera of a group is passed on to the group's host.
 
 log = logging.getLogger(__name__)
 
@@ -30,13 +57,16 @@ _MOST_STREAMS = 4096
 _SHARED_KEEPALIVE_S = 5  # a decoder's machine that falls silent is given up after 1.5 times this
 
 
-class Broker:
-    def __init__(self, address: Address, reception: Reception, is_shared: bool) -> None:
+class MqttIngest:
+    def __init__(self, address: ServerAddress, reception: Acceptor, is_shared: bool) -> None:
         self._is_shared, self._id = is_shared, b""
-        self._address, self._topics, self._reception = address, Topics(address), reception
+        self._address, self._topics, self._reception = address, MqttTopics(address), reception
         self._up = asyncio.Event()
         self._links: dict[str, MqttLink] = {}  # by the topic that each is read from
-        self._hosts, self._groups = Hosts(), dict[str, str]()  # the second, by those topics
+        self._hosts, self._groups = (
+            CameraGroupHosts(),
+            dict[str, str](),
+        )  # the second, by those topics
         self._tasks: set[asyncio.Task[None]] = set()
 
     @property
@@ -62,7 +92,7 @@ class Broker:
                 self._id = secrets.token_hex(STREAM_ID_LENGTH // 2).encode()
                 will = aiomqtt.Will(self._topics.gone, self._id)
                 keepalive_s = _SHARED_KEEPALIVE_S if self._is_shared else 60
-                async with connected(
+                async with connect_to_broker(
                     self._address, will, version_5=self._is_shared, keepalive_s=keepalive_s
                 ) as client:
                     jobs = [self._route(client)]
@@ -70,7 +100,7 @@ class Broker:
                         own = (
                             self._topics.hosts,
                             self._topics.gone,
-                            self._topics.passed_to(self._id),
+                            self._topics.forwarded_to(self._id),
                         )
                         await client.subscribe([(topic, 0) for topic in own])
                         jobs.append(self._keep_claiming(client))
@@ -99,7 +129,7 @@ class Broker:
                 topic, payload = message.topic.value, message.payload
                 if link := self._links.get(topic):
                     link.deliver(payload)
-                elif topic in (self._topics.hello, self._topics.passed_to(self._id)):
+                elif topic in (self._topics.hello, self._topics.forwarded_to(self._id)):
                     await self._greeted(client, payload, may_pass_on=topic == self._topics.hello)
                 elif topic in (self._topics.hosts, self._topics.gone):
                     self._hear_of_hosts(payload)
@@ -139,7 +169,7 @@ class Broker:
             group = self._reception.group_greeting(greeting) if self._is_shared else None
             host = self._hosts.of(group, time.monotonic()) if group and may_pass_on else None
             if host and host != self._id:
-                await client.publish(self._topics.passed_to(host), hello)
+                await client.publish(self._topics.forwarded_to(host), hello)
                 return
             link = self._links[topic] = MqttLink(client, self._topics.down(stream), self._id)
             link.deliver(greeting)
@@ -151,13 +181,13 @@ class Broker:
 
     async def _attend(self, client: aiomqtt.Client, stream: str, link: MqttLink) -> None:
         topic, back = self._topics.up(stream), self._topics.down(stream)
-        route = Route(
+        route = CameraRoute(
             "mqtt", "the broker", lambda size, up: mqtt_framing(size, topic if up else back)
         )
         try:
             with contextlib.suppress(aiomqtt.MqttError, LinkError):
                 await client.subscribe(topic)
-                await self._reception.attend(link, route)
+                await self._reception.serve_link(link, route)
                 await link.send(b"")
                 await client.unsubscribe(topic)
         finally:

@@ -3,25 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sidelight.datagram.endpoint import Endpoint
+from sidelight.transport.datagram.endpoint import DatagramEndpoint
 
 
-class Paths:
+class DatagramPaths:
     """Of a connection of datagrams."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: DatagramEndpoint) -> None:
         self.endpoint, self.is_admitted = endpoint, False
         self.kinds: dict[int, str] = {}
         self.bytes = {True: 0, False: 0}  # up and down, with every header
 
-    def count(self, path: int, route: "Route", size: int, up: bool) -> None:
+    def count(self, path: int, route: "CameraRoute", size: int, up: bool) -> None:
         self.kinds[path] = route.kind
         self.bytes[up] += size + route.framing(size, up)
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class CameraRoute:
     kind: str
     origin: str
     framing: Callable[[int, bool], int]  # bytes added to a message of this size, up or down
-    paths: Paths | None = None
+    paths: DatagramPaths | None = None

@@ -7,24 +7,24 @@ import secrets
 import time
 from collections.abc import Callable
 
-from sidelight.datagram.wire import STILLS_LANE
 from sidelight.errors import LinkError, ProtocolError, SidelightError
-from sidelight.links import Channel
-from sidelight.links.waiting import first_of
-from sidelight.protocol import recording, shipments, wire
-from sidelight.protocol.messages import Close
-from sidelight.protocol.recording import RUN_BITS, CameraStatus, Origin, SpoolReport
-from sidelight.protocol.sealing import TAG_BYTES
+from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.protocol import fec, recording, video
+from sidelight.protocol.fec import STILLS_SUBSTREAM
+from sidelight.protocol.recording import SESSION_ID_BITS, CameraStatus, SpoolReport, StreamOrigin
 from sidelight.protocol.stills import is_about_stills
-from sidelight_server.decode.robust.decoder import origin_of
-from sidelight_server.ingest.backlog import BacklogLine
-from sidelight_server.ingest.lane import Plant, open_lane
-from sidelight_server.ingest.route import Route
-from sidelight_server.ingest.stills import StillLine
-from sidelight_server.ingest.worker import Worker
-from sidelight_server.live.feed import Feed
-from sidelight_server.live.meter import Traffic
-from sidelight_server.store.stills import Album
+from sidelight.protocol.video import ConnectionClose
+from sidelight.transport.link import Channel
+from sidelight.transport.waiting import first_of
+from sidelight_server.decoder.robust.decoder import origin_of
+from sidelight_server.ingest.backlog import BacklogReceiver
+from sidelight_server.ingest.route import CameraRoute
+from sidelight_server.ingest.stills import StillFetcher
+from sidelight_server.ingest.stream import IngestServices, open_stream
+from sidelight_server.ingest.worker import StreamWorker
+from sidelight_server.live.feed import CameraFeed
+from sidelight_server.live.statistics import TrafficKind
+from sidelight_server.stills.cache import StillCache
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +33,21 @@ _ENDED = "the stream has ended"
 _MOST_UNSENT = 1024  # batches
 
 
-class Session:
+class IngestSession:
     def __init__(
-        self, sealed: Channel, route: Route, plant: Plant, feed: Feed, album: Album
+        self,
+        sealed: Channel,
+        route: CameraRoute,
+        plant: IngestServices,
+        feed: CameraFeed,
+        album: StillCache,
     ) -> None:
         self._sealed, self._route, self._plant, self._feed = sealed, route, plant, feed
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self.is_one_way = bool(route.paths and route.paths.endpoint.is_one_way)
-        self.stills = StillLine(album, self._send, self._weigh, self.is_one_way)
-        self._backlog = BacklogLine(plant, feed, self._send)
-        self._live: Worker | None = None
+        self.stills = StillFetcher(album, self._send, self._weigh, self.is_one_way)
+        self._backlog = BacklogReceiver(plant, feed, self._send)
+        self._live: StreamWorker | None = None
         self._has_live, self._over = asyncio.Event(), asyncio.Event()
         self._ending: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -59,7 +64,7 @@ class Session:
             lanes = [self._live.stop()] if self._live else []
             await asyncio.gather(self.stills.close(), self._backlog.close(), *lanes)
             unsent = [self._outbox.get_nowait() for _ in range(self._outbox.qsize())]
-            await say_why(self._sealed, reason, *unsent)
+            await send_close(self._sealed, reason, *unsent)
             reason = _ENDED if self._live and self._live.is_complete else reason
             log.log(
                 logging.INFO if reason == _ENDED else logging.WARNING, "%s: %s", feed.name, reason
@@ -70,7 +75,7 @@ class Session:
             self._over.set()
 
     def send_boosts(self) -> None:
-        self._send(wire.write_down([self._feed.boosts.message(time.monotonic())]))
+        self._send(video.write_downlink_batch([self._feed.boosts.message(time.monotonic())]))
 
     async def end(self, reason: str) -> None:
         self._condemn(reason)
@@ -108,7 +113,7 @@ class Session:
         await self._has_live.wait()
         assert self._live
         await self._live.run()
-        self._feed.health.note_stream_end()
+        self._feed.health.on_stream_end()
         await asyncio.Event().wait()
 
     async def _listen(self, payload: bytes) -> None:
@@ -116,8 +121,8 @@ class Session:
             self._count(payload, up=True)
             if inner := recording.from_backlog(payload):
                 self._backlog.receive(*inner)
-            elif (lane := shipments.lane_of(payload)) == STILLS_LANE:
-                await self.stills.take_pushed(shipments.read(payload)[1])
+            elif (lane := fec.lane_of(payload)) == STILLS_SUBSTREAM:
+                await self.stills.take_pushed(fec.read(payload)[1])
             elif lane is not None:
                 if self._live is None and (origin := origin_of(payload)):
                     self._begin(origin, is_robust=True)
@@ -129,16 +134,18 @@ class Session:
                 self._hear(recording.read(payload))
             elif payload:
                 # A camera that keeps no spool need not say whose frames these are.
-                live = self._live or self._begin(Origin(secrets.randbits(RUN_BITS), 0, 0, True))
+                live = self._live or self._begin(
+                    StreamOrigin(secrets.randbits(SESSION_ID_BITS), 0, 0, True)
+                )
                 self._put_live(live, payload)
             payload = await self._sealed.receive()
 
-    def _put_live(self, live: Worker, payload: bytes) -> None:
-        self._feed.health.note_video(time.monotonic())
+    def _put_live(self, live: StreamWorker, payload: bytes) -> None:
+        self._feed.health.on_video(time.monotonic())
         live.put(payload)
 
-    def _hear(self, message: recording.Message) -> None:
-        if isinstance(message, Origin) and self._live is None:
+    def _hear(self, message: recording.RecordingMessage) -> None:
+        if isinstance(message, StreamOrigin) and self._live is None:
             self._begin(message)
         elif isinstance(message, SpoolReport):
             self._feed.note_spool(message)
@@ -147,8 +154,8 @@ class Session:
         else:
             raise ProtocolError("the camera sent a message about recording out of turn")
 
-    def _begin(self, origin: Origin, is_robust: bool = False) -> Worker:
-        self._live = open_lane(self._plant, self._feed, origin, self._send, is_robust)
+    def _begin(self, origin: StreamOrigin, is_robust: bool = False) -> StreamWorker:
+        self._live = open_stream(self._plant, self._feed, origin, self._send, is_robust)
         self._has_live.set()
         return self._live
 
@@ -169,25 +176,25 @@ class Session:
         raise SidelightError(self._ending.result())
 
     def _count(self, payload: bytes, up: bool) -> None:
-        size, kind, meter = self._weigh(payload, up), Traffic.VIDEO, self._feed.meter
-        if is_about_stills(payload) or shipments.lane_of(payload) == STILLS_LANE:
-            kind = Traffic.STILLS
+        size, kind, meter = self._weigh(payload, up), TrafficKind.VIDEO, self._feed.meter
+        if is_about_stills(payload) or fec.lane_of(payload) == STILLS_SUBSTREAM:
+            kind = TrafficKind.STILLS
         elif recording.from_backlog(payload):
-            kind = Traffic.BACKLOG
+            kind = TrafficKind.BACKLOG
         if paths := self._route.paths:  # headers, repairs and repeats count as the video's
             left = paths.bytes[up] - (meter.bytes_up if up else meter.bytes_down)
-            size = max(left, 0) if kind is Traffic.VIDEO else size
+            size = max(left, 0) if kind is TrafficKind.VIDEO else size
         meter.count_bytes(size, up, kind)
-        self._feed.boosts.count_bytes(size if kind is Traffic.VIDEO else 0)
+        self._feed.boosts.count_bytes(size if kind is TrafficKind.VIDEO else 0)
 
     def _weigh(self, payload: bytes, up: bool) -> int:
         size = len(payload) + TAG_BYTES
         return size + self._route.framing(size, up)
 
 
-async def say_why(link: Channel, reason: str, *unsent: bytes) -> None:
+async def send_close(link: Channel, reason: str, *unsent: bytes) -> None:
     """Tell the camera why its connection ends, if it can still be told."""
     with contextlib.suppress(LinkError, TimeoutError):
         async with asyncio.timeout(1):
-            for payload in (*unsent, wire.write_down([Close(reason)])):
+            for payload in (*unsent, video.write_downlink_batch([ConnectionClose(reason)])):
                 await link.send(payload)

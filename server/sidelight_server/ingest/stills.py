@@ -17,10 +17,18 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from sidelight.errors import LinkError, ProtocolError, SidelightError
-from sidelight.lar.container import joined
+from sidelight.lar.container import merge_adjacent
 from sidelight.protocol import stills
-from sidelight.protocol.stills import Declined, Fetch, Noted, Offer, Part, Piece, Take
-from sidelight_server.store.stills import Album, Still
+from sidelight.protocol.stills import (
+    FetchStillReply,
+    FetchStillRequest,
+    StillFragment,
+    StillOffer,
+    StillOfferAck,
+    TakeStillRefusal,
+    TakeStillRequest,
+)
+from sidelight_server.stills.cache import CachedStill, StillCache
 
 log = logging.getLogger(__name__)
 
@@ -43,31 +51,31 @@ class Shortfall(enum.StrEnum):
 
 
 @dataclass(slots=True)
-class Pull:
+class FetchProgress:
     """It is kept up to date while the pull goes on."""
 
-    cost: int = 0  # bytes on the link, both ways
+    link_bytes: int = 0  # bytes on the link, both ways
     shortfall: Shortfall | None = Shortfall.NOT_FETCHED
 
 
-class DeclinedError(SidelightError):
+class StillDeclinedError(SidelightError):
     """The camera will not, or cannot, take a still."""
 
 
-class StillLine:
+class StillFetcher:
     """`weigh` gives a batch's size on the link, going up or down."""
 
     def __init__(
         self,
-        album: Album,
+        album: StillCache,
         send: Callable[[bytes], None],
         weigh: Callable[[bytes, bool], int],
         is_one_way: bool = False,
     ) -> None:
         self._is_one_way = is_one_way
         self._album, self._send, self._weigh = album, send, weigh
-        self._offers: asyncio.Queue[tuple[Offer, datetime]] = asyncio.Queue(_MOST_OFFERS)
-        self._takes: dict[int, asyncio.Future[Still | SidelightError]] = {}  # oldest first
+        self._offers: asyncio.Queue[tuple[StillOffer, datetime]] = asyncio.Queue(_MOST_OFFERS)
+        self._takes: dict[int, asyncio.Future[CachedStill | SidelightError]] = {}  # oldest first
         self._pulls: set[asyncio.Task[None]] = set()
         self._answer: asyncio.Future[bytes | None] | None = None
         self._turn, self._is_open = asyncio.Lock(), not is_one_way
@@ -76,13 +84,13 @@ class StillLine:
 
     def receive(self, payload: bytes) -> None:
         match stills.read(payload):
-            case Offer() as offer if not self._offers.full():
+            case StillOffer() as offer if not self._offers.full():
                 taken = datetime.now(UTC) - timedelta(milliseconds=offer.age_ms)
                 self._offers.put_nowait((offer, taken))
-            case Piece() if self._answer and not self._answer.done():
+            case FetchStillReply() if self._answer and not self._answer.done():
                 self._answer.set_result(payload)
-            case Declined(ticket, reason):
-                self._settle(ticket, DeclinedError(reason))
+            case TakeStillRefusal(ticket, reason):
+                self._settle(ticket, StillDeclinedError(reason))
             case _:
                 raise ProtocolError("the camera sent a message about stills out of turn")
 
@@ -91,32 +99,41 @@ class StillLine:
         while True:
             offer, taken = await self._offers.get()
             pieces = [
-                data async for _, data in self._fetch(offer.id, [range(offer.coarse)], Pull())
+                data
+                async for _, data in self._fetch(
+                    offer.id, [range(offer.coarse_size)], FetchProgress()
+                )
             ]
             try:
                 if not pieces[-1]:
-                    raise DeclinedError(
+                    raise StillDeclinedError(
                         "the camera dropped the still at once; its store is too small"
                     )
-                self._settle(offer.ticket, await self._album.add(offer, taken, b"".join(pieces)))
-            except DeclinedError as error:
-                self._settle(offer.ticket, error)
+                self._settle(
+                    offer.request_id, await self._album.add(offer, taken, b"".join(pieces))
+                )
+            except StillDeclinedError as error:
+                self._settle(offer.request_id, error)
             except OSError as error:
                 log.error("a still cannot be stored: %s", error)
-                self._settle(offer.ticket, DeclinedError(f"it cannot be stored: {error.strerror}"))
-            self._send(stills.write(Noted(offer.id)))
+                self._settle(
+                    offer.request_id, StillDeclinedError(f"it cannot be stored: {error.strerror}")
+                )
+            self._send(stills.write(StillOfferAck(offer.id)))
 
     async def take_pushed(self, units: Sequence[bytes]) -> None:
         """What has come of a still on a one-way link. Without its coarse layers it is of no use."""
-        offer, *rest = [*map(stills.read, units)] or [Noted(0)]
-        parts = [own for own in rest if isinstance(own, Part)]
+        offer, *rest = [*map(stills.read, units)] or [StillOfferAck(0)]
+        parts = [own for own in rest if isinstance(own, StillFragment)]
         coarse = [
-            part.data for part in parts if isinstance(offer, Offer) and part.at < offer.coarse
+            part.data
+            for part in parts
+            if isinstance(offer, StillOffer) and part.offset < offer.coarse_size
         ]
-        if not isinstance(offer, Offer) or sum(map(len, coarse)) != offer.coarse:
+        if not isinstance(offer, StillOffer) or sum(map(len, coarse)) != offer.coarse_size:
             log.warning("a still was lost on the way")
             return
-        if any(part.at + len(part.data) > offer.size for part in parts):
+        if any(part.offset + len(part.data) > offer.size for part in parts):
             raise ProtocolError("a part of a still lies past its end")
         finer, taken = (
             parts[len(coarse) :],
@@ -124,9 +141,9 @@ class StillLine:
         )
         try:
             still = await self._album.add(offer, taken, b"".join(coarse))
-            spans = [range(part.at, part.at + len(part.data)) for part in finer]
+            spans = [range(part.offset, part.offset + len(part.data)) for part in finer]
             await asyncio.to_thread(still.write, spans, b"".join(part.data for part in finer))
-            await asyncio.to_thread(still.save_note)
+            await asyncio.to_thread(still.save_description)
         except OSError as error:
             log.error("a still cannot be stored: %s", error)
 
@@ -139,17 +156,17 @@ class StillLine:
             self._settle(list(self._takes)[-1], LinkError("the camera went offline"))
         await asyncio.gather(*self._pulls)
 
-    async def take(self) -> Still:
+    async def capture(self) -> CachedStill:
         """A new still, once its coarse layers are here."""
         if self._is_one_way:
-            raise DeclinedError("its link is one-way, so it cannot be asked")
+            raise StillDeclinedError("its link is one-way, so it cannot be asked")
         if not self._is_open:
             raise LinkError("the camera went offline")
         if len(self._takes) >= _MOST_WAITING:
-            raise DeclinedError(f"{_MOST_WAITING} requests for a still are waiting already")
-        ticket = 1 + secrets.randbelow((1 << stills.TICKET_BITS) - 1)
+            raise StillDeclinedError(f"{_MOST_WAITING} requests for a still are waiting already")
+        ticket = 1 + secrets.randbelow((1 << stills.REQUEST_ID_BITS) - 1)
         self._takes[ticket] = asyncio.get_running_loop().create_future()
-        self._send(stills.write(Take(ticket)))
+        self._send(stills.write(TakeStillRequest(ticket)))
         try:
             outcome = await self._takes[ticket]
         finally:
@@ -158,9 +175,11 @@ class StillLine:
             raise outcome
         return outcome
 
-    async def pull(self, still: Still, numbers: Collection[int], wait_s: float) -> Pull:
+    async def fetch_substreams(
+        self, still: CachedStill, numbers: Collection[int], wait_s: float
+    ) -> FetchProgress:
         """Fetch those of these substreams that are missing. After `wait_s` it goes on unwatched."""
-        pull = Pull()
+        pull = FetchProgress()
         if len(self._pulls) < _MOST_WAITING:
             task = asyncio.create_task(self._pull(still, numbers, pull))
             self._pulls.add(task)
@@ -168,20 +187,22 @@ class StillLine:
             await asyncio.wait([task], timeout=wait_s)
         return pull
 
-    async def _pull(self, still: Still, numbers: Collection[int], pull: Pull) -> None:
+    async def _pull(
+        self, still: CachedStill, numbers: Collection[int], pull: FetchProgress
+    ) -> None:
         try:
-            async with still.pulling:  # what another request is fetching is not asked for twice
-                spans = await asyncio.to_thread(still.missing, numbers)
+            async with still.fetch_lock:  # what another request is fetching is not asked for twice
+                spans = await asyncio.to_thread(still.missing_ranges, numbers)
                 try:
                     async for own, data in self._fetch(still.number, spans, pull):
-                        still.note.is_dropped = not data
+                        still.description.is_dropped = not data
                         if data:
                             await asyncio.to_thread(still.write, own, data)
                 finally:
                     if spans:
-                        await asyncio.to_thread(still.save_note)
-            pull.shortfall = Shortfall.DROPPED if spans and still.note.is_dropped else None
-            await self._album.trim(sparing=still)
+                        await asyncio.to_thread(still.save_description)
+            pull.shortfall = Shortfall.DROPPED if spans and still.description.is_dropped else None
+            await self._album.trim(keep=still)
         except LinkError:
             pull.shortfall = Shortfall.OFFLINE
         except (OSError, SidelightError) as error:
@@ -189,29 +210,32 @@ class StillLine:
             pull.shortfall = Shortfall.DAMAGED
 
     async def _fetch(
-        self, number: int, spans: Iterable[range], pull: Pull
+        self, number: int, spans: Iterable[range], pull: FetchProgress
     ) -> AsyncIterator[tuple[tuple[range, ...], bytes]]:
         """Pieces, and the spans that each holds. The last is empty if the still is gone."""
-        left = deque(joined(spans))
+        left = deque(merge_adjacent(spans))
         while left:
             async with self._turn:
                 if time.monotonic() > self._answered_at + _STALE_S:
                     self._piece_size = min(self._piece_size, _FIRST_PIECE)
                 own = _take_front(left, self._piece_size)
-                data = await self._ask(Fetch(number, own), pull)
+                data = await self._ask(FetchStillRequest(number, own), pull)
             yield own, data
             if not data:
                 return
 
-    async def _ask(self, fetch: Fetch, pull: Pull) -> bytes:
+    async def _ask(self, fetch: FetchStillRequest, pull: FetchProgress) -> bytes:
         self._answer, asked_at = asyncio.get_running_loop().create_future(), time.monotonic()
         if self._is_open:
             self._send(request := stills.write(fetch))
         if not self._is_open or (payload := await self._answer) is None:
             raise LinkError("the camera went offline")
-        pull.cost += self._weigh(request, False) + self._weigh(payload, True)
+        pull.link_bytes += self._weigh(request, False) + self._weigh(payload, True)
         piece = stills.read(payload)
-        if not isinstance(piece, Piece) or len(piece.data) not in (0, sum(map(len, fetch.spans))):
+        if not isinstance(piece, FetchStillReply) or len(piece.data) not in (
+            0,
+            sum(map(len, fetch.spans)),
+        ):
             raise ProtocolError("a piece of a still is not the size that was asked for")
         self._answered_at = time.monotonic()
         self._pace(len(piece.data), self._answered_at - asked_at)
@@ -223,9 +247,9 @@ class StillLine:
         change = min(_HOLD_UP_S / max(waited - self._least_wait, 1e-3), 2)
         if change < 1 or size >= self._piece_size:
             wanted = int(self._piece_size * change)
-            self._piece_size = min(max(wanted, _SMALLEST_PIECE), stills.MAX_FETCH // 4)
+            self._piece_size = min(max(wanted, _SMALLEST_PIECE), stills.MAX_FETCH_BYTES // 4)
 
-    def _settle(self, ticket: int, outcome: Still | SidelightError) -> None:
+    def _settle(self, ticket: int, outcome: CachedStill | SidelightError) -> None:
         """The camera answers a run of requests with one still, under the last one's ticket."""
         while ticket in self._takes:
             if not (waiting := self._takes.pop(next(iter(self._takes)))).done():

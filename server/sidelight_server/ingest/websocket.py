@@ -4,12 +4,12 @@ from aiohttp import WebSocketError, WSCloseCode, WSMsgType, web
 
 from sidelight.errors import LinkError, ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.protocol.framing import websocket_framing
-from sidelight_server.ingest.reception import Reception
-from sidelight_server.ingest.route import Route
+from sidelight.transport.link import websocket_framing
+from sidelight_server.ingest.acceptor import Acceptor
+from sidelight_server.ingest.route import CameraRoute
 
 
-class WebSocketLink:
+class InboundWebSocketLink:
     def __init__(self, socket: web.WebSocketResponse) -> None:
         self._socket = socket
 
@@ -32,12 +32,12 @@ class WebSocketLink:
         raise LinkError("the connection was closed")
 
 
-async def accept(request: web.Request, reception: Reception) -> web.StreamResponse:
+async def accept(request: web.Request, reception: Acceptor) -> web.StreamResponse:
     # aiohttp refuses a message that reaches its limit, and ours may be reached.
     socket = web.WebSocketResponse(max_msg_size=MAX_MESSAGE + 1, compress=False, timeout=1)
     socket.headers["Server"] = "Sidelight"
     await socket.prepare(request)
-    route = Route("websocket", request.remote or "an unknown address", websocket_framing)
-    await reception.attend(WebSocketLink(socket), route)
+    route = CameraRoute("websocket", request.remote or "an unknown address", websocket_framing)
+    await reception.serve_link(InboundWebSocketLink(socket), route)
     await socket.close()
     return socket

@@ -17,14 +17,14 @@ from typing import Any, TypeAlias
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.limits import MAX_MESSAGE
 from sidelight.media import y4m
-from sidelight.priority import give_way
-from sidelight.privacy.bundle import Bundle
+from sidelight.privacy.payload import GopPayload
 from sidelight.protocol import recording
-from sidelight.protocol.recording import NEVER_US, Verdict
-from sidelight_server.decode.decoding import Decoding, Runnable
-from sidelight_server.decode.output import DecodedFrame, DecoderStats
-from sidelight_server.decode.views.sightings import Sightings
-from sidelight_server.record.recorder import Recorder
+from sidelight.protocol.recording import NEVER_US, StorageAck
+from sidelight.threads import lower_thread_priority
+from sidelight_server.decoder.interface import DecoderTask, VideoDecoder
+from sidelight_server.decoder.multiview.reference_views import ReferenceViewBuffer
+from sidelight_server.decoder.output import DecodedFrame, DecoderStats
+from sidelight_server.recording.recorder import Recorder
 
 _MOST_UNREAD = 4 * MAX_MESSAGE  # bytes
 _OVERHEAD = 256  # bytes that a batch takes in the queue, however short
@@ -35,7 +35,7 @@ _SMALL = 32_000  # pixels; from about 50,000, one camera alone gains by overlapp
 _TURNS = threading.Lock()
 
 # A batch with its time of arrival, a step that has run, or None for the end of the link.
-_Event: TypeAlias = tuple[bytes, float] | Runnable | None
+_Event: TypeAlias = tuple[bytes, float] | DecoderTask | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,13 +47,13 @@ class Outlets:
     show_from_us: int  # earlier frames are neither published nor dumped
     dump: Path | None
     recorder: Recorder
-    sightings: Sightings | None  # if other cameras lean on this one
+    sightings: ReferenceViewBuffer | None  # if other cameras lean on this one
 
 
-class Worker:
+class StreamWorker:
     """One that is not urgent has a single thread for its steps, which gives way to all others."""
 
-    def __init__(self, decoder: Decoding[Any], outlets: Outlets, is_urgent: bool) -> None:
+    def __init__(self, decoder: VideoDecoder[Any], outlets: Outlets, is_urgent: bool) -> None:
         self._decoder, self._outlets, self._is_urgent = decoder, outlets, is_urgent
         self._threads = _THREADS if is_urgent else 1
         self._takes_turns = False
@@ -82,7 +82,7 @@ class Worker:
             raise ProtocolError("messages come faster than the protocol allows")
         self._inbox.put((payload, time.monotonic()))
 
-    def lean_on(self, bundle: Bundle) -> None:
+    def lean_on(self, bundle: GopPayload) -> None:
         self._outlets.recorder.lean_on(bundle)
 
     async def run(self) -> None:
@@ -103,7 +103,9 @@ class Worker:
         try:
             if sightings:
                 sightings.open()
-            steps = ThreadPoolExecutor(self._threads, "step", None if self._is_urgent else give_way)
+            steps = ThreadPoolExecutor(
+                self._threads, "step", None if self._is_urgent else lower_thread_priority
+            )
             with contextlib.closing(self._outlets.recorder), self._dumping(), steps as pool:
                 self._decode(pool)
         except Exception as error:  # raised again by `run`
@@ -112,33 +114,35 @@ class Worker:
             sightings.close()
         if self._decoder.is_complete and self._decoder.stats.shed_frames:  # the very last may be
             self._loop.call_soon_threadsafe(
-                self._outlets.send, recording.write(Verdict(NEVER_US, False))
+                self._outlets.send, recording.write(StorageAck(NEVER_US, False))
             )
         self._loop.call_soon_threadsafe(self._outcome.set_result, outcome)
 
     def _decode(self, pool: ThreadPoolExecutor) -> None:
         decoder, running, linked = self._decoder, 0, True
-        while (linked and not decoder.ended) or running:
+        while (linked and not decoder.has_ended) or running:
             # While a step is running, deadlines wait for it to wake us.
             for event in self._events(decoder.deadline() if linked and not running else None):
                 if event is None:
                     linked = False
                 elif not isinstance(event, tuple):
                     running -= 1
-                    decoder.finish(event, time.monotonic())
+                    decoder.finish_task(event, time.monotonic())
                 else:
                     self._bytes_taken += len(event[0]) + _OVERHEAD
                     decoder.receive(*event)
             self._put_out()
-            while linked and running < self._threads and (step := decoder.take(time.monotonic())):
+            while (
+                linked and running < self._threads and (step := decoder.take_task(time.monotonic()))
+            ):
                 running += 1
                 pool.submit(self._run_step, step)
             if (batch := decoder.outgoing(time.monotonic(), busy=running > 0)) is not None:
                 self._loop.call_soon_threadsafe(self._outlets.send, batch)
-        while decoder.salvage(time.monotonic()):
+        while decoder.flush(time.monotonic()):
             self._put_out()
 
-    def _run_step(self, step: Runnable) -> None:
+    def _run_step(self, step: DecoderTask) -> None:
         with _TURNS if self._takes_turns else contextlib.nullcontext():
             step.run()
         self._inbox.put(step)

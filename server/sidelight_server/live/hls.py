@@ -18,14 +18,18 @@ from fractions import Fraction
 import numpy as np
 
 from sidelight.media.frame import Frame
-from sidelight.privacy.veil import Veil
+from sidelight.privacy.restorer import RegionRestorer
 from sidelight.rect import Rect
-from sidelight_server.access.sight import Sight
-from sidelight_server.record.adapt import Adapted, Source, Viewing, adapted
-from sidelight_server.record.codec import Transcoder, shape_of
-from sidelight_server.record.fragment import Fragment
-from sidelight_server.record.mp4 import Sample
-from sidelight_server.store.hls_position import Position
+from sidelight_server.auth.rights import ViewLimits
+from sidelight_server.live.hls_position import HlsPosition
+from sidelight_server.recording.adapt import (
+    AdaptedFragment,
+    SourceFragment,
+    ViewerAccess,
+    adapt_fragment,
+)
+from sidelight_server.recording.fragment import Fragment, RecordingEncoder, recording_format
+from sidelight_server.recording.mp4 import Mp4Sample
 
 _WATCHED_FOR_S = 30.0
 _ARRIVALS_UNWATCHED = 8  # fragments, which is a whole playlist for a player that joins
@@ -43,29 +47,29 @@ def target_duration_s(fragment_s: float) -> int:
 
 
 @dataclass(frozen=True, slots=True)
-class _Arrival:
+class _ArrivedFragment:
     fragment: Fragment
     before_us: int | None  # the time in the run of the frame before its first
     at: datetime
 
-    def source(self, camera: str) -> Source:
-        if self.fragment.bundles is None:
-            return Source(self.fragment, None, self.before_us)
-        veil = Veil(self.fragment.run, camera)
-        veil.add(self.fragment.bundles)
-        return Source(self.fragment, veil, self.before_us)
+    def source(self, camera: str) -> SourceFragment:
+        if self.fragment.gop_payloads is None:
+            return SourceFragment(self.fragment, None, self.before_us)
+        veil = RegionRestorer(self.fragment.session_id, camera)
+        veil.add(self.fragment.gop_payloads)
+        return SourceFragment(self.fragment, veil, self.before_us)
 
-    def last_admitted_us(self, sight: Sight) -> int | None:
+    def last_admitted_us(self, sight: ViewLimits) -> int | None:
         """Return the capture time of the last frame that a limit on the frame rate leaves."""
         fragment = self.fragment
-        source = Source(fragment, None, self.before_us)
-        places = source.admitted(sight, fragment.start_us, fragment.end_us)
+        source = SourceFragment(fragment, None, self.before_us)
+        places = source.admitted_frames(sight, fragment.start_us, fragment.end_us)
         return fragment.starts_us[places[-1]] if places else None
 
 
 @dataclass(slots=True)
 class MediaSegment:
-    arrival: _Arrival
+    arrival: _ArrivedFragment
     number: int  # its media sequence number
     discontinuity: int  # its discontinuity sequence number
     is_after_discontinuity: bool
@@ -75,7 +79,7 @@ class MediaSegment:
     is_dated: bool  # false if its capture time is also an earlier segment's
     longest_playlist_us: int = 0  # of those that it was in
     held_until: float = math.inf  # on the steady clock, once it has left the playlist
-    made: dict[Sight, asyncio.Future[Adapted]] = field(default_factory=dict)
+    made: dict[ViewLimits, asyncio.Future[AdaptedFragment]] = field(default_factory=dict)
 
     @property
     def fragment(self) -> Fragment:
@@ -87,42 +91,42 @@ class MediaSegment:
         return self.fragment.start_us + self.duration_us
 
 
-class Hls:
+class HlsStream:
     def __init__(self) -> None:
         self.has_arrivals = asyncio.Event()  # set while any fragment is yet to be published
         self.publishing = asyncio.Lock()  # held from reading the position to storing it
         self.listed: deque[MediaSegment] = deque()
         self._retired: deque[MediaSegment] = deque()
-        self._arrivals: deque[_Arrival] = deque()
+        self._arrivals: deque[_ArrivedFragment] = deque()
         self._latest: Fragment | None = None
-        self._position: Position | None = None
+        self._position: HlsPosition | None = None
         self._target_s = 1
         self._asked_at = -math.inf
         # For each limit on the frame rate: the newest fragment with a frame, of those let go.
-        self._last_admitted: dict[float, _Arrival] = {}
+        self._last_admitted: dict[float, _ArrivedFragment] = {}
 
     @property
-    def is_watching(self) -> bool:
+    def is_watched(self) -> bool:
         """May be read from any thread."""
         return time.monotonic() < self._asked_at + _WATCHED_FOR_S
 
-    def note_viewer(self) -> None:
+    def mark_watched(self) -> None:
         self._asked_at = time.monotonic()
 
     def add(self, fragment: Fragment) -> None:
         latest = self._latest
-        before_us = latest.last_us if latest and latest.run == fragment.run else None
+        before_us = latest.last_us if latest and latest.session_id == fragment.session_id else None
         self._latest = fragment
-        self._arrivals.append(_Arrival(fragment, before_us, datetime.now(UTC)))
-        most = _ARRIVALS_WATCHED if self.is_watching else _ARRIVALS_UNWATCHED
+        self._arrivals.append(_ArrivedFragment(fragment, before_us, datetime.now(UTC)))
+        most = _ARRIVALS_WATCHED if self.is_watched else _ARRIVALS_UNWATCHED
         while len(self._arrivals) > most:
             self._arrivals.popleft()
         self._let_go(time.monotonic())
         self.has_arrivals.set()
 
     def publish(
-        self, shared: Position | None, connected_at: datetime | None, target_s: int, now: float
-    ) -> Position | None:
+        self, shared: HlsPosition | None, connected_at: datetime | None, target_s: int, now: float
+    ) -> HlsPosition | None:
         """Number the fragments that have arrived. Return the position to share, if it has moved.
 
         `connected_at` is when the camera came to this node, and `now` is on the steady clock.
@@ -183,14 +187,18 @@ class Hls:
         return [own for own in held if name in (f"{own.header}.mp4", f"{own.number}.m4s")]
 
     async def adapted(
-        self, segment: MediaSegment, camera: str, viewing: Viewing, allows: Callable[[int], bool]
-    ) -> Adapted:
+        self,
+        segment: MediaSegment,
+        camera: str,
+        viewing: ViewerAccess,
+        allows: Callable[[int], bool],
+    ) -> AdaptedFragment:
         """Return a segment as a viewer may see it. It is made once for all whose sight is the same.
 
         If a limit on the frame rate leaves it no frame, it repeats the last that was left. If that
         is not at hand, or `allows` refuses its capture time, the segment is plain grey.
         """
-        sight = viewing.sight
+        sight = viewing.limits
         arrival = segment.arrival
         span = arrival.fragment.start_us, arrival.fragment.end_us
         if arrival.last_admitted_us(sight) is None:
@@ -200,8 +208,8 @@ class Hls:
             arrival, captured_us = repeated
             span = captured_us, captured_us + 1
 
-        def make() -> Adapted:
-            made = adapted(arrival.source(camera), *span, viewing)
+        def make() -> AdaptedFragment:
+            made = adapt_fragment(arrival.source(camera), *span, viewing)
             assert made
             return made._replace(fragment=_fitted(made.fragment, segment))
 
@@ -209,7 +217,9 @@ class Hls:
             segment.made[sight] = asyncio.ensure_future(asyncio.to_thread(make))
         return await asyncio.shield(segment.made[sight])
 
-    def _admitted_before(self, segment: MediaSegment, sight: Sight) -> tuple[_Arrival, int] | None:
+    def _admitted_before(
+        self, segment: MediaSegment, sight: ViewLimits
+    ) -> tuple[_ArrivedFragment, int] | None:
         earlier = [
             own.arrival for own in (*self._retired, *self.listed) if own.number < segment.number
         ]
@@ -219,20 +229,20 @@ class Hls:
                 return arrival, time_us
         return None
 
-    def _append(self, arrival: _Arrival) -> None:
+    def _append(self, arrival: _ArrivedFragment) -> None:
         fragment = arrival.fragment
         if self.listed:
             last = self.listed[-1]
             has_new_header = fragment.header() != last.fragment.header()
             is_after_discontinuity = (
                 has_new_header
-                or fragment.run != last.fragment.run
+                or fragment.session_id != last.fragment.session_id
                 or abs(fragment.start_us - last.end_us) > _SEAM_US
             )
         else:
             has_new_header = True
             is_after_discontinuity = self._position is not None
-        position = self._position or Position.first(fragment.start_us)
+        position = self._position or HlsPosition.first(fragment.start_us)
         discontinuity = position.discontinuity + is_after_discontinuity
         segment = MediaSegment(
             arrival=arrival,
@@ -245,7 +255,7 @@ class Hls:
             is_dated=all(fragment.start_us > own.end_us - _SEAM_US for own in self.listed),
         )
         self.listed.append(segment)
-        self._position = Position(
+        self._position = HlsPosition(
             segment.number + 1, discontinuity, segment.time_us + segment.duration_us
         )
 
@@ -266,7 +276,7 @@ class Hls:
             sizes.popleft()
             arrival = self._retired.popleft().arrival
             for frame_rate in self._last_admitted:
-                if arrival.last_admitted_us(Sight(frame_rate=frame_rate)) is not None:
+                if arrival.last_admitted_us(ViewLimits(frame_rate=frame_rate)) is not None:
                     self._last_admitted[frame_rate] = arrival
 
 
@@ -283,19 +293,21 @@ def _fitted(fragment: Fragment, segment: MediaSegment) -> Fragment:
     ]
     ends_us = [*starts_us[1:], segment.duration_us]
     samples = tuple(
-        Sample(sample.data, end - start)
+        Mp4Sample(sample.data, end - start)
         for sample, start, end in zip(fragment.samples, starts_us, ends_us, strict=True)
     )
     return replace(fragment, samples=samples)
 
 
-def _grey(segment: MediaSegment, sight: Sight) -> Adapted:
-    width, height, colours = segment.fragment.shape
+def _grey(segment: MediaSegment, sight: ViewLimits) -> AdaptedFragment:
+    width, height, colours = segment.fragment.format
     *_, width, height = Rect(0, 0, width, height).halved(sight.level(width, height))
     luma = np.full((height, width), 128, np.uint8)
     chroma = np.full(((height + 1) // 2, (width + 1) // 2), 128, np.uint8)
     frame = Frame(luma, chroma, chroma, 0, colours)
-    transcoder = Transcoder(shape_of(frame), Fraction(1), _GREY_CRF)
-    sample = Sample(transcoder.encode(frame, is_key=True), segment.duration_us)
-    fragment = replace(segment.fragment, shape=transcoder.shape, samples=(sample,), bundles=None)
-    return Adapted(fragment)
+    transcoder = RecordingEncoder(recording_format(frame), Fraction(1), _GREY_CRF)
+    sample = Mp4Sample(transcoder.encode(frame, is_key=True), segment.duration_us)
+    fragment = replace(
+        segment.fragment, format=transcoder.format, samples=(sample,), gop_payloads=None
+    )
+    return AdaptedFragment(fragment)

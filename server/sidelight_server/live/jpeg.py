@@ -9,48 +9,47 @@ from PIL import ExifTags, Image
 
 from sidelight.errors import ProtocolError
 from sidelight.keys import Keyring
-from sidelight.media.convert import to_rgb
-from sidelight.media.frame import Frame
-from sidelight.privacy.veil import Veil
-from sidelight.protocol.tracks import Coded, Track
-from sidelight.times import as_time
-from sidelight_server.access.sight import Shown, Sight
-from sidelight_server.decode.output import DecodedFrame
+from sidelight.media.frame import Frame, to_rgb
+from sidelight.media.tracks import CodedMap, Track
+from sidelight.privacy.restorer import RegionRestorer
+from sidelight.times import to_datetime
+from sidelight_server.auth.rights import ViewedFrame, ViewLimits
+from sidelight_server.decoder.output import DecodedFrame
 from sidelight_server.live import tracks
 
 QUALITY = 88
 
 
-class Shot:
+class CachedFrame:
     """A frame that viewers share, as far as their sights are alike."""
 
-    def __init__(self, decoded: DecodedFrame, veil: Veil) -> None:
+    def __init__(self, decoded: DecodedFrame, veil: RegionRestorer) -> None:
         self.decoded, self._veil = decoded, veil if decoded.bundle else None
         # Since 1970. A camera that is not live has no times of capture, so it is the time now.
         age_us = time.monotonic_ns() // 1000 - decoded.scene_us if decoded.is_live else 0
         self.captured_us = time.time_ns() // 1000 - max(age_us, 0)
-        self._shown: dict[Sight, asyncio.Future[Shown]] = {}
-        self._made: dict[tuple[Sight, int, Track | None], asyncio.Future[bytes]] = {}
+        self._shown: dict[ViewLimits, asyncio.Future[ViewedFrame]] = {}
+        self._made: dict[tuple[ViewLimits, int, Track | None], asyncio.Future[bytes]] = {}
 
-    def track(self, track: Track | None) -> Coded | None:
+    def track(self, track: Track | None) -> CodedMap | None:
         return next((own for own in self.decoded.tracks if own.track is track), None)
 
-    async def shown(self, sight: Sight, keys: Keyring) -> Shown:
+    async def view(self, sight: ViewLimits, keys: Keyring) -> ViewedFrame:
         frame = self.decoded.frame
         if not (sight.alters(frame.width, frame.height) or (self._veil and sight.regions)):
-            return Shown(frame)
+            return ViewedFrame(frame)
         if sight not in self._shown:
-            work = asyncio.to_thread(sight.show, frame, frame.time_us, self._veil, keys)
+            work = asyncio.to_thread(sight.apply, frame, frame.time_us, self._veil, keys)
             self._shown[sight] = asyncio.ensure_future(work)
         return await asyncio.shield(self._shown[sight])
 
     async def jpeg(
-        self, sight: Sight, keys: Keyring, width: int | None, track: Track | None = None
-    ) -> tuple[bytes, Shown]:
+        self, sight: ViewLimits, keys: Keyring, width: int | None, track: Track | None = None
+    ) -> tuple[bytes, ViewedFrame]:
         """Halved as often as leaves it at least `width` wide, and with that track in colour."""
-        shown = await self.shown(sight, keys)
+        shown = await self.view(sight, keys)
         kind = (
-            Sight() if shown.frame is self.decoded.frame and not track else sight,
+            ViewLimits() if shown.frame is self.decoded.frame and not track else sight,
             halvings_for(shown.frame.width, width),
             track,
         )
@@ -66,20 +65,20 @@ def halvings_for(whole: int, width: int | None) -> int:
 
 
 def encode(
-    frame: Frame, halvings: int = 0, coded: Coded | None = None, sight: Sight | None = None
+    frame: Frame, halvings: int = 0, coded: CodedMap | None = None, sight: ViewLimits | None = None
 ) -> bytes:
     width, height = (max(side >> halvings, 1) for side in (frame.width, frame.height))
     colours = to_rgb(frame, width, height, "bgr24")
     if coded and sight:
         with contextlib.suppress(ProtocolError):  # a malformed one leaves the picture as it is
-            colours = tracks.painted(coded, sight, colours)
+            colours = tracks.paint(coded, sight, colours)
     _, data = cv2.imencode(".jpg", colours, [cv2.IMWRITE_JPEG_QUALITY, QUALITY])
     return data.tobytes()
 
 
-def dated(jpeg: bytes, captured_us: int) -> bytes:
+def with_capture_time(jpeg: bytes, captured_us: int) -> bytes:
     """Add the time of capture as Exif, so that it stays with a picture that is saved."""
-    moment = as_time(captured_us)
+    moment = to_datetime(captured_us)
     exif = Image.Exif()
     exif[ExifTags.IFD.Exif] = {
         ExifTags.Base.DateTimeOriginal: f"{moment:%Y:%m:%d %H:%M:%S}",

@@ -6,29 +6,32 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.protocol.tracks import Coded, Track
-from sidelight.shape import Page, tracks
-from sidelight_server.access.sight import BEST_QUALITY, Sight
+from sidelight.media.tracks import CodedMap, Track
+from sidelight.protocol import track_coding
+from sidelight.shape import Page
+from sidelight_server.auth.rights import BEST_QUALITY, ViewLimits
 
 _TINT = 0.55
 _GOLDEN_TURN = 69  # of 180 hues, so that labels in a row differ well
 
 
-def allows(sight: Sight) -> bool:
+def are_visible(sight: ViewLimits) -> bool:
     """They have no lesser quality to offer."""
     return sight.quality == BEST_QUALITY
 
 
-def seen(coded: Coded, sight: Sight) -> Page:
+def decode_within_limits(coded: CodedMap, sight: ViewLimits) -> Page:
     """Under a limit on resolution, every so many samples. Means would make up depths and labels."""
-    page, step = tracks.decode(coded), 1 << sight.level(coded.width, coded.height)
+    page, step = track_coding.decode(coded), 1 << sight.level(coded.width, coded.height)
     return replace(page, samples=page.samples[::step, ::step].copy())
 
 
-def painted(coded: Coded, sight: Sight, picture: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def paint(coded: CodedMap, sight: ViewLimits, picture: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """Depth in place of a BGR picture, or a mask over it."""
     samples = cv2.resize(
-        seen(coded, sight).samples, picture.shape[1::-1], interpolation=cv2.INTER_NEAREST
+        decode_within_limits(coded, sight).samples,
+        picture.shape[1::-1],
+        interpolation=cv2.INTER_NEAREST,
     )
     own = np.asarray(samples, np.uint16)
     return _depth_in_colour(own) if coded.track is Track.DEPTH else _tinted(own, picture)

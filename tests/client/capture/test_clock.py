@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidelight_client.capture.clock import CaptureClock
-from sidelight_client.capture.rate import NominalRate, RateLimiter, parse_rate
+from sidelight_client.capture.timing import NominalRate, RateLimiter, parse_rate
 
 
 def timed(arrivals, stamps=None):

@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 
 from sidelight.errors import SidelightError
-from sidelight.media.convert import to_av
-from sidelight.media.frame import Colours
+from sidelight.media.frame import Colours, to_av
 from sidelight_client.capture import Capture, SourceDownError, live, open_source
 from tests.support.clock_cameras import network_camera, time_shown
 from tests.support.footage import crossing

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 from sidelight.errors import SidelightError
-from sidelight.media.convert import from_array, to_av, to_rgb
-from sidelight.media.frame import Colours
+from sidelight.media.frame import Colours, from_array, to_av, to_rgb
 from sidelight.rect import Rect
 from sidelight.shape import Page
 from sidelight_client.capture import Capture
-from sidelight_client.capture.pictures import Deinterlace
-from sidelight_client.capture.view import Flip, PixelSquarer, View
-from sidelight_client.privacy.hider import Hider
+from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.geometry import Flip, PixelSquarer, Viewport
+from sidelight_client.privacy.masker import Masker
 from sidelight_client.privacy.options import Privacy
 from tests.support.footage import crossing, frames_of, read, write_video, write_y4m
 
@@ -94,7 +93,7 @@ def test_pixels_that_are_not_square_are_stretched(tmp_path, name, aspect, size):
         path = write_video(tmp_path / name, [np.zeros((32, 48, 3), np.uint8)] * 3, prepare=prepare)
     squared = PixelSquarer()(read(path)[0])
     assert (squared.width, squared.height) == size
-    turned = PixelSquarer()(View(rotate=90).of_frame(read(path)[0]))
+    turned = PixelSquarer()(Viewport(rotate=90).of_frame(read(path)[0]))
     assert (turned.height, turned.width) == size
 
 
@@ -104,8 +103,8 @@ def test_a_private_region_stays_on_its_part_of_the_scene_when_pixels_are_stretch
         picture = np.full((64, 96, 3), 100, np.uint8)
         picture[20:40, 50:80] = secret
         frame = replace(from_array(picture, "rgb", 0).copy(), pixel_aspect=Fraction(aspect))
-        hider = Hider(Privacy(regions=["50,20,30,20"]), b"")
-        return hider.hide(PixelSquarer()(frame), stored_size=(96, 64)).public
+        hider = Masker(Privacy(regions=["50,20,30,20"]), b"")
+        return hider.mask(PixelSquarer()(frame), stored_size=(96, 64)).public
 
     assert all(map(np.array_equal, public((255, 0, 0)).planes, public((0, 255, 255)).planes))
 
@@ -113,7 +112,7 @@ def test_a_private_region_stays_on_its_part_of_the_scene_when_pixels_are_stretch
 def test_the_view_turns_clockwise_then_flips_then_crops():
     picture = np.random.default_rng(0).integers(0, 256, (40, 60, 3), np.uint8)
     frame = from_array(picture, "rgb", 5)
-    view = View(90, Flip.VERTICAL, Rect(4, 10, 31, 20))
+    view = Viewport(90, Flip.VERTICAL, Rect(4, 10, 31, 20))
     seen = view.of_frame(frame)
 
     def by_hand(samples):
@@ -127,9 +126,9 @@ def test_the_view_turns_clockwise_then_flips_then_crops():
 
 
 def test_a_crop_keeps_to_its_part_of_the_scene_and_must_fit():
-    view = View(crop=Rect(8, 4, 32, 16))
+    view = Viewport(crop=Rect(8, 4, 32, 16))
     view.of_frame(crossing(1, 64, 48)[0])
     (large,) = crossing(1, 128, 96)
     assert np.array_equal(view.of_frame(large).y, large.y[8:40, 16:80])
     with pytest.raises(SidelightError, match="reaches outside the picture of 48x64"):
-        View(270, crop=Rect(0, 0, 64, 48)).of_frame(crossing(1, 64, 48)[0])
+        Viewport(270, crop=Rect(0, 0, 64, 48)).of_frame(crossing(1, 64, 48)[0])

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from sidelight.media.frame import Frame
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.lab.simulation.stream_link import Network
-from tests.support.footage import INTERVAL_US, Played, carphone
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
+from tests.support.footage import INTERVAL_US, SimulatedClip, carphone
 
 QUICK = DecoderOptions(stages=1, refine=False)
 
@@ -23,14 +23,16 @@ def bitrates(played, starts):
     ("profile", "bitrate"), [("efficient", 50_000), ("efficient", 160_000), ("low-delay", 90_000)]
 )
 def test_the_bitrate_holds_over_any_ten_seconds(profile, bitrate):
-    network = Network(round_trip_s=0.02)
-    played = Played(to_and_fro(20), QUICK, network, live=True, bitrate=bitrate, profile=profile)
+    network = TcpConditions(round_trip_s=0.02)
+    played = SimulatedClip(
+        to_and_fro(20), QUICK, network, live=True, bitrate=bitrate, profile=profile
+    )
     assert bitrates(played, np.arange(4, 9.5, 0.1)) == pytest.approx([bitrate] * 55, rel=0.05)
 
 
 def test_the_rate_follows_a_link_that_slows_down_and_recovers():
-    network = Network(round_trip_s=0.04, uplink=lambda now: 60_000 if 5 < now < 25 else 1e6)
-    played = Played(to_and_fro(55), QUICK, network, live=True, bitrate=150_000)
+    network = TcpConditions(round_trip_s=0.04, uplink=lambda now: 60_000 if 5 < now < 25 else 1e6)
+    played = SimulatedClip(to_and_fro(55), QUICK, network, live=True, bitrate=150_000)
     slow, recovered = bitrates(played, [14, 44])
     assert 35_000 < slow < 66_000
     assert recovered > 135_000
@@ -39,6 +41,6 @@ def test_the_rate_follows_a_link_that_slows_down_and_recovers():
 
 def test_qp_is_the_finest_that_rate_control_may_use():
     assert (
-        Played(carphone(), QUICK, bitrate=5_000_000, qp=35).size
-        < 1.2 * Played(carphone(), QUICK, qp=35).size
+        SimulatedClip(carphone(), QUICK, bitrate=5_000_000, qp=35).size
+        < 1.2 * SimulatedClip(carphone(), QUICK, qp=35).size
     )

@@ -10,16 +10,16 @@ from sidelight import lar
 from sidelight.coding import Coding
 from sidelight.errors import SidelightError
 from sidelight.keys import Keyring, LockedError
-from sidelight.media.convert import from_array, resize, to_rgb
-from sidelight.privacy.bundle import Bundle
-from sidelight.privacy.veil import Veil
-from sidelight.protocol.privacy import Terms, write
+from sidelight.media.frame import from_array, resize, to_rgb
+from sidelight.privacy.payload import GopPayload
+from sidelight.privacy.restorer import RegionRestorer
+from sidelight.protocol.privacy import PrivacyPolicy, write
 from sidelight.rect import Rect
 from sidelight_client import Privacy, Region, Stills
-from sidelight_client.encode.link import LinkState
-from sidelight_client.pipeline import Pipeline
-from sidelight_client.privacy.custody import Custody
-from sidelight_client.privacy.hider import Hidden, Hider
+from sidelight_client.encoder.interface import LinkState
+from sidelight_client.encoder.pipeline import EncodingPipeline
+from sidelight_client.privacy.key_state import KeyState
+from sidelight_client.privacy.masker import MaskedFrame, Masker
 from sidelight_client.stills.coding import code_still
 from tests.support.footage import INTERVAL_US, RATE, carphone, crossing, psnr
 
@@ -30,28 +30,33 @@ FACE = Rect(50, 30, 60, 70)
 
 class Filmed:
     def __init__(self, frames, *regions, look="flat", scale=None, boxes=None, start_s=0, **coding):
-        hider, link = Hider(Privacy(regions=regions, look=look), b"seed"), LinkState()
-        pipeline = Pipeline(Coding(**coding), RATE, False, RUN, scale)
-        self.hidden = [hider.hide(frame, boxes and boxes(n)) for n, frame in enumerate(frames)]
+        hider, link = Masker(Privacy(regions=regions, look=look), b"seed"), LinkState()
+        pipeline = EncodingPipeline(Coding(**coding), RATE, False, RUN, scale)
+        self.hidden = [hider.mask(frame, boxes and boxes(n)) for n, frame in enumerate(frames)]
         self.groups = [
             g
             for own in self.hidden
             for g in pipeline.push(own, link, KEY, start_s + own.public.time_us / 1e6)
         ]
         self.groups += pipeline.flush(link)
-        self.bundles = [Bundle.parse(group.message.sealed, group.time_us) for group in self.groups]
+        self.bundles = [
+            GopPayload.parse(group.message.private_regions, group.time_us) for group in self.groups
+        ]
         self.public = [resize(own.public, *scale) if scale else own.public for own in self.hidden]
 
     @property
     def on_the_link(self):
         """All that is not sealed."""
         return [
-            (replace(g.message, sealed=b""), [own.planes.tobytes() for own in g.layers if own])
+            (
+                replace(g.message, private_regions=b""),
+                [own.planes.tobytes() for own in g.layers if own],
+            )
             for g in self.groups
         ]
 
     def restored(self, keys=KEYS, bundles=None, run=RUN, camera="porch"):
-        (veil := Veil(run, camera)).add(self.bundles if bundles is None else bundles)
+        (veil := RegionRestorer(run, camera)).add(self.bundles if bundles is None else bundles)
         return [veil.restore(frame, frame.time_us, keys) for frame in self.public]
 
     def frames(self, *given):
@@ -90,7 +95,7 @@ def test_every_look_hides_the_region_and_the_key_brings_it_back(look):
         Filmed(carphone(), str(FACE), look=look),
         [frame.part(FACE) for frame in carphone()],
     )
-    hidden, back = ([frame.part(FACE) for frame in own] for own in (filmed.public, filmed.frames()))
+    hidden, back = ([frame.crop(FACE) for frame in own] for own in (filmed.public, filmed.frames()))
     assert psnr(hidden, face) < 27 < 33 < psnr(back, face)
     assert np.array_equal(filmed.public[3].y[:, :50], carphone()[3].y[:, :50])
     assert (hidden[3].y == 128).all() == (look == "flat")
@@ -123,11 +128,11 @@ def test_a_pixel_belongs_to_the_first_region_and_a_remote_one_lifts_nothing():
         (only_b.y[40:80, 40:80] == 128).all(),
         (only_b.y[40:80, 80:120] == 128).mean() < 0.1,
     ) == (True, True)
-    hider = Hider(Privacy(regions=["40,40,40,40"], look="pixelate"), b"")
-    hider.add_remote([Region.rectangle(0, 0, 60 / 176, 1, in_shares=True)])
-    assert (hider.hide(carphone()[0]).public.y[:, :60] == 128).all()
-    hider.add_remote(())
-    assert [part.mask.count for part in hider.hide(carphone()[0]).parts] == [400]
+    hider = Masker(Privacy(regions=["40,40,40,40"], look="pixelate"), b"")
+    hider.set_remote_regions([Region.rectangle(0, 0, 60 / 176, 1, in_shares=True)])
+    assert (hider.mask(carphone()[0]).public.y[:, :60] == 128).all()
+    hider.set_remote_regions(())
+    assert [part.mask.count for part in hider.mask(carphone()[0]).regions] == [400]
 
 
 def test_regions_follow_motion_and_a_detectors_boxes():
@@ -159,7 +164,10 @@ def test_a_key_opens_its_own_minutes_and_no_salt_comes_twice():
     results = first.restored(KEYS.narrowed("porch", ["private"], 0, range(1, 2)))
     assert [bool(own.opened) for own in results] == [False] * 16 + [True] * 17
     assert isinstance(results[0].errors[0], LockedError)
-    assert len({lock.salt for own in (*first.bundles, *again.bundles) for lock in own.locks}) == 4
+    assert (
+        len({lock.salt for own in (*first.bundles, *again.bundles) for lock in own.seal_headers})
+        == 4
+    )
 
 
 def test_a_bit_rate_holds_for_both_layers_together():
@@ -174,7 +182,7 @@ def test_a_bit_rate_holds_for_both_layers_together():
 
 
 def parcels(bundle, change):
-    return replace(bundle, parcels=tuple(change(list(bundle.parcels))))
+    return replace(bundle, parcels=tuple(change(list(bundle.region_payloads))))
 
 
 ATTACKS = {
@@ -186,8 +194,8 @@ ATTACKS = {
     "a missing bundle": lambda b, _: {2: b[1]},
     "swapped regions": lambda b, _: {2: parcels(b[2], reversed)},
     "swapped groups": lambda b, _: {
-        2: replace(b[2], parcels=b[3].parcels),
-        3: replace(b[3], parcels=b[2].parcels),
+        2: replace(b[2], parcels=b[3].region_payloads),
+        3: replace(b[3], parcels=b[2].region_payloads),
     },
     "a replayed start": lambda b, _: {2: replace(b[0], until_us=b[2].until_us)},
     "another strip's": lambda _, other: {2: other[2]},
@@ -218,19 +226,19 @@ def test_a_still_opens_to_the_sensors_exact_pixels(is_rgb):
     frame = from_array(to_rgb(carphone()[0], 176, 144), "rgb", 0) if is_rgb else carphone()[0]
     (hidden,) = Filmed([frame], "40,10 150,60 30,140", "b=0,0,61,61").hidden
     data, _ = code_still(hidden, Stills(public_level=2), KEY, 0)
-    exact = lar.decode(code_still(Hidden.nothing(frame), Stills(), None, 0)[0]).pixels
+    exact = lar.decode(code_still(MaskedFrame.unmasked(frame), Stills(), None, 0)[0]).pixels
     assert np.array_equal(lar.decode(data, keys=KEYS).pixels, exact)
     assert lar.Decoder(data).decode().whole_from == 2
 
 
 def test_the_servers_terms_outlive_a_run_unless_any_bit_of_them_is_damaged(tmp_path, caplog):
-    terms = Terms(Keyring.new().for_sealing("yard"))
-    (first := Custody(Privacy(), "yard", tmp_path)).hear(write(terms))
+    terms = PrivacyPolicy(Keyring.new().for_sealing("yard"))
+    (first := KeyState(Privacy(), "yard", tmp_path)).update_policy(write(terms))
     first.save(is_sealing=True)
-    assert Custody(Privacy(), "yard", tmp_path).key == terms.key
+    assert KeyState(Privacy(), "yard", tmp_path).key == terms.key
     for at in range(len(stored := (tmp_path / "terms").read_bytes())):
         (tmp_path / "terms").write_bytes(stored[:at] + bytes([stored[at] ^ 1]) + stored[at + 1 :])
-        assert Custody(Privacy(), "yard", tmp_path).key is None
+        assert KeyState(Privacy(), "yard", tmp_path).key is None
     assert caplog.text.count("it is damaged") == len(stored)
 
 
@@ -239,8 +247,8 @@ def test_a_mask_image_is_white_or_opaque_where_it_hides(tmp_path):
     Image.fromarray(grey).save(tmp_path / "white.png")
     Image.fromarray(np.dstack([0 * grey, grey])).save(tmp_path / "opaque.png")
     for name in ("white.png", "opaque.png"):
-        squares = Region.parse(f"w = {name}", tmp_path).squares(100, 60)
-        assert np.array_equal(squares, Region.parse("20%, 0, 20%, 50%").squares(100, 60))
+        squares = Region.parse(f"w = {name}", tmp_path).rasterise(100, 60)
+        assert np.array_equal(squares, Region.parse("20%, 0, 20%, 50%").rasterise(100, 60))
         assert squares.sum() == 150
 
 

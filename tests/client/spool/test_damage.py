@@ -10,18 +10,18 @@ from pathlib import Path
 import pytest
 
 from sidelight.coding import Coding
-from sidelight.kernels.maps import ModeCoder
+from sidelight.kernels.entropy_coding import ModeCoder
 from sidelight_client import Camera, Spool
-from sidelight_client.encode.encoder import Encoder
-from sidelight_client.encode.link import LinkState
-from sidelight_client.encode.wavelet import WaveletEncoder
-from sidelight_client.sender import Sender
-from sidelight_client.spool import reel
-from sidelight_client.spool.reel import Entry, Label
-from sidelight_client.spool.shelf import Shelf
-from sidelight_client.spool.spooler import Spooler
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
+from sidelight_client.encoder.interface import LinkState
+from sidelight_client.encoder.sender import WynerZivSender
+from sidelight_client.encoder.wavelet import WaveletEncoder
+from sidelight_client.encoder.wyner_ziv import WynerZivEncoder
+from sidelight_client.spool import segment as reel
+from sidelight_client.spool.disk import DiskSpool
+from sidelight_client.spool.segment import SpoolEntry, SpoolSegmentHeader
+from sidelight_client.spool.store import SpoolSegmentStore
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from tests.support.cable import Cable
 from tests.support.footage import INTERVAL_US, RATE, carphone
 from tests.support.numbered import number_in, numbered, recorded
@@ -32,7 +32,7 @@ WALL_S = 1.7e9
 
 
 def encoded(frames, **coding):
-    kind = WaveletEncoder if coding.get("profile") == "wavelet" else Encoder
+    kind = WaveletEncoder if coding.get("profile") == "wavelet" else WynerZivEncoder
     encoder = kind(Coding(**{"group": 4} | coding), RATE, live=False)
     groups = [group for frame in frames for group in encoder.push(frame, LinkState())]
     return groups + encoder.flush(LinkState())
@@ -51,21 +51,21 @@ def talking():
 
 def write(folder, groups, has_parity=False):
     """Write one more segment. Without parity, it is as release 0.1.0 wrote it."""
-    shelf = Shelf(folder, 10**9)
+    shelf = SpoolSegmentStore(folder, 10**9)
     shelf.load()
     from_us = groups[0].first_us
-    shelf.begin(Label(7, groups[0].format, from_us, WALL_S + from_us / 1e6, 2.0))
+    shelf.begin(SpoolSegmentHeader(7, groups[0].format, from_us, WALL_S + from_us / 1e6, 2.0))
     for group in groups:
-        shelf.add(Entry(group, True))
+        shelf.add(SpoolEntry(group, True))
     shelf.close()
-    path = shelf.reels[-1].path
+    path = shelf.segments[-1].path
     if not has_parity:
         path.with_suffix(".parity").unlink()
     return path
 
 
 def offset_of(path, group):
-    return path.read_bytes().index(reel.entry_record(Entry(group, True)))
+    return path.read_bytes().index(reel.entry_record(SpoolEntry(group, True)))
 
 
 def overwrite(path, offset, data):
@@ -76,9 +76,9 @@ def overwrite(path, offset, data):
 
 def reopened(folder):
     """Return the shelf of the next run, and all the entries that it would send."""
-    shelf = Shelf(folder, 10**9)
+    shelf = SpoolSegmentStore(folder, 10**9)
     shelf.load()
-    entries = [entry for segment in shelf.reels for entry in shelf.entries(segment)]
+    entries = [entry for segment in shelf.segments for entry in shelf.entries(segment)]
     shelf.close()
     return shelf, entries
 
@@ -89,8 +89,8 @@ def records(entries):
 
 def decoded_numbers(entries):
     """Decode the entries as the server does, and check that each frame shows its own number."""
-    sender = Sender(Coding(), live=False)
-    decoder = Decoder(DecoderOptions())
+    sender = WynerZivSender(Coding(), live=False)
+    decoder = WynerZivDecoder(DecoderOptions())
     modes = ModeCoder()
     for entry in entries:
         sender.submit(entry.group.with_modes_by(modes))
@@ -111,14 +111,14 @@ def test_a_flipped_bit_or_a_bad_byte_in_a_released_spool_costs_nothing(tmp_path)
     sound = path.read_bytes()
     shelf, entries = reopened(tmp_path)
     assert shelf.report.spool_frames == 12
-    expected = (shelf.reels[0].label, records(entries), 0)
+    expected = (shelf.segments[0].label, records(entries), 0)
     chance = random.Random(1)
     for offset in [*range(90), *range(90, len(sound), 13)]:
         for error in (1 << chance.randrange(8), chance.randrange(1, 256)):
             path.write_bytes(sound)
             overwrite(path, offset, bytes([sound[offset] ^ error]))
             shelf, entries = reopened(tmp_path)
-            assert (shelf.reels[0].label, records(entries), shelf.damaged_frames) == expected
+            assert (shelf.segments[0].label, records(entries), shelf.damaged_frames) == expected
 
 
 @pytest.mark.parametrize("fill", [bytes, random.Random(2).randbytes], ids=["zeros", "noise"])
@@ -147,7 +147,7 @@ def test_a_damaged_parity_file_does_no_harm(tmp_path):
 def test_what_a_truncated_segment_lacks_is_rebuilt_or_counted(tmp_path, share_left, is_whole):
     path = write(tmp_path, talking(), has_parity=True)
     os.truncate(path, int(share_left * path.stat().st_size))
-    spooler = Spooler(tmp_path, 10**9)
+    spooler = DiskSpool(tmp_path, 10**9)
     spooler.close()
     assert spooler.report.spool_frames + spooler.damaged_frames == 33
     assert (spooler.damaged_frames == 0) == is_whole
@@ -160,7 +160,7 @@ def test_damaged_bit_planes_cost_one_group_its_wyner_ziv_frames(tmp_path, fill):
     path = write(tmp_path, groups)
     overwrite(path, offset_of(path, groups[3]) - 600, fill(512))
     shelf, entries = reopened(tmp_path)
-    assert [len(entry.group.message.lateness_us) for entry in entries] == [1, 4, 1, *[4] * 6]
+    assert [len(entry.group.message.time_offsets_us) for entry in entries] == [1, 4, 1, *[4] * 6]
     assert (entries[2].group.message.key, shelf.damaged_frames) == (groups[2].message.key, 3)
 
 
@@ -202,7 +202,7 @@ def test_a_lost_group_of_a_still_scene_takes_no_later_key_frame(tmp_path):
     path = write(tmp_path, groups)
     overwrite(path, offset_of(path, groups[2]), bytes(20))
     shelf, entries = reopened(tmp_path)
-    assert records(entries) == records(Entry(group, True) for group in groups[:2] + groups[3:])
+    assert records(entries) == records(SpoolEntry(group, True) for group in groups[:2] + groups[3:])
     assert shelf.damaged_frames == 4
 
 
@@ -211,12 +211,12 @@ def test_a_lost_header_is_rebuilt_from_the_segment_beside_it(tmp_path, hit):
     later = encoded(numbered(range(30))[21:])
     paths = [write(tmp_path, groups) for groups in (counting(), later)]
     before, expected = reopened(tmp_path)
-    overwrite(paths[hit], 0, bytes(len(reel.label_record(before.reels[hit].label))))
+    overwrite(paths[hit], 0, bytes(len(reel.header_record(before.segments[hit].label))))
     shelf, entries = reopened(tmp_path)
     assert (records(entries), shelf.damaged_frames) == (records(expected), 0)
-    label = shelf.reels[hit].label
+    label = shelf.segments[hit].label
     assert (label.run, label.from_us) == (7, 21 * INTERVAL_US * hit)
-    assert label.wall_s == pytest.approx(before.reels[hit].label.wall_s, abs=0.001)
+    assert label.wall_s == pytest.approx(before.segments[hit].label.wall_s, abs=0.001)
 
 
 def test_a_lone_segment_with_a_damaged_header_is_dated_by_its_file(tmp_path):
@@ -225,7 +225,7 @@ def test_a_lone_segment_with_a_damaged_header_is_dated_by_its_file(tmp_path):
     os.utime(path, (WALL_S + 100, WALL_S + 100))
     shelf, entries = reopened(tmp_path)
     assert decoded_numbers(entries) == list(range(21))
-    assert shelf.reels[0].label.wall_s == pytest.approx(WALL_S + 100 - 20 * INTERVAL_US / 1e6)
+    assert shelf.segments[0].label.wall_s == pytest.approx(WALL_S + 100 - 20 * INTERVAL_US / 1e6)
 
 
 def test_a_segment_past_repair_is_counted_and_deleted(tmp_path):
@@ -246,8 +246,8 @@ def test_damage_that_only_the_server_finds_costs_one_group_and_is_counted(server
     shelf, entries = reopened(path.parent)
     # The checksums hold, as they do if the memory was at fault before the group was written.
     group = entries[2].group
-    entries[2] = Entry(replace(group, message=replace(group.message, key=b"no JPEG")), True)
-    path.write_bytes(reel.label_record(shelf.reels[0].label) + b"".join(records(entries)))
+    entries[2] = SpoolEntry(replace(group, message=replace(group.message, key=b"no JPEG")), True)
+    path.write_bytes(reel.header_record(shelf.segments[0].label) + b"".join(records(entries)))
     path.with_suffix(".parity").unlink()
     with Camera(server.ws, **options) as camera:
         assert camera.drain(PATIENCE_S)

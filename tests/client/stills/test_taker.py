@@ -6,25 +6,25 @@ import pytest
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.media.convert import from_array
-from sidelight.protocol.stills import Cause, Declined
+from sidelight.media.frame import from_array
+from sidelight.protocol.stills import Cause, TakeStillRefusal
 from sidelight_client import Stills
-from sidelight_client.capture.scaler import Scaler
-from sidelight_client.privacy.hider import Hidden
+from sidelight_client.capture.geometry import Scaler
+from sidelight_client.privacy.masker import MaskedFrame
 from sidelight_client.stills import coding
-from sidelight_client.stills.store import Held, Store
-from sidelight_client.stills.taker import Taker
+from sidelight_client.stills.capture import StillCapture
+from sidelight_client.stills.store import CameraStillStore, CapturedStill
 from tests.support.footage import crossing, frames_of, read, texture, write_video
 from tests.support.pictures import noise, photo, psnr
 
 
 def taken(frames, **options):
     """The numbers of the frames that became stills."""
-    taker, numbers = Taker(Stills(**options)), []
+    taker, numbers = StillCapture(Stills(**options)), []
     for number, frame in enumerate(frames):
-        taker.consider(Hidden.nothing(frame))
+        taker.on_frame(MaskedFrame.unmasked(frame))
         taker.finish(lambda: False, 0)
-        numbers += [number] * (len(taker.store.new()) - len(numbers))
+        numbers += [number] * (len(taker.store.unsent()) - len(numbers))
     return numbers
 
 
@@ -48,15 +48,15 @@ def test_motion_sets_one_off_but_noise_and_a_change_of_exposure_do_not():
 def test_frames_go_by_while_a_still_is_coded_and_requests_wait_their_turn(monkeypatch):
     release, real = threading.Event(), coding.code_still
     monkeypatch.setattr(coding, "code_still", lambda *given: release.wait() and real(*given))
-    taker, frames = Taker(Stills()), crossing()
+    taker, frames = StillCapture(Stills()), crossing()
     for ticket, frame in enumerate(frames[:-1], 1):
-        taker.ask(ticket)
-        taker.consider(Hidden.nothing(frame))
+        taker.request(ticket)
+        taker.on_frame(MaskedFrame.unmasked(frame))
     release.set()
     taker.finish(lambda: False, 0)
-    taker.consider(Hidden.nothing(frames[-1]))
+    taker.on_frame(MaskedFrame.unmasked(frames[-1]))
     taker.finish(lambda: False, 0)
-    assert [held.ticket for held in taker.store.new()] == [1, 30]
+    assert [held.request_id for held in taker.store.unsent()] == [1, 30]
 
 
 def test_a_request_that_cannot_be_met_is_declined_with_the_reason():
@@ -64,14 +64,14 @@ def test_a_request_that_cannot_be_met_is_declined_with_the_reason():
         ({"enabled": False}, "turned off"),
         ({"store_size": 10_000}, "larger than"),
     ):
-        taker = Taker(Stills(**options))
-        taker.ask(5)
-        taker.consider(Hidden.nothing(from_array(photo(), "rgb", 0)))
+        taker = StillCapture(Stills(**options))
+        taker.request(5)
+        taker.on_frame(MaskedFrame.unmasked(from_array(photo(), "rgb", 0)))
         taker.finish(lambda: False, 0)
         ((ticket, said),) = (
-            (d.ticket, d.reason) for d in taker.declined if isinstance(d, Declined)
+            (d.request_id, d.reason) for d in taker.refusals if isinstance(d, TakeStillRefusal)
         )
-        assert (ticket, reason in said, taker.store.new()) == (5, True, [])
+        assert (ticket, reason in said, taker.store.unsent()) == (5, True, [])
 
 
 @pytest.mark.parametrize("layout", ["rgb", "bgrx", "gray"])
@@ -82,7 +82,7 @@ def test_a_still_has_the_arrays_exact_pixels(layout):
         "gray": photo()[..., 1],
     }
     data, coarse = coding.code_still(
-        Hidden.nothing(from_array(given[layout], layout, 0)), Stills(), None, 0
+        MaskedFrame.unmasked(from_array(given[layout], layout, 0)), Stills(), None, 0
     )
     assert np.array_equal(lar.decode(data).pixels, given["gray" if layout == "gray" else "rgb"])
     assert coarse < 0.06 * len(data)
@@ -97,7 +97,7 @@ def test_a_still_has_the_arrays_exact_pixels(layout):
 def test_a_still_of_a_video_has_its_colours_and_its_depth(tmp_path, codec, pix_fmt, bits, qp):
     path = write_video(tmp_path / "a.mkv", [photo().copy()], codec, pix_fmt, qmax="2")
     picture = lar.decode(
-        coding.code_still(Hidden.nothing(read(path)[0]), Stills(qp=qp), None, 0)[0]
+        coding.code_still(MaskedFrame.unmasked(read(path)[0]), Stills(qp=qp), None, 0)[0]
     )
     assert picture.bits == bits
     assert psnr(picture.with_bits(8).pixels, photo()) > 37
@@ -105,9 +105,11 @@ def test_a_still_of_a_video_has_its_colours_and_its_depth(tmp_path, codec, pix_f
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_the_store_drops_the_oldest_to_stay_within_its_limit(tmp_path, on_disk):
-    store = Store(2500, tmp_path if on_disk else None)
+    store = CameraStillStore(2500, tmp_path if on_disk else None)
     for number in range(4):
-        store.add(Held(number, Cause.TIMER, 1000 + number, 1000, 10), bytes([number]) * 1000)
+        store.add(
+            CapturedStill(number, Cause.TIMER, 1000 + number, 1000, 10), bytes([number]) * 1000
+        )
     spans = range(2), range(998, 1000)
     assert [store.read(n, spans) for n in range(4)] == [b"", b"", b"\2" * 4, b"\3" * 4]
     assert store.read(3, [range(1001)]) == b""
@@ -116,14 +118,14 @@ def test_the_store_drops_the_oldest_to_stay_within_its_limit(tmp_path, on_disk):
 
 def test_a_folder_outlives_the_camera_and_other_files_in_it_are_left_alone(tmp_path):
     (tmp_path / "holiday.lar").write_bytes(noise(9000).tobytes())
-    store = Store(2500, tmp_path)
+    store = CameraStillStore(2500, tmp_path)
     for number in (7, 8):
-        store.add(Held(number, Cause.MOTION, 1000 + number, 1000, 10), bytes(1000))
+        store.add(CapturedStill(number, Cause.MOTION, 1000 + number, 1000, 10), bytes(1000))
     store.mark_sent(7)
-    again = Store(2500, tmp_path)
-    assert again.new() == [replace(held, data=None) for held in store.new()]
-    assert (again.new()[0].id, again.read(7, [range(3)])) == (8, bytes(3))
-    assert Store(1500, tmp_path).read(7, [range(3)]) == b""
+    again = CameraStillStore(2500, tmp_path)
+    assert again.unsent() == [replace(held, data=None) for held in store.unsent()]
+    assert (again.unsent()[0].id, again.read(7, [range(3)])) == (8, bytes(3))
+    assert CameraStillStore(1500, tmp_path).read(7, [range(3)]) == b""
     assert (tmp_path / "holiday.lar").exists()
 
 

@@ -6,11 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sidelight.erasure import packing, protection
-from sidelight.erasure.generation import Generation, factors_for_source, factors_from, mixtures
-from sidelight.erasure.layout import Layout
 from sidelight.kernels import native
-from sidelight.kernels.galois import mix
+from sidelight.kernels.galois import multiply_matrices
+from sidelight.protocol.fec import join_units
+from sidelight.transport import erasure
+from sidelight.transport.erasure import (
+    Generation,
+    SymbolLayout,
+    linear_combinations,
+    seeded_coefficients,
+    source_coefficients,
+)
 
 
 def times(a, b):
@@ -27,15 +33,15 @@ def symbols_of(count, size=37):
 
 
 def mixed(symbols, seed):
-    factors = factors_from(str(seed).encode(), len(symbols))
-    return factors, mixtures(symbols, [factors])[0]
+    factors = seeded_coefficients(str(seed).encode(), len(symbols))
+    return factors, linear_combinations(symbols, [factors])[0]
 
 
-@pytest.mark.parametrize("kernels", native.SETS)
+@pytest.mark.parametrize("kernels", native.INSTRUCTION_SETS)
 def test_every_product_is_the_fields(kernels):
     everything = np.arange(256, dtype=np.uint8)
     with native.using(kernels):
-        table = mix(everything[:, None].copy(), everything[None])
+        table = multiply_matrices(everything[:, None].copy(), everything[None])
     assert table.tolist() == [[times(a, b) for b in range(256)] for a in range(256)]
 
 
@@ -43,7 +49,7 @@ def test_every_product_is_the_fields(kernels):
 def test_any_symbols_are_made_up_for_by_about_as_many_mixtures(count, size):
     symbols, generation = symbols_of(count, size), Generation(count, size)
     for place in range(1, count, 3):
-        assert generation.add(factors_for_source(place), symbols[place])
+        assert generation.add(source_coefficients(place), symbols[place])
     missing = generation.symbols().count(None)
     news = [generation.add(*mixed(symbols, seed)) for seed in range(missing + 1)]
     assert (sum(news), generation.symbols()) == (missing, symbols)
@@ -71,25 +77,25 @@ def test_two_relays_that_each_hold_half_are_enough_together():
 
 @given(st.lists(st.binary(min_size=1, max_size=300), min_size=1), st.integers(1, 200), st.randoms())
 def test_exactly_the_units_that_no_gap_touches_are_read(units, room, chance):
-    symbols, _ = packing.pack([units], room)
+    symbols, _ = erasure.pack_symbols([units], room)
     came = [symbol if chance.random() < 0.8 else None for symbol in symbols]
-    ends = list(accumulate((len(packing.joined([unit])) for unit in units), initial=0))
+    ends = list(accumulate((len(join_units([unit])) for unit in units), initial=0))
     whole = [
         unit
         for unit, start, end in zip(units, ends, ends[1:], strict=False)
         if None not in came[start // room : -(-end // room)]
     ]
-    assert list(packing.unpack(came)) == whole
+    assert list(erasure.unpack_symbols(came)) == whole
 
 
 def test_a_long_shipment_is_dealt_out_with_no_symbol_left_over():
-    layout = Layout((100, 333, 1000), 50)
+    layout = SymbolLayout((100, 333, 1000), 50)
     assert layout.generations > 1
     for window, added in enumerate((100, 233, 667)):
         assert sum(len(layout.added_by(window, g)) for g in range(layout.generations)) == added
 
 
 def test_what_is_worth_more_gets_more_repairs_and_a_clean_link_none():
-    counts = protection.repairs([20] * 4, 0.2)
+    counts = erasure.repair_counts([20] * 4, 0.2)
     assert counts == sorted(set(counts), reverse=True)
-    assert protection.repairs([20] * 4, 0) == [0] * 4
+    assert erasure.repair_counts([20] * 4, 0) == [0] * 4

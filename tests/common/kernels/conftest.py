@@ -4,7 +4,7 @@ import pytest
 from sidelight.kernels import native
 
 
-@pytest.fixture(params=native.SETS)
+@pytest.fixture(params=native.INSTRUCTION_SETS)
 def each_set(request):
     with native.using(request.param):
         yield

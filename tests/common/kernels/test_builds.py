@@ -33,7 +33,7 @@ def test_on_arm_neon_agrees_with_plain_c_and_shapes_get_the_same_codes(tmp_path)
     setting, outlines = ContourCoder(2).setting, [shapes.trace(own, 0) for own in maps[:3]]
     given = b"".join(own.tobytes() for own in (setting.model, setting.classes, *maps))
     codes = [
-        shapes.encode_outline(
+        shapes.encode_contours(
             own,
             (120, 160),
             replace(setting, **dict(zip(("before", "after"), outlines[:n], strict=False))),

@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
-from sidelight.kernels.indices import decode_indices, encode_indices
-from sidelight.kernels.maps import (
+from sidelight.kernels.entropy_coding import (
     ModeCoder,
     decode_flags,
+    decode_indices,
     decode_weights,
     encode_flags,
+    encode_indices,
     encode_weights,
 )
-from sidelight.wz.bands import Transform, classes
+from sidelight.wz.quantiser import Transform, band_classes
 
 
 @pytest.mark.parametrize("grid", [(1, 1), (1, 40), (9, 1), (13, 17), (20, 48)])
@@ -51,6 +52,6 @@ def test_weights_come_back_and_smooth_ones_take_under_a_bit(random, shape):
 @pytest.mark.parametrize("spread", [0.1, 2, 3000])
 def test_blocks_coded_by_themselves_come_back(random, spread):
     values = np.rint(random.laplace(0, spread, (50, 96))).clip(-8192, 8191).astype(np.int32)
-    bands = classes(Transform.DCT8)
+    bands = band_classes(Transform.DCT8)
     assert (decode_indices(encode_indices(values, bands), 50, bands) == values).all()
     assert np.abs(decode_indices(random.bytes(900), 50, bands)).max() <= 1 << 15

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 
-from sidelight.kernels.mixture import likelihoods, mean_within
-from sidelight.kernels.network import INPUTS
-from sidelight.wz.quantiser import ROUNDING, bins, indices_of
-from sidelight_server.decode.noise import evidence, model
-from sidelight_server.lab.fitting.training import Samples, forward
+from sidelight.kernels.mixture import INPUTS, likelihoods, mean_within
+from sidelight.wz.quantiser import ROUNDING, bin_edges, indices_of
+from sidelight_server.decoder import noise_model
+from sidelight_server.tools.fitting.training import TrainingSamples, forward
 
 
 def mixtures(random, *shape):
@@ -24,7 +23,7 @@ def test_likelihoods_sum_the_bins_that_set_each_bit(each_set, random, blocks):
     ratios, entropy, _ = likelihoods(
         belief, np.array([4], np.int32), np.ones(1, np.float32), ROUNDING
     )
-    low, high = (edge.astype(float) for edge in bins(indices_of(codes)))
+    low, high = (edge.astype(float) for edge in bin_edges(indices_of(codes)))
     chance = (mass_below(belief, high) - mass_below(belief, low))[0]
     ones = np.stack([chance[:, codes >> plane & 1 == 1].sum(1) for plane in range(4)]) / chance.sum(
         1
@@ -51,8 +50,17 @@ def test_a_bin_far_out_in_the_tail_gives_its_near_edge(each_set):
 
 @pytest.mark.parametrize("blocks", [1, 24, 59])
 def test_the_net_in_c_matches_the_one_that_is_trained(each_set, random, blocks):
-    shapes = (3, blocks), (INPUTS, 3, blocks), (evidence.OF_BAND, 3), (evidence.OF_BLOCK, blocks)
-    seen = evidence.Evidence(*(random.standard_normal(shape, np.float32) for shape in shapes))
-    batch = Samples.of(seen, np.ones(seen.guess.shape, bool), *[seen.guess] * 3)
-    net = model.shipped().coding
+    shapes = (
+        (3, blocks),
+        (INPUTS, 3, blocks),
+        (noise_model.BAND_FEATURES, 3),
+        (noise_model.BLOCK_FEATURES, blocks),
+    )
+    seen = noise_model.NoiseFeatures(
+        *(random.standard_normal(shape, np.float32) for shape in shapes)
+    )
+    batch = TrainingSamples.of(
+        seen, np.ones(seen.side_information.shape, bool), *[seen.side_information] * 3
+    )
+    net = noise_model.shipped_model().coding
     assert net(seen).reshape(5, -1) == pytest.approx(forward(net, batch)[3], rel=1e-3, abs=1e-3)

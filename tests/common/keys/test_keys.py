@@ -10,18 +10,18 @@ from hypothesis import strategies as st
 
 from sidelight.errors import SidelightError
 from sidelight.keys import Keyring, read_keys, write_keys
-from sidelight.keys.hierarchy import ALL_MINUTES, Address, Key
-from sidelight.keys.lock import Lock
-from sidelight.times import read_time
+from sidelight.keys.hierarchy import ALL_MINUTES, KeyAddress, PrivacyKey
+from sidelight.keys.sealing import SealHeader
+from sidelight.times import parse_time
 
 VECTORS = json.loads((Path(__file__).parents[3] / "docs/key-vectors.json").read_text())
-ROOT = Key.new_root(bytes.fromhex(VECTORS["secret"]))
+ROOT = PrivacyKey.new_root(bytes.fromhex(VECTORS["secret"]))
 RING = Keyring((ROOT,))
-NOON = read_time("2030-11-04T12:40:00Z") // 60_000_000
+NOON = parse_time("2030-11-04T12:40:00Z") // 60_000_000
 
 
 def at(camera="porch", region="window", minute=NOON):
-    return Address(ROOT.root, camera, region, minute)
+    return KeyAddress(ROOT.root, camera, region, minute)
 
 
 @pytest.mark.parametrize("case", VECTORS["cases"], ids=lambda case: str(case["minute"]))
@@ -40,7 +40,11 @@ def test_the_vectors_hold_for_the_code_and_for_the_scheme_as_it_is_documented(ca
     theirs = ChaCha20Poly1305(step(key, b"seal " + salt)).encrypt(
         case["number"].to_bytes(12), plain, context
     )
-    ours = Lock(address, salt).seal_for(RING, case["rank"]).close(case["number"], plain, context)
+    ours = (
+        SealHeader(address, salt)
+        .cipher_for(RING, case["rank"])
+        .seal(case["number"], plain, context)
+    )
     assert ours.hex() == theirs.hex() == case["sealed"]
 
 
@@ -72,7 +76,8 @@ def test_pooled_keys_give_only_what_each_gives_alone():
         assert pool.leaf(address, rank) == (leaf if is_given else None)
         # Nor does it help to claim that a key is for another place.
         forged = (
-            Key(key.root, key.secret, camera, region, rank, key.time) for key in pool.keys[::7]
+            PrivacyKey(key.root, key.secret, camera, region, rank, key.time)
+            for key in pool.keys[::7]
         )
         assert is_given or leaf not in (key.leaf(address, rank) for key in forged)
 

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar.description import describe
-from sidelight.lar.encoder import Coder, Settings, encode_frame
-from sidelight.lar.enlarge import enlarge
-from sidelight.lar.laplace import Laplacians
+from sidelight.lar.command import describe
+from sidelight.lar.encoder import LarOptions, PyramidEncoder, encode_frame
+from sidelight.lar.rate_control import LaplacianModel
+from sidelight.lar.upsampling import enlarge
 from tests.support.footage import carphone
 from tests.support.pictures import PROFILE, noise, opened, photo, psnr, saved
 
@@ -63,10 +63,10 @@ def test_a_psnr_is_met_from_above(bits, target):
 
 def test_the_laplacian_model_is_near_on_laplacian_noise():
     values = 128 + np.random.default_rng(0).laplace(0, 8, (256, 256))
-    coder = Coder.lossy(lar.Picture(values.clip(0, 255).astype(np.uint8)), Settings())
-    model = Laplacians(coder.pyramid, coder.weights)
+    coder = PyramidEncoder.lossy(lar.Picture(values.clip(0, 255).astype(np.uint8)), LarOptions())
+    model = LaplacianModel(coder.pyramid, coder.weights)
     for step in (4, 12):
-        error, file = coder.code(step)
+        error, file = coder.encode_and_measure(step)
         assert model.bits(step) == pytest.approx(8 * len(file), rel=0.3)
         assert model.squared_error(step) == pytest.approx(error, rel=0.3)
 
@@ -87,7 +87,7 @@ def test_targets_hold_on_pictures_with_nothing_to_model(pixels):
 def test_a_pattern_does_not_run_on_into_the_smooth_area_below_it():
     pixels = 120 + noise((256, 256)) % 3
     pixels[:8] += np.tile(np.uint8([20, 0, 0, 20]), 64)
-    decoded = lar.decode(Coder.lossy(lar.Picture(pixels), Settings()).file(20)).pixels
+    decoded = lar.decode(PyramidEncoder.lossy(lar.Picture(pixels), LarOptions()).encode(20)).pixels
     assert np.abs(decoded[32:].astype(int) - pixels[32:]).max() <= 4
 
 
@@ -135,7 +135,7 @@ def test_any_region_at_any_level_is_that_part_of_the_whole(quality):
         lar.Decoder(lar.encode(photo(397, 271), tile=64, **quality)),
         np.random.default_rng(0),
     )
-    for level in range(decoder.layout.top + 1):
+    for level in range(decoder.layout.top_level + 1):
         whole = decoder.decode(level).picture.pixels
         assert whole.shape[:2] == (-(-271 >> level), -(-397 >> level))
         for _ in range(4):
@@ -177,7 +177,7 @@ def test_the_flat_layer_holds_the_edges_and_cielab_sees_them_as_the_eye_does():
 
 def test_a_video_frames_own_samples_are_kept():
     frame = carphone()[0]
-    decoder = lar.Decoder(encode_frame(frame, Settings()))
+    decoder = lar.Decoder(encode_frame(frame, LarOptions()))
     y, u, v = np.moveaxis(decoder.decode(as_stored=True).picture.pixels, 2, 0)
     assert all(map(np.array_equal, (y, u[::2, ::2], v[1::2, 1::2]), frame.planes))
     assert decoder.file.size < 0.7 * len(lar.encode(decoder.decode().picture))

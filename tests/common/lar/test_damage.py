@@ -6,7 +6,7 @@ import pytest
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar.description import describe
+from sidelight.lar.command import describe
 from tests.support.pictures import PROFILE, photo, psnr
 
 
@@ -38,8 +38,8 @@ def test_a_file_that_is_cut_in_its_fine_layers_has_whole_coarse_levels(data):
 
 def test_damage_stays_inside_its_tile(data):
     decoder = lar.Decoder(data)
-    tile = decoder.layout.covering(0, lar.Rect(130, 70, 1, 1))[0]
-    hurt = lar.Decoder(flipped(data, decoder.file.span(decoder.layout.substreams_of(tile)[0])[0]))
+    tile = decoder.layout.tiles_covering(0, lar.Rect(130, 70, 1, 1))[0]
+    hurt = lar.Decoder(flipped(data, decoder.file.span(decoder.layout.tile_substreams(tile)[0])[0]))
     decoded = hurt.decode()
     assert (decoded.whole_from, "damaged" in decoded.damage) == (1, True)
     wrong = (decoded.picture.pixels != photo()).any(axis=2)

@@ -4,8 +4,8 @@ import pytest
 from sidelight import lar
 from sidelight.keys import Keyring, write_keys
 from sidelight.keys.hierarchy import rank_of
-from sidelight.lar.container import Container, assemble
-from sidelight.privacy.region import Region
+from sidelight.lar.container import LarContainer, assemble
+from sidelight.regions import Region
 from tests.support.pictures import opened, photo, saved
 
 KEYS = Keyring.new()
@@ -24,9 +24,10 @@ def with_regions(pixels=PIXELS):
 
 def rewritten(data, change):
     """With good checksums, as anyone could make them."""
-    file = Container(data)
+    file = LarContainer(data)
     change(
-        substreams := [file.substream(n) for n in range(file.header.substreams)], file.header.layout
+        substreams := [file.substream(n) for n in range(file.header.substream_count)],
+        file.header.layout,
     )
     return assemble(file.header, None, substreams)
 
@@ -35,9 +36,11 @@ def rewritten(data, change):
     ("level", "is_flat"), [(3, False), (2, True), (2, False), (0, True), (0, False)]
 )
 def test_a_key_decodes_exactly_as_far_as_it_reaches(level, is_flat):
-    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=3), Container(PLAIN)
+    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=3), LarContainer(PLAIN)
     keys = KEYS.narrowed("images", ["picture"], rank_of(level, is_flat)) if level < 3 else None
-    cut = PLAIN[: file.span(file.header.layout.layer(level, 0 if is_flat else 1)[-1]).stop]
+    cut = PLAIN[
+        : file.span(file.header.layout.layer_substreams(level, 0 if is_flat else 1)[-1]).stop
+    ]
     result = decoded(sealed, keys)
     assert np.array_equal(result.picture.pixels, decoded(cut).picture.pixels)
     assert (result.damage, result.whole_from, bool(result.locked)) == (
@@ -48,8 +51,8 @@ def test_a_key_decodes_exactly_as_far_as_it_reaches(level, is_flat):
 
 
 def test_the_cheap_mode_seals_little_and_needs_the_key_all_the_same():
-    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=2, quadtree_only=True), Container(PLAIN)
-    flat, texture = (file.substream(file.header.layout.layer(0, n)[1]) for n in (0, 1))
+    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=2, quadtree_only=True), LarContainer(PLAIN)
+    flat, texture = (file.substream(file.header.layout.layer_substreams(0, n)[1]) for n in (0, 1))
     assert (flat[:8] in sealed, flat[48:] in sealed, texture in sealed) == (False, True, True)
     assert (
         decoded(sealed).whole_from,
@@ -98,7 +101,7 @@ def cut(substreams, layout):
 
 
 def replay(substreams, layout):
-    earlier = Container(lar.encrypt(PLAIN, KEYS, public_level=1))
+    earlier = LarContainer(lar.encrypt(PLAIN, KEYS, public_level=1))
     substreams[layout.layer(0, 0)[0]] = earlier.substream(layout.layer(0, 0)[0])
 
 
@@ -112,7 +115,7 @@ def test_a_layer_that_was_tampered_with_gives_an_error_and_no_pixels(change):
 
 
 def test_a_region_does_not_open_on_another_picture():
-    sealed, other = with_regions(), Container(with_regions(PIXELS[::-1]))
+    sealed, other = with_regions(), LarContainer(with_regions(PIXELS[::-1]))
 
     def transplant(substreams, layout):
         substreams[: layout.substreams] = map(other.substream, range(layout.substreams))

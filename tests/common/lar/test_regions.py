@@ -3,7 +3,7 @@ import pytest
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar.regions import segment
+from sidelight.lar.segmentation import segment
 from tests.support.pictures import disc, noise, photo
 
 
@@ -25,7 +25,7 @@ def test_regions_nest_as_they_get_coarser():
 def test_the_last_texture_layer_is_not_read():
     data = lar.encode(disc()[0])
     decoder = lar.Decoder(data)
-    cut = lar.Decoder(data[: decoder.file.span(decoder.layout.layer(0, 1)[0]).start])
+    cut = lar.Decoder(data[: decoder.file.span(decoder.layout.layer_substreams(0, 1)[0]).start])
     assert cut.file.length < len(data) / 3
     assert (segment(cut, 5)[1] == segment(decoder, 5)[1]).all()
 

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from sidelight.links.waiting import within
+from sidelight.transport.waiting import within
 
 
 def test_a_cancellation_that_comes_with_the_answer_is_not_lost():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from sidelight.errors import SidelightError
-from sidelight.media.convert import from_array
+from sidelight.media.frame import from_array
 
 RGB = np.full((16, 32, 3), (200, 30, 60), np.uint8)
 YUV = 88, 116, 200  # BT.601, limited range

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
+from sidelight import key_frames
 from sidelight.coding import KeyCodec
 from sidelight.errors import ProtocolError
-from sidelight.kernels.picture import Picture
-from sidelight.media import keys
+from sidelight.kernels.picture import BlockPicture
 from tests.support.footage import frames_of, texture
 
 GRID = 16, 24
 
 
 def picture(seed):
-    return Picture.of(frames_of([texture(192, 128, seed)])[0])
+    return BlockPicture.of(frames_of([texture(192, 128, seed)])[0])
 
 
 def squared_error(a, b):
@@ -20,15 +20,22 @@ def squared_error(a, b):
 
 @pytest.mark.parametrize("codec", KeyCodec)
 def test_an_open_encoder_follows_each_new_qp(codec):
-    encoder, decoder, errors = keys.encoder(codec, GRID), keys.decoder(codec, GRID), []
+    encoder, decoder, errors = (
+        key_frames.create_key_encoder(codec, GRID),
+        key_frames.create_key_decoder(codec, GRID),
+        [],
+    )
     for seed, qp in enumerate((30, 18, 42)):
-        data = encoder.encode(picture(seed), np.full(GRID, qp, np.uint8), fresh=not seed)
+        data = encoder.encode(picture(seed), np.full(GRID, qp, np.uint8), is_idr=not seed)
         errors.append(squared_error(picture(seed), decoder.decode(data)).mean())
     assert 2 * errors[1] < errors[0] < errors[2] / 2
 
 
 def test_h264_follows_the_qp_of_each_region():
-    encoder, decoder = keys.encoder(KeyCodec.H264, GRID), keys.decoder(KeyCodec.H264, GRID)
+    encoder, decoder = (
+        key_frames.create_key_encoder(KeyCodec.H264, GRID),
+        key_frames.create_key_decoder(KeyCodec.H264, GRID),
+    )
     for seed, (rows, columns) in enumerate(
         [(slice(2, 8), slice(4, 12)), (slice(10, 16), slice(16, 24))]
     ):
@@ -43,7 +50,9 @@ def test_h264_follows_the_qp_of_each_region():
 
 @pytest.mark.parametrize("codec", KeyCodec)
 def test_a_key_of_another_size_or_of_nonsense_is_refused(codec):
-    data = keys.encoder(codec, GRID).encode(picture(0), np.full(GRID, 30, np.uint8), fresh=True)
+    data = key_frames.create_key_encoder(codec, GRID).encode(
+        picture(0), np.full(GRID, 30, np.uint8), is_idr=True
+    )
     for bad in (data, b"nonsense"):
         with pytest.raises(ProtocolError, match="key frame"):
-            keys.decoder(codec, (2, 2)).decode(bad)
+            key_frames.create_key_decoder(codec, (2, 2)).decode(bad)

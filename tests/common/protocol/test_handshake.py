@@ -6,12 +6,13 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from noise.connection import Keypair, NoiseConnection
 
 from sidelight.errors import ProtocolError, RefusedError, SidelightError
-from sidelight.protocol import handshake
-from sidelight.protocol.handshake import CameraHandshake, ServerHandshake, public
-from sidelight.protocol.identity import CameraToken, check_name
+from sidelight.names import check_name
+from sidelight.protocol.identity import CameraToken
+from sidelight.transport import handshake
+from sidelight.transport.handshake import CameraHandshake, ServerHandshake, public_bytes
 
 SERVER = X25519PrivateKey.generate()
-TOKEN = CameraToken(secrets.token_bytes(32), public(SERVER))
+TOKEN = CameraToken(secrets.token_bytes(32), public_bytes(SERVER))
 
 
 def independent(secret, initiator, pattern=handshake.PATTERN):
@@ -29,13 +30,13 @@ def independent(secret, initiator, pattern=handshake.PATTERN):
 
 def both_ends():
     camera = CameraHandshake(TOKEN, "porch")
-    reply, at_server = ServerHandshake(SERVER, camera.greeting).reply()
+    reply, at_server = ServerHandshake(SERVER, camera.initiation).reply()
     return camera.finish(reply), at_server
 
 
 def test_the_camera_talks_to_an_independent_noise_responder():
     camera, other = CameraHandshake(TOKEN, "porch"), independent(SERVER.private_bytes_raw(), False)
-    assert other.read_message(camera.greeting[1:]) == b"porch"
+    assert other.read_message(camera.initiation[1:]) == b"porch"
     ciphers = camera.finish(b"\x01" + other.write_message())
     for text in (b"one", b"two"):
         assert other.decrypt(ciphers.outgoing.seal(text)) == text
@@ -45,7 +46,7 @@ def test_the_camera_talks_to_an_independent_noise_responder():
 def test_the_server_talks_to_an_independent_noise_initiator():
     other = independent(TOKEN.secret, True)
     server = ServerHandshake(SERVER, b"\x01" + bytes(other.write_message(b"porch")))
-    assert (server.name, server.camera_key) == ("porch", public(TOKEN.key))
+    assert (server.name, server.camera_key) == ("porch", public_bytes(TOKEN.key))
     reply, ciphers = server.reply()
     other.read_message(reply[1:])
     assert ciphers.incoming.open(other.encrypt(b"up")) == b"up"
@@ -53,19 +54,19 @@ def test_the_server_talks_to_an_independent_noise_initiator():
 
 
 def test_an_independent_noise_responder_reads_an_announcement():
-    greeting, key = handshake.Announcement.make(TOKEN, "porch", 7)
+    greeting, key = handshake.OneWayHandshake.make(TOKEN, "porch", 7)
     other = independent(SERVER.private_bytes_raw(), False, handshake.ONE_WAY_PATTERN.rstrip(b"\0"))
     assert other.read_message(greeting[1:]) == (7).to_bytes(8) + b"porch"
     assert other.decrypt(ChaCha20Poly1305(key).encrypt(bytes(12), b"up", None)) == b"up"
 
 
 def test_the_greeting_shows_neither_keys_nor_name():
-    greeting = CameraHandshake(TOKEN, "porch").greeting
-    assert not any(part in greeting for part in (TOKEN.secret, public(TOKEN.key), b"porch"))
+    greeting = CameraHandshake(TOKEN, "porch").initiation
+    assert not any(part in greeting for part in (TOKEN.secret, public_bytes(TOKEN.key), b"porch"))
 
 
 def test_a_greeting_that_is_altered_or_cut_anywhere_is_refused():
-    greeting = CameraHandshake(TOKEN, "porch").greeting
+    greeting = CameraHandshake(TOKEN, "porch").initiation
     for at in range(len(greeting)):
         for bad in (greeting[:at], greeting[:at] + bytes([greeting[at] ^ 1]) + greeting[at + 1 :]):
             with pytest.raises(ProtocolError):
@@ -75,7 +76,7 @@ def test_a_greeting_that_is_altered_or_cut_anywhere_is_refused():
 def test_a_refusal_reaches_the_camera_as_one_line():
     camera = CameraHandshake(TOKEN, "porch")
     with pytest.raises(RefusedError, match=r"no\?room$"):
-        camera.finish(ServerHandshake(SERVER, camera.greeting).reply("no\nroom")[0])
+        camera.finish(ServerHandshake(SERVER, camera.initiation).reply("no\nroom")[0])
 
 
 @pytest.mark.parametrize("order", [(0, 0), (1,), (0, 2)])

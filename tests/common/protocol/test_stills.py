@@ -5,21 +5,29 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidelight.errors import ProtocolError
-from sidelight.protocol import stills, wire
-from sidelight.protocol.messages import Boosts, End
-from sidelight.protocol.stills import Cause, Declined, Fetch, Noted, Offer, Piece, Take
+from sidelight.protocol import stills, video
+from sidelight.protocol.stills import (
+    Cause,
+    FetchStillReply,
+    FetchStillRequest,
+    StillOffer,
+    StillOfferAck,
+    TakeStillRefusal,
+    TakeStillRequest,
+)
+from sidelight.protocol.video import BoostUpdate, EndOfStream
 
 
 @pytest.mark.parametrize(
     "message",
     [
-        Offer(2**48 - 1, Cause.MOTION, 0, 10**7, 4000, 2**32 - 1),
-        Piece(b""),
-        Piece(bytes(range(200))),
-        Declined(7, "no"),
-        Take(1),
-        Fetch(5, (range(1), range(1, 70), range(9000, 9001))),
-        Noted(9),
+        StillOffer(2**48 - 1, Cause.MOTION, 0, 10**7, 4000, 2**32 - 1),
+        FetchStillReply(b""),
+        FetchStillReply(bytes(range(200))),
+        TakeStillRefusal(7, "no"),
+        TakeStillRequest(1),
+        FetchStillRequest(5, (range(1), range(1, 70), range(9000, 9001))),
+        StillOfferAck(9),
     ],
 )
 def test_a_message_comes_back_as_it_was_written(message):
@@ -28,17 +36,21 @@ def test_a_message_comes_back_as_it_was_written(message):
 
 
 def test_the_videos_batches_are_not_taken_for_these():
-    for payload in (b"", wire.write_up([End()]), wire.write_down([Boosts(())])):
+    for payload in (
+        b"",
+        video.write_uplink_batch([EndOfStream()]),
+        video.write_downlink_batch([BoostUpdate(())]),
+    ):
         assert not stills.is_about_stills(payload)
 
 
 @pytest.mark.parametrize(
     ("payload", "cause"),
     [
-        (stills.write(Offer(1, Cause.TIMER, 0, 2**31, 9)), "over the limit"),
-        (stills.write(Offer(1, Cause.TIMER, 0, 5, 9)), "malformed"),
-        (stills.write(Fetch(1, (range(2**20 + 1),))), "over the limit"),
-        (stills.write(Take(1)) + b"\0", "past its end"),
+        (stills.write(StillOffer(1, Cause.TIMER, 0, 2**31, 9)), "over the limit"),
+        (stills.write(StillOffer(1, Cause.TIMER, 0, 5, 9)), "malformed"),
+        (stills.write(FetchStillRequest(1, (range(2**20 + 1),))), "over the limit"),
+        (stills.write(TakeStillRequest(1)) + b"\0", "past its end"),
         (b"\xff", "unknown message"),
     ],
     ids=range(5),

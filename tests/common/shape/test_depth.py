@@ -9,7 +9,7 @@ from PIL import Image
 
 from sidelight.kernels import shapes
 from sidelight.shape import DepthQuality, Synthesis, decode_depth, depth, encode_depth
-from sidelight_server.decode.side import render
+from sidelight_server.decoder.multiview import depth_rendering
 from tests.support.footage import texture
 from tests.support.shapes import as_folder, room, swaying
 
@@ -70,8 +70,10 @@ def test_depth_for_synthesis_is_smaller_and_renders_alike():
 
     def view(own):
         nearness = (own > 0) / np.maximum(own, 1).astype(np.float32)
-        return render.filled(
-            render.moved([luma], np.dstack([20_000 * nearness, 0 * nearness]), nearness)
+        return depth_rendering.fill_disocclusions(
+            depth_rendering.forward_warp(
+                [luma], np.dstack([20_000 * nearness, 0 * nearness]), nearness
+            )
         )[0]
 
     assert np.median(np.abs(view(back).astype(int) - view(depths))) <= 1

@@ -11,7 +11,7 @@ from sidelight.errors import ProtocolError, SidelightError
 from sidelight.kernels import shapes
 from sidelight.shape import Page, decode_masks, encode_masks
 from sidelight.shape.contours import ContourCoder
-from sidelight_server.lab.fitting.chain_priors import minima
+from sidelight_server.tools.fitting.chain_priors import cluster_contexts
 from tests.support.shapes import as_folder, swaying
 
 
@@ -39,9 +39,9 @@ def test_objects_that_appear_split_touch_the_border_and_vanish_come_back(effort)
 )
 def test_any_outline_paints_its_mask(labels):
     if outline := shapes.trace(labels, 0):
-        data = shapes.encode_outline(outline, labels.shape, ContourCoder().setting)
+        data = shapes.encode_contours(outline, labels.shape, ContourCoder().setting)
         assert (
-            shapes.decode_outline(data, labels.shape, ContourCoder().setting)[0] == labels
+            shapes.decode_contours(data, labels.shape, ContourCoder().setting)[0] == labels
         ).all()
     coded([labels, labels[::-1].copy(), labels])
 
@@ -93,7 +93,7 @@ def test_a_name_cannot_lead_out_of_the_folder():
 
 def test_minima_gathers_contexts_that_say_the_same():
     counts = np.array([[90.0, 5, 5], [5, 90, 5], [44, 3, 3], [5, 5, 90], [1, 20, 1], [2, 2, 50]])
-    classes = minima(counts, 3).tolist()
+    classes = cluster_contexts(counts, 3).tolist()
     assert (len(set(classes)), classes[0], classes[1], classes[3]) == (
         3,
         classes[2],

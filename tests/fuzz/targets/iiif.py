@@ -1,7 +1,7 @@
 """The four last parts of an image request's path, after the image's size."""
 
 from sidelight.rect import Rect
-from sidelight_server.iiif.request import MAX_SIDE, parse
+from sidelight_server.iiif.protocol import MAX_SIDE, parse_image_request
 
 _MOST_AREA = 68_000_000
 
@@ -21,10 +21,10 @@ def seeds():
 def read(data):
     whole = Rect(0, 0, *(1 + int.from_bytes(data[at : at + 3]) for at in (0, 3)))
     parts = [*data[6:].decode(errors="replace").split("/"), "", "", ""][:4]
-    request = parse(*parts, whole, _MOST_AREA)
+    request = parse_image_request(*parts, whole, _MOST_AREA)
     (width, height), region = request.size, request.region
-    assert region.area and region.cut_to(whole) == region
+    assert region.area and region.intersection(whole) == region
     assert 0 < min(width, height) <= max(width, height) <= MAX_SIDE
     assert width * height <= _MOST_AREA
-    again = parse(*request.canonical.split("/"), whole, _MOST_AREA)
+    again = parse_image_request(*request.canonical.split("/"), whole, _MOST_AREA)
     assert (again.region, again.size, again.canonical) == (region, request.size, request.canonical)

@@ -4,7 +4,7 @@ import json
 
 from sidelight.keys import read_keys
 from sidelight.keys.files import as_document, public_text
-from sidelight.keys.hierarchy import Address
+from sidelight.keys.hierarchy import KeyAddress
 from sidelight.protocol.identity import CameraToken, read_pass, write_pass
 from tests.fuzz.samples import KEYS, as_file
 
@@ -29,6 +29,6 @@ def read(data):
         yield (read_pass if data[2:3] == b"r" else CameraToken.parse)(data.decode("latin-1"))
         return
     keys = read_keys(as_file(data, "keys"), as_file(json.dumps(_PERSON).encode(), "person"))
-    keys.leaf(Address(keys.keys[0].root, "a", "b", 70), 15)
+    keys.leaf(KeyAddress(keys.keys[0].root, "a", "b", 70), 15)
     yield keys
     as_document(keys.narrowed("a", ["b"], 15, range(70, 72)))

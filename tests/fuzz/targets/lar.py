@@ -4,7 +4,7 @@ import numpy as np
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight.lar.description import describe
+from sidelight.lar.command import describe
 from tests.fuzz.samples import KEYS
 from tests.fuzz.targets import MOST_PIXELS
 from tests.support.pictures import noise, photo
@@ -26,11 +26,11 @@ def seeds():
 def read(data):
     decoder = lar.Decoder(data, threads=1, keys=KEYS)
     if decoder.header.width * decoder.header.height > MOST_PIXELS:
-        decoder.decode(decoder.layout.top - 3)
+        decoder.decode(decoder.layout.top_level - 3)
         return
     describe(decoder.file)
     whole = decoder.decode()
-    decoder.decode(min(1, decoder.layout.top), (0, 0, 3, 1))
+    decoder.decode(min(1, decoder.layout.top_level), (0, 0, 3, 1))
     lar.select(decoder, 0, 0)
     if whole.damage or whole.locked:
         raise SidelightError("it says what it lacks")

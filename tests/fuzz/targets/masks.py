@@ -5,7 +5,7 @@ import io
 import numpy as np
 
 from sidelight import shape
-from sidelight.shape.records import Reader
+from sidelight.shape.archive import ShapeFileReader
 from tests.fuzz.targets import MOST_PIXELS
 from tests.support.pictures import noise
 from tests.support.shapes import swaying
@@ -18,7 +18,7 @@ def file_of(encode, *arguments):
 
 def pages_in(data, kind, decode):
     try:
-        if np.prod(Reader(io.BytesIO(data), kind).shape) > MOST_PIXELS:
+        if np.prod(ShapeFileReader(io.BytesIO(data), kind).shape) > MOST_PIXELS:
             return
     except ValueError:
         pass

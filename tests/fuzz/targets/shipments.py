@@ -1,11 +1,11 @@
 """The robust profile's decoder."""
 
 from sidelight.coding import Coding
-from sidelight.protocol import shipments
-from sidelight_client.robust.shipper import Shipper
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.robust.contents import Contents
-from sidelight_server.decode.robust.decoder import RobustDecoder, origin_of
+from sidelight.protocol import fec
+from sidelight_client.encoder.robust.sender import RobustSender
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.robust.contents import FecBlockContents
+from sidelight_server.decoder.robust.decoder import RobustDecoder, origin_of
 from tests.fuzz import samples
 from tests.fuzz.targets import MOST_PIXELS, joined, parts_of
 
@@ -18,7 +18,7 @@ def seeds():
 
 
 def _shipments(is_rich, coding):
-    shipper = Shipper(Coding(profile="robust"), True, None)
+    shipper = RobustSender(Coding(profile="robust"), True, None)
     for group in samples.groups(is_rich, 7, profile="robust", group=3, **coding):
         shipper.submit(group)
     return iter(lambda: shipper.outgoing(0), None)
@@ -27,12 +27,12 @@ def _shipments(is_rich, coding):
 def read(data):
     decoder, count = RobustDecoder(DecoderOptions()), 0
     for payload in parts_of(data):
-        if shipments.lane_of(payload) is not None and origin_of(payload):
-            outline = Contents(shipments.read(payload)[1]).outline
-            sides = (outline.format.width, outline.format.height), outline.size
+        if fec.lane_of(payload) is not None and origin_of(payload):
+            outline = FecBlockContents(fec.read(payload)[1]).outline
+            sides = (outline.format.width, outline.format.height), outline.enhanced_size
             if any(width * height > MOST_PIXELS // 8 for width, height in sides):
                 return
         decoder.receive(payload, 0)
-    while decoder.salvage(0) and count < 60:
+    while decoder.flush(0) and count < 60:
         count += len(list(decoder.frames(0)))
         decoder.outgoing(0)

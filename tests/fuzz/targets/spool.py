@@ -3,41 +3,47 @@
 import io
 
 from sidelight.coding import Coding
-from sidelight.kernels.maps import ModeCoder
-from sidelight.protocol import recording, wire
-from sidelight.protocol.messages import Open
-from sidelight_client.sender import Sender
-from sidelight_client.spool import reel
-from sidelight_client.spool.strip import reduced
+from sidelight.kernels.entropy_coding import ModeCoder
+from sidelight.protocol import recording, video
+from sidelight.protocol.video import SyndromeRequest
+from sidelight_client.encoder.sender import WynerZivSender
+from sidelight_client.spool import segment
+from sidelight_client.spool.segment import reduce_entries
 from tests.fuzz import samples
 from tests.fuzz.targets import MOST_PIXELS
 
 
 def seeds():
     streams = [samples.groups(True, 5), *(samples.groups(False, 5, **c) for c in samples.CODINGS)]
-    entries = [[reel.Entry(group, True) for group in own] for own in streams]
-    entries.append(list(reduced(entries[0], lambda own: own if own.group.time_us else None)))
+    entries = [[segment.SpoolEntry(group, True) for group in own] for own in streams]
+    entries.append(list(reduce_entries(entries[0], lambda own: own if own.gop.time_us else None)))
     return [
-        reel.label_record(reel.Label(1, own[0].group.format, 0, 1.9e9, 70.5))
-        + b"".join(map(reel.entry_record, own))
+        segment.header_record(segment.SpoolSegmentHeader(1, own[0].gop.format, 0, 1.9e9, 70.5))
+        + b"".join(map(segment.entry_record, own))
         for own in entries
     ]
 
 
 def read(data):
-    label = reel.read_label(file := io.BytesIO(data))
+    label = segment.read_header(file := io.BytesIO(data))
     if label.format.width * label.format.height > MOST_PIXELS:
         return
-    age_us = min(abs(round(1e6 * (label.wall_s - label.steady_s))), recording.NEVER_US)
-    recording.write(recording.Origin(label.run, label.from_us, age_us, True))
+    age_us = min(abs(round(1e6 * (label.wall_s - label.monotonic_s))), recording.NEVER_US)
+    recording.write(recording.StreamOrigin(label.session_id, label.from_us, age_us, True))
     yield label
-    sender, modes = Sender(Coding(), live=True), ModeCoder()
-    entries = reduced(reel.read_entries(file, label.format), lambda entry: entry)
+    sender, modes = WynerZivSender(Coding(), live=True), ModeCoder()
+    entries = reduce_entries(segment.read_entries(file, label.format), lambda entry: entry)
     for number, (group, is_wanted, leaned) in enumerate(entries):
-        reel.entry_record(reel.Entry(group.key_alone(is_wanted) or group, is_wanted, leaned))
+        segment.entry_record(
+            segment.SpoolEntry(group.key_frame_only(is_wanted) or group, is_wanted, leaned)
+        )
         yield list(map(recording.write, leaned))
         sender.submit(group.with_modes_by(modes))
         yield sender.outgoing(0), is_wanted
         for layer in (place for place, own in enumerate(group.layers) if own):
-            sender.receive(wire.write_down([Open(number % 64, layer, range(16), None, 1)]))
+            sender.receive(
+                video.write_downlink_batch(
+                    [SyndromeRequest(number % 64, layer, range(16), None, 1)]
+                )
+            )
             yield sender.outgoing(0)

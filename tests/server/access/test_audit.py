@@ -5,16 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sidelight_server.access import audit
-from sidelight_server.access.audit import AuditLog, Entry
-from sidelight_server.access.tokens import Tokens
+from sidelight_server.auth import audit
+from sidelight_server.auth.audit import AuditEntry, AuditLog
+from sidelight_server.auth.tokens import TokenStore
 
 
 @pytest.fixture
 def log(tmp_path):
-    log = AuditLog(tmp_path, Tokens(tmp_path).signing_key, days=1)
+    log = AuditLog(tmp_path, TokenStore(tmp_path).signing_key, days=1)
     for number in range(5):
-        log.add(Entry(who="ana", action="snapshot", subject=f"camera{number}"))
+        log.add(AuditEntry(who="ana", action="snapshot", subject=f"camera{number}"))
     return log
 
 
@@ -38,13 +38,13 @@ def test_tampering_shows_and_later_entries_do_not_cover_it(log, tmp_path, comman
     edit(tmp_path, change)
     status, said, _ = command("audit", "--data", tmp_path)
     assert (status, fault in said) == (1, True)
-    log.add(Entry(action="later"))
+    log.add(AuditEntry(action="later"))
     assert list(log.faults())
 
 
 def test_cutting_the_head_off_too_shows_and_an_anchor_shows_a_rollback(log, tmp_path, command):
     head = (tmp_path / "audit/head").read_bytes()
-    log.add(Entry(action="unmask"))
+    log.add(AuditEntry(action="unmask"))
     anchor = command("audit", "--data", tmp_path)[1].split()[-1]
     edit(tmp_path, lambda lines: lines[:5])
     (tmp_path / "audit/head").write_bytes(head)
@@ -52,25 +52,25 @@ def test_cutting_the_head_off_too_shows_and_an_anchor_shows_a_rollback(log, tmp_
         command("audit", "--data", tmp_path, *own)[0] for own in ((), ("--anchor", anchor))
     ] == [0, 1]
     (tmp_path / "audit/head").unlink()
-    log.add(Entry(action="later"))
+    log.add(AuditEntry(action="later"))
     assert "head was lost" in next(log.faults())
 
 
 def test_crashes_writers_at_once_and_old_files_are_no_faults(log, tmp_path, monkeypatch):
     head = (tmp_path / "audit/head").read_bytes()
-    log.add(Entry(action="before the crash"))
+    log.add(AuditEntry(action="before the crash"))
     (tmp_path / "audit/head").write_bytes(head)
     edit(tmp_path, lambda lines: [*lines, '{"number":7,"ti'])
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(log.add, [Entry(action="at once")] * 8))
+        list(pool.map(log.add, [AuditEntry(action="at once")] * 8))
     assert ([own.number for own in log.entries()], list(log.faults())) == (list(range(1, 15)), [])
     monkeypatch.setattr(audit, "_FILE_BYTES", 100)
     os.utime(next(tmp_path.glob("audit/*.jsonl")), (0, 0))
-    log.add(Entry(action="a year on"))
+    log.add(AuditEntry(action="a year on"))
     assert ([own.number for own in log.entries()], list(log.faults())) == ([15], [])
 
 
 def test_what_people_type_stays_text_in_csv(log, tmp_path, command):
-    log.add(Entry(action="x", subject=' =cmd|"a",b\r\n+1', detail="@SUM(A1)"))
+    log.add(AuditEntry(action="x", subject=' =cmd|"a",b\r\n+1', detail="@SUM(A1)"))
     *_, last = csv.DictReader(io.StringIO(command("audit", "--data", tmp_path, "--csv")[1]))
     assert (last["subject"], last["detail"]) == ('\' =cmd|"a",b??+1', "'@SUM(A1)")

@@ -4,13 +4,13 @@ import pytest
 
 from sidelight.errors import SidelightError
 from sidelight.protocol.identity import CameraToken
-from sidelight_server.access.tokens import Role, Tokens
+from sidelight_server.auth.tokens import BuiltInRole, TokenStore
 from tests.support.processes import SIDELIGHT, sidelight
 
 
 def test_the_files_hold_no_token_and_only_their_owner_reads_them(tmp_path):
-    tokens = Tokens(tmp_path)
-    camera, person = tokens.add("porch", Role.CAMERA), tokens.add("ana", Role.ADMIN)
+    tokens = TokenStore(tmp_path)
+    camera, person = tokens.add("porch", BuiltInRole.CAMERA), tokens.add("ana", BuiltInRole.ADMIN)
     stored, secret = (
         b"".join(p.read_bytes() for p in tmp_path.iterdir()),
         CameraToken.parse(camera).secret,
@@ -24,19 +24,21 @@ def test_the_files_hold_no_token_and_only_their_owner_reads_them(tmp_path):
 
 def test_tokens_added_at_the_same_time_are_all_kept(tmp_path):
     with ThreadPoolExecutor(8) as pool:
-        made = list(pool.map(lambda n: Tokens(tmp_path).add(f"p{n}", Role.VIEWER), range(16)))
-    assert all(map(Tokens(tmp_path).person, made))
+        made = list(
+            pool.map(lambda n: TokenStore(tmp_path).add(f"p{n}", BuiltInRole.VIEWER), range(16))
+        )
+    assert all(map(TokenStore(tmp_path).find_person, made))
 
 
 def test_damaged_files_are_named_and_never_overwritten(tmp_path):
-    Tokens(tmp_path).add("porch", Role.CAMERA)
+    TokenStore(tmp_path).add("porch", BuiltInRole.CAMERA)
     (tmp_path / "server.key").rename(tmp_path / "kept")
     with pytest.raises(SidelightError, match=r"server\.key is missing"):
-        Tokens(tmp_path)
+        TokenStore(tmp_path)
     (tmp_path / "kept").rename(tmp_path / "server.key")
     (tmp_path / "tokens.json").write_text("{")
     with pytest.raises(SidelightError, match=r"tokens\.json is damaged"):
-        Tokens(tmp_path).add("ana", Role.ADMIN)
+        TokenStore(tmp_path).add("ana", BuiltInRole.ADMIN)
     assert (tmp_path / "tokens.json").read_text() == "{"
 
 
@@ -54,7 +56,7 @@ def test_a_command_that_makes_a_data_folder_says_where(tmp_path, monkeypatch, co
     status, token, said = command("token", "add", "ana", "--role", "viewer")
     assert status == 0
     assert f"made a new data folder at {tmp_path / 'data'}" in said
-    assert Tokens(tmp_path / "data").person(token)
+    assert TokenStore(tmp_path / "data").find_person(token)
     assert command("token", "add", "ben", "--role", "viewer")[2] == ""
 
     (tmp_path / "empty").mkdir()

@@ -9,8 +9,8 @@ from dataclasses import replace
 import av
 import pytest
 
-from sidelight_server.access.tokens import Role
-from sidelight_server.store.archive import LISTED_AT_ONCE
+from sidelight_server.auth.tokens import BuiltInRole
+from sidelight_server.recording.archive import SEGMENTS_PER_LISTING
 from tests.support.api import Api
 from tests.support.archives import MINUTE_US, NOON_US, lone_frame, shelved
 from tests.support.footage import INTERVAL_US
@@ -52,13 +52,13 @@ def duration_us(mp4):
     return struct.unpack_from(">Q", mp4, mp4.index(b"mehd") + 8)[0]
 
 
-@pytest.mark.parametrize("role", [Role.VIEWER, "small"])
+@pytest.mark.parametrize("role", [BuiltInRole.VIEWER, "small"])
 def test_a_clip_has_a_length_and_a_duration_and_its_ranges_add_up_to_it(api, store, role):
     token = api.server.tokens.add("ana", role)
     whole = get(api, token=token)
     size = len(whole.body)
     assert (whole.headers["Content-Length"], whole.headers["Accept-Ranges"]) == (str(size), "bytes")
-    assert len(played(whole.body)) == (120 if role == Role.VIEWER else 41)
+    assert len(played(whole.body)) == (120 if role == BuiltInRole.VIEWER else 41)
     with av.open(io.BytesIO(whole.body)) as container:
         assert container.duration == duration_us(whole.body)
     assert 118 * INTERVAL_US <= duration_us(whole.body) <= 120 * INTERVAL_US
@@ -168,7 +168,9 @@ def test_a_clip_that_is_too_long_to_measure_is_streamed(api, store):
     # Three more days in the catalogue. Their files are left out, to spare the time to write them.
     (segment,) = store.catalogue.oldest_of("long", 2 * NOON_US, 1)
     later = replace(segment, start_us=segment.start_us + 1, frames=0)
-    entries = [(replace(later, path=f"long/{number}"), []) for number in range(LISTED_AT_ONCE)]
+    entries = [
+        (replace(later, path=f"long/{number}"), []) for number in range(SEGMENTS_PER_LISTING)
+    ]
     store.catalogue.restore("long", entries)
     answer = get(api, "long", Range="bytes=0-1")
     assert (answer.status, answer.headers["Accept-Ranges"]) == (200, "none")

@@ -4,8 +4,8 @@ import openapi_spec_validator
 import pytest
 
 from sidelight.keys.files import write_person
-from sidelight_server.access.tokens import Role
 from sidelight_server.api import make_app
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.api import Api
 from tests.support.pictures import photo, saved
 from tests.support.processes import eventually
@@ -62,7 +62,7 @@ def test_every_operation_answers_as_it_says(api, clip, tmp_path):
     }
     # These go on for ever or lead elsewhere, and have tests of their own.
     elsewhere = {"mjpeg", "live", "iiif_base", "view_between"}
-    api.token = api.server.tokens.add("root", Role.ADMIN)
+    api.token = api.server.tokens.add("root", BuiltInRole.ADMIN)
     holder = api("POST", "tokens", {"name": "shed", "role": "camera"}).json
     api("PATCH", f"tokens/{holder['id']}", {"title": "Shed"})
     for method, path, body in (

@@ -11,7 +11,7 @@ from websockets.sync.client import connect
 
 from sidelight import lar
 from sidelight.keys.files import write_person
-from sidelight_server.access.tokens import expiry
+from sidelight_server.auth.tokens import parse_expiry
 from tests.support.api import Api
 from tests.support.numbered import numbered_file, numbers_in, played
 from tests.support.pictures import opened, photo, saved
@@ -336,7 +336,7 @@ def test_a_stream_ends_when_its_token_expires_or_its_role_changes(api):
     assert api("PUT", "roles/guest", {}, **admin).json["source"] == "api"
     guest, brief = (
         api("POST", "tokens", {"name": "gil", "role": "guest"}, **admin).json["token"],
-        api.server.tokens.add("bea", "viewer", expiry("2s")),
+        api.server.tokens.add("bea", "viewer", parse_expiry("2s")),
     )
     with socket_of(api, brief) as first, socket_of(api, guest) as second:
         api("PUT", "roles/guest", {"resolution": 100}, **admin)

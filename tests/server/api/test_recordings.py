@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from sidelight.media.convert import planes_of
-from sidelight_server.access.tokens import Role
+from sidelight.media.frame import planes_of
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.api import Api
 from tests.support.numbered import number_in, numbered_file, numbers_in
 from tests.support.processes import SIDELIGHT, eventually, open_url
@@ -68,7 +68,7 @@ def test_a_bad_question_gets_its_cause(api, path, status, cause):
 
 
 def test_ffmpeg_plays_the_live_link_which_opens_nothing_else(api):
-    token = api.server.tokens.add("guest", Role.VIEWER)
+    token = api.server.tokens.add("guest", BuiltInRole.VIEWER)
     url = api.get("cameras/porch/hls-link", token=token).json["url"]
     with av.open(url, options={"http_proxy": ""}) as container:
         numbers = [
@@ -103,7 +103,7 @@ def test_prometheus_can_read_the_metrics(api):
 
 
 def test_an_admin_adds_renames_and_revokes_a_camera_whose_footage_stays(api, source, spawn):
-    admin = {"token": api.server.tokens.add("root", Role.ADMIN)}
+    admin = {"token": api.server.tokens.add("root", BuiltInRole.ADMIN)}
     assert api("POST", "tokens", {"name": "gate", "role": "admin"}).status == 403
     assert api("POST", "tokens", {"name": "../x", "role": "camera"}, **admin).status == 400
     issued = api("POST", "tokens", {"name": "gate", "role": "camera"}, **admin).json

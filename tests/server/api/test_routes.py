@@ -11,8 +11,8 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from sidelight.media.frame import Colours
-from sidelight_server.access.tokens import Role
 from sidelight_server.api.video import FRAMES_AHEAD
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.api import Api
 from tests.support.footage import frames_of, write_y4m
 
@@ -120,7 +120,7 @@ def test_a_source_in_bt709_keeps_its_colours(server, tmp_path):
 
 
 def test_mjpeg_moves_and_ends_when_its_token_is_revoked(server):
-    token = server.tokens.add("guest", Role.VIEWER)
+    token = server.tokens.add("guest", BuiltInRole.VIEWER)
     stream = parts(server.get("/api/v1/cameras/porch/stream.mjpg", token=token))
     first, second = next(stream), next(stream)
     assert first.shape == (144, 176, 3)

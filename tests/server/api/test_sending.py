@@ -10,8 +10,8 @@ from aiohttp.test_utils import TestClient, TestServer
 
 from sidelight_server.api.context import CONTEXT
 from sidelight_server.api.sending import send_body
-from sidelight_server.config import Limits
-from sidelight_server.watch.health import Health
+from sidelight_server.config import ServerLimits
+from sidelight_server.health import ServerHealth
 from sidelight_server.work import WorkBudget
 
 BODY = bytes(40 * 10**6)  # more than the sockets' buffers hold
@@ -19,11 +19,11 @@ BODY = bytes(40 * 10**6)  # more than the sockets' buffers hold
 
 def test_a_stalled_reader_is_cut_off_once_another_request_needs_its_memory():
     async def play():
-        health = Health()
-        work = WorkBudget(Limits(work_megabytes=64, work_s=2), health)
+        health = ServerHealth()
+        work = WorkBudget(ServerLimits(work_megabytes=64, work_s=2), health)
 
         async def poster(request):
-            async with work.job(work.largest, wait_s=60) as job:
+            async with work.reserve(work.max_job_bytes, wait_s=60) as job:
                 return await send_body(request, job, BODY, "image/png", {})
 
         app = web.Application()

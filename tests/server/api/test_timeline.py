@@ -2,9 +2,9 @@
 
 import pytest
 
-from sidelight_server.access.roles import Roles
 from sidelight_server.api import timeline
-from sidelight_server.store.verify import ALL_TIME
+from sidelight_server.auth.roles import RoleStore
+from sidelight_server.recording.verify import ALL_TIME
 from tests.support.archives import shelved
 from tests.support.footage import INTERVAL_US
 
@@ -16,7 +16,7 @@ def shelf(tmp_path):
 
 
 def spans(shelf):
-    rights = Roles(shelf.folder, {}).rights("viewer")
+    rights = RoleStore(shelf.folder, {}).rights("viewer")
     return timeline._timeline(shelf.archive, "porch", *ALL_TIME, rights).spans
 
 

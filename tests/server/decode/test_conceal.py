@@ -2,24 +2,24 @@ import numpy as np
 import pytest
 
 from sidelight.coding import Coding
-from sidelight.kernels.picture import Picture
-from sidelight.protocol import shipments
-from sidelight_server.decode.conceal import Concealment, conceal
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.robust.decoder import RobustDecoder
-from sidelight_server.decode.side.reference import Reference
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight.kernels.picture import BlockPicture
+from sidelight.protocol import fec
+from sidelight_server.decoder.concealment import Concealment, conceal
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.robust.decoder import RobustDecoder
+from sidelight_server.decoder.side_information.frames import ReferenceFrame
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.support.footage import RATE, carphone, frames_of, psnr, texture
 
 
 def concealed(frame, earlier, method, rows=slice(6, 10)):
-    picture = Picture(*(plane.copy() for plane in Picture.of(frame).planes))
+    picture = BlockPicture(*(plane.copy() for plane in BlockPicture.of(frame).planes))
     lost = np.zeros(picture.grid, np.bool_)
     lost[rows] = True
     for plane, side in zip(picture.planes, (8, 4, 4), strict=True):
         plane[np.kron(lost, np.ones((side, side), np.bool_))] = 0
-    conceal(picture, lost, earlier and Reference(Picture.of(earlier), 0), method)
+    conceal(picture, lost, earlier and ReferenceFrame(BlockPicture.of(earlier), 0), method)
     return picture.cropped(frame.width, frame.height, 0, frame.colours)
 
 
@@ -51,11 +51,11 @@ def test_later_keys_build_on_the_repair(method):
 
     class Deaf(RobustDecoder):
         def receive(self, payload, now):
-            lane, units = shipments.read(payload)
-            slices = [u for u in units if isinstance(shipments.read_unit(u), shipments.Slice)]
-            super().receive(shipments.write(lane, [u for u in units if [u] != slices[1:2]]), now)
+            lane, units = fec.read(payload)
+            slices = [u for u in units if isinstance(fec.read_unit(u), fec.KeySliceUnit)]
+            super().receive(fec.write(lane, [u for u in units if [u] != slices[1:2]]), now)
 
     decoder, coding = Deaf(DecoderOptions(concealment=method)), Coding(profile="robust", group=1)
-    shown = list(Simulation(coding, RATE, decoder, Network(), live=False).play(frames))
+    shown = list(Simulation(coding, RATE, decoder, TcpConditions(), live=False).play(frames))
     assert all(own.is_concealed for own in shown)
     assert psnr([shown[0].frame], frames[:1]) < 30 < psnr([shown[-1].frame], [shown[0].frame])

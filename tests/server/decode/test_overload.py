@@ -3,12 +3,12 @@
 import pytest
 
 from sidelight.coding import Coding
-from sidelight_client.encode.encoder import Encoder
-from sidelight_client.sender import Sender
-from sidelight_server.decode.decoder import Decoder
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.lab.simulation.simulator import Simulation
-from sidelight_server.lab.simulation.stream_link import Network
+from sidelight_client.encoder.sender import WynerZivSender
+from sidelight_client.encoder.wyner_ziv import WynerZivEncoder
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.tools.simulation.simulator import Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.support.footage import RATE, carphone, crossing, psnr
 
 both_profiles = pytest.mark.parametrize("profile", ["efficient", "low-delay"])
@@ -19,14 +19,14 @@ class Slowed:
 
     def __init__(self, frames, seconds, **coding):
         coding, self.frames, self.decoded, self.delays = Coding(**coding), frames, [], []
-        encoder, decoder = Encoder(coding, RATE, True), Decoder(DecoderOptions())
-        self.sender, now = Sender(coding, True), 0.0
+        encoder, decoder = WynerZivEncoder(coding, RATE, True), WynerZivDecoder(DecoderOptions())
+        self.sender, now = WynerZivSender(coding, True), 0.0
         for frame in frames:
             captured = frame.time_us / 1e6
             while now < captured:
-                if step := decoder.take(now):
+                if step := decoder.take_task(now):
                     step.run()
-                    decoder.finish(step, now := now + seconds(len(step.answer or b""), now))
+                    decoder.finish_task(step, now := now + seconds(len(step.answer or b""), now))
                 else:
                     now = captured
                 for own in decoder.frames(now):
@@ -36,7 +36,7 @@ class Slowed:
                     self.sender.receive(payload)
                 if payload := self.sender.outgoing(now):
                     decoder.receive(payload, now)
-            for group in encoder.push(frame, self.sender.link):
+            for group in encoder.push(frame, self.sender.link_state):
                 self.sender.submit(group)
             if payload := self.sender.outgoing(captured):
                 decoder.receive(payload, captured)
@@ -74,14 +74,14 @@ def test_detail_comes_back_when_the_server_is_quick_again(profile):
 
 
 def test_a_quick_server_gives_up_no_detail_for_a_long_round_trip():
-    class Quick(Decoder):
+    class Quick(WynerZivDecoder):
         def finish(self, step, now):
-            super().finish(step, now + 0.002)
+            super().finish_task(step, now + 0.002)
 
     def degraded(kind):
         decoder = kind(DecoderOptions())
-        simulation = Simulation(Coding(), RATE, decoder, Network(round_trip_s=1.1), live=True)
+        simulation = Simulation(Coding(), RATE, decoder, TcpConditions(round_trip_s=1.1), live=True)
         list(simulation.play(crossing(120, 64, 48)))
         return decoder.stats.degraded_frames
 
-    assert degraded(Quick) == degraded(Decoder)  # which takes no time at all
+    assert degraded(Quick) == degraded(WynerZivDecoder)  # which takes no time at all

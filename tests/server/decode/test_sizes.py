@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.decode.side import METHODS
-from tests.support.footage import Played, frames_of, texture
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.side_information import METHODS
+from tests.support.footage import SimulatedClip, frames_of, texture
 
 
 def panning(width, height):
@@ -18,7 +18,7 @@ def panning(width, height):
 @pytest.mark.parametrize("profile", ["efficient", "low-delay", "classic"])
 def test_any_size_comes_back_at_that_size(size, profile):
     frames = panning(*size)
-    played = Played(frames, profile=profile, qp=22)
+    played = SimulatedClip(frames, profile=profile, qp=22)
     assert [[p.shape for p in f.planes] for f in played.frames] == [
         [p.shape for p in f.planes] for f in frames
     ]
@@ -30,7 +30,9 @@ def test_any_size_comes_back_at_that_size(size, profile):
 @pytest.mark.parametrize("size", [(3, 5), (90, 41)])
 def test_every_method_copes_with_small_pictures(method, profile, size):
     assert (
-        Played(panning(*size), DecoderOptions(side_information=method), profile=profile, qp=22).psnr
+        SimulatedClip(
+            panning(*size), DecoderOptions(side_information=method), profile=profile, qp=22
+        ).psnr
         > 33
     )
 
@@ -38,4 +40,4 @@ def test_every_method_copes_with_small_pictures(method, profile, size):
 @pytest.mark.parametrize(("qp", "least"), [(1, 45), (51, 5)])
 def test_pure_black_and_white_noise_survives_the_extreme_qps(qp, least):
     frames = frames_of(np.random.default_rng(0).choice([0, 255], (6, 40, 40)))
-    assert Played(frames, qp=qp).psnr > least
+    assert SimulatedClip(frames, qp=qp).psnr > least

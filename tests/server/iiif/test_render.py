@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from sidelight import lar
-from sidelight.allocator import give_back_memory
+from sidelight.allocator import release_free_memory
 from sidelight.rect import Rect
 from sidelight_server.iiif import render
-from sidelight_server.iiif.render import PixelFormat, Rendering, largest_area, level_for
-from sidelight_server.iiif.request import parse
+from sidelight_server.iiif.protocol import parse_image_request
+from sidelight_server.iiif.render import ImageRenderer, PixelFormat, largest_area, level_for
 from tests.support.pictures import noise, opened, photo, psnr
 
 LANCZOS = Image.Resampling.LANCZOS
@@ -23,8 +23,10 @@ PART = (33, 21, 334, 222)
 
 def drawn(pixels, path, check=lambda: None):
     picture = lar.Picture(pixels)
-    request = parse(*path.split("/"), Rect(0, 0, picture.width, picture.height), 10**6)
-    rendering = Rendering(request, 0, PixelFormat(picture.channels, picture.bits))
+    request = parse_image_request(
+        *path.split("/"), Rect(0, 0, picture.width, picture.height), 10**6
+    )
+    rendering = ImageRenderer(request, 0, PixelFormat(picture.channels, picture.bits))
 
     def decode(region):
         assert np.less_equal(region[2:], rendering.source_piece).all()
@@ -90,10 +92,10 @@ def resident(field):
 )
 def test_an_answer_takes_no_more_memory_than_it_claims(path):
     decoder = lar.Decoder(lar.encode(noise((700, 700, 3))), threads=1)
-    request = parse("full", *path.split("/"), Rect(0, 0, 700, 700), 10**8)
-    rendering = Rendering(request, 0, PixelFormat(3, 8))
-    claimed = rendering.memory(decoder.memory(0, request.region, *rendering.source_piece))
-    give_back_memory()
+    request = parse_image_request("full", *path.split("/"), Rect(0, 0, 700, 700), 10**8)
+    rendering = ImageRenderer(request, 0, PixelFormat(3, 8))
+    claimed = rendering.memory(decoder.working_memory(0, request.region, *rendering.source_piece))
+    release_free_memory()
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     before = resident("VmRSS")
     rendering.run(lambda region: decoder.decode(0, region).picture, lambda: None)
@@ -109,5 +111,7 @@ def test_an_answer_takes_no_more_memory_than_it_claims(path):
 )
 def test_the_largest_size_that_is_offered_fits_in_the_memory(width, height, pixels, mb, format):
     area = largest_area(pixels, mb * 10**6)
-    request = parse("full", "max", "!90", f"default.{format}", Rect(0, 0, width, height), area)
-    assert Rendering(request, level_for(request, 15, area), pixels).memory(0) <= mb * 10**6
+    request = parse_image_request(
+        "full", "max", "!90", f"default.{format}", Rect(0, 0, width, height), area
+    )
+    assert ImageRenderer(request, level_for(request, 15, area), pixels).memory(0) <= mb * 10**6

@@ -3,14 +3,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidelight.rect import Rect
+from sidelight_server.iiif.protocol import ParameterError, parse_image_request
 from sidelight_server.iiif.render import level_for
-from sidelight_server.iiif.request import ParameterError, parse
 
 WHOLE = Rect(0, 0, 300, 200)
 
 
 def parsed(path, whole=WHOLE, max_area=10**6):
-    return parse(*path.split("/"), whole, max_area)
+    return parse_image_request(*path.split("/"), whole, max_area)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_bad_parameter_is_named(parameter, values):
         parts = ["full", "max", "0", "default.jpg"]
         parts[{"region": 0, "size": 1, "rotation": 2}.get(parameter, 3)] = value
         with pytest.raises(ParameterError, match=f"^{parameter} ") as caught:
-            parse(*parts, WHOLE, 10**6)
+            parse_image_request(*parts, WHOLE, 10**6)
         assert caught.value.parameter == parameter
 
 

@@ -7,7 +7,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from sidelight.limits import MAX_MESSAGE
-from sidelight_server.access.tokens import Role, Tokens
+from sidelight_server.auth.tokens import BuiltInRole, TokenStore
 from tests.support.processes import eventually
 from tests.support.raw_camera import RawCamera
 
@@ -60,7 +60,7 @@ def test_a_replayed_greeting_does_not_displace_the_camera(server):
         camera.send(b"")
         eventually(lambda: server.state("original")["online"])
         with connect(server.ws, proxy=None) as other:
-            other.send(camera.handshake.greeting)
+            other.send(camera.handshake.initiation)
             other.recv(60)
             other.send(bytes(16))
         camera.send(b"\xc0")
@@ -77,7 +77,9 @@ def test_a_camera_that_returns_takes_over_from_its_old_connection(server):
 
 
 def test_a_token_from_another_server(server, clip, tmp_path):
-    camera = server.camera("stranger", clip, token=Tokens(tmp_path).add("stranger", Role.CAMERA))
+    camera = server.camera(
+        "stranger", clip, token=TokenStore(tmp_path).add("stranger", BuiltInRole.CAMERA)
+    )
     assert camera.wait() == 1
     assert (
         camera.log

@@ -1,22 +1,25 @@
 import numpy as np
 import pytest
 
-from sidelight.kernels.network import DIRECTIONS, INPUTS
-from sidelight_server.decode.noise import evidence
-from sidelight_server.decode.noise.model import NoiseModel
-from sidelight_server.decode.options import DecoderOptions
-from sidelight_server.lab.fitting import training
-from tests.support.footage import Played, crossing
+from sidelight.kernels.mixture import DIRECTIONS, INPUTS
+from sidelight_server.decoder import noise_model
+from sidelight_server.decoder.noise_model import NoiseModel
+from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.tools.fitting import training
+from tests.support.footage import SimulatedClip, crossing
 from tests.support.processes import sidelight
 
 
 @pytest.mark.parametrize("rate", [1, training.BITS_ALONE])
 def test_the_gradients_are_the_slopes_of_the_loss(rate):
     random = np.random.default_rng(0)
-    net, width = training.untrained(random), INPUTS + evidence.OF_BAND + evidence.OF_BLOCK
+    net, width = (
+        training.untrained(random),
+        INPUTS + noise_model.BAND_FEATURES + noise_model.BLOCK_FEATURES,
+    )
     inputs, directions = (random.normal(0, 0.5, (500, n)) for n in (width, DIRECTIONS))
     truth = random.normal(0, 0.4, 500)
-    batch = training.Samples(
+    batch = training.TrainingSamples(
         inputs,
         directions,
         np.zeros(500),
@@ -41,6 +44,7 @@ def test_a_fitted_model_needs_fewer_bits_on_other_footage(tmp_path, clip):
     assert done.returncode == 0, done.stderr
     NoiseModel(*(training.untrained(np.random.default_rng(0)) for _ in range(2))).save(blank)
     after, before = (
-        Played(crossing(), DecoderOptions(noise_model=str(path))).stats for path in (fitted, blank)
+        SimulatedClip(crossing(), DecoderOptions(noise_model=str(path))).stats
+        for path in (fitted, blank)
     )
     assert after.syndrome_bits < 0.8 * before.syndrome_bits

@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 
 import pytest
 
-from sidelight_server.access.sight import Sight
-from sidelight_server.live.hls import Hls, target_duration_s
-from sidelight_server.record.adapt import Viewing
-from sidelight_server.store.hls_position import read_position, write_position
+from sidelight_server.auth.rights import ViewLimits
+from sidelight_server.live.hls import HlsStream, target_duration_s
+from sidelight_server.live.hls_position import read_position, write_position
+from sidelight_server.recording.adapt import ViewerAccess
 from tests.support.archives import lone_frame
 from tests.support.numbered import number_in, played
 
@@ -73,7 +73,7 @@ class Node:
     """A server's process, as far as one camera's playlist goes."""
 
     def __init__(self, data):
-        self.hls = Hls()
+        self.hls = HlsStream()
         self._data = data
         self.connect()
 
@@ -88,7 +88,7 @@ class Node:
 
     def fetch(self, uri, sight=None, allows=lambda _: True):
         segment, *_ = self.hls.segments_for(uri.removeprefix("hls/"))
-        viewing = Viewing(sight=sight or Sight())
+        viewing = ViewerAccess(limits=sight or ViewLimits())
         fragment = asyncio.run(self.hls.adapted(segment, "porch", viewing, allows)).fragment
         assert fragment.duration_us == segment.duration_us
         return fragment.header() + fragment.boxes(segment.number, segment.time_us)
@@ -140,7 +140,7 @@ def test_numbers_and_times_run_on_when_a_camera_moves_returns_or_its_node_restar
 
 def test_a_limit_on_the_frame_rate_leaves_no_listed_segment_without_a_frame(tmp_path):
     node = Node(tmp_path)
-    sight = Sight(frame_rate=1 / 40)
+    sight = ViewLimits(frame_rate=1 / 40)
     found = []
     for number in range(12):
         node.hls.add(lone_frame(number + 100, 4 * number * SECOND_US, 4 * SECOND_US))

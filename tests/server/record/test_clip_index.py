@@ -5,13 +5,12 @@ from dataclasses import replace
 import av
 import pytest
 
-from sidelight_server.access.sight import Sight
-from sidelight_server.record import clip_index, clips
-from sidelight_server.record.adapt import Viewing
-from sidelight_server.record.clip_index import Footage, Recent
-from sidelight_server.store import archive, catalogue
-from sidelight_server.store.archive import FootageGoneError
-from sidelight_server.store.catalogue import ALL_TIME
+from sidelight_server.auth.rights import ViewLimits
+from sidelight_server.recording import archive, catalogue, clip_index, clips
+from sidelight_server.recording.adapt import ViewerAccess
+from sidelight_server.recording.archive import FootageGoneError
+from sidelight_server.recording.catalogue import ALL_TIME
+from sidelight_server.recording.clip_index import ClipFootage, LruCache
 from tests.support.archives import MINUTE_US, NOON_US, lone_frame, shelved
 from tests.support.footage import INTERVAL_US
 
@@ -30,7 +29,7 @@ def packets_in(mp4):
 
 
 def measured(store, span, viewing, transcoded):
-    footage = Footage.find(store.archive, "porch", *span, viewing)
+    footage = ClipFootage.find(store.archive, "porch", *span, viewing)
     steps = clip_index.measure(store.archive, footage, viewing, transcoded)
     while True:
         try:
@@ -39,20 +38,24 @@ def measured(store, span, viewing, transcoded):
             return stop.value
 
 
-@pytest.mark.parametrize("sight", [Sight(), Sight(quality=30), Sight(frame_rate=0.7)], ids=str)
+@pytest.mark.parametrize(
+    "sight", [ViewLimits(), ViewLimits(quality=30), ViewLimits(frame_rate=0.7)], ids=str
+)
 def test_any_range_is_made_again_exactly_with_nothing_kept(store, sight):
     for first in (0, 40, 100):
         store.record(range(first, first + 40))
     store.record(range(30), run=2, offset_us=NOON_US + 10**6)  # after the clock was set back
     span = NOON_US + 7 * INTERVAL_US, NOON_US + 133 * INTERVAL_US
-    viewing = Viewing(sight=sight)
-    index = measured(store, span, viewing, Recent(0))
+    viewing = ViewerAccess(limits=sight)
+    index = measured(store, span, viewing, LruCache(0))
 
     def read(wanted):
-        return b"".join(own.data for own in index.read(store.archive, viewing, Recent(0), wanted))
+        return b"".join(own.data for own in index.read(store.archive, viewing, LruCache(0), wanted))
 
     whole = read(range(index.size))
-    streamed = b"".join(own.data for own in clips.clip(store.archive, "porch", *span, viewing))
+    streamed = b"".join(
+        own.data for own in clips.stream_clip(store.archive, "porch", *span, viewing)
+    )
     assert len(whole) == index.size
     assert packets_in(whole) == packets_in(streamed)
     assert CAPTURE_TIME.findall(whole) == CAPTURE_TIME.findall(streamed)
@@ -65,9 +68,9 @@ def test_ffmpeg_gets_each_frame_once_after_seeking_back(store, bundles):
     for number in range(12):
         fragment = lone_frame(0, number * 10**6, 10**6, 20_000)
         store.archive.append("porch", None, replace(fragment, bundles=bundles))
-    viewing = Viewing(with_sealed=True)
-    index = measured(store, ALL_TIME, viewing, Recent(0))
-    chunks = index.read(store.archive, viewing, Recent(0), range(index.size))
+    viewing = ViewerAccess(includes_sealed_layer=True)
+    index = measured(store, ALL_TIME, viewing, LruCache(0))
+    chunks = index.read(store.archive, viewing, LruCache(0), range(index.size))
     with av.open(io.BytesIO(b"".join(own.data for own in chunks))) as container:
         for second in (9, 3, 0, 6):
             container.seek(second * 10**6)
@@ -79,7 +82,7 @@ def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired):
     monkeypatch.setattr(archive, "LISTED_AT_ONCE", 2)
     monkeypatch.setattr(catalogue, "_PAGE", 2)
     store.add_minutes(range(6))
-    chunks = clips.clip(store.archive, "porch", *ALL_TIME, Viewing())
+    chunks = clips.stream_clip(store.archive, "porch", *ALL_TIME, ViewerAccess())
     next(chunks)
     store.archive.expire(NOON_US + expired * MINUTE_US)
     with pytest.raises(FootageGoneError):
@@ -87,7 +90,7 @@ def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired):
 
 
 def test_what_was_used_longest_ago_is_dropped_first():
-    recent = Recent(10)
+    recent = LruCache(10)
     for name in "abc":
         recent.put(name, name, 4)
         recent.get("a")

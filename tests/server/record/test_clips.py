@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from sidelight.media.frame import Colours
-from sidelight_server.config import Mode
-from sidelight_server.decode.output import DecodedFrame
-from sidelight_server.record import clips
-from sidelight_server.record.adapt import Viewing
+from sidelight_server.config import RecordingMode
+from sidelight_server.decoder.output import DecodedFrame
+from sidelight_server.recording import clips
+from sidelight_server.recording.adapt import ViewerAccess
 from tests.support.archives import NOON_US, shelved
 from tests.support.footage import INTERVAL_US, RATE, carphone, crossing
 from tests.support.numbered import number_in, numbers_in, played
@@ -62,10 +62,10 @@ def test_a_clip_has_exactly_the_frames_of_its_span(store, first, stop):
 def test_the_frame_at_a_time_is_the_one_that_was_showing(store):
     store.record(range(10, 40))
     found = [
-        clips.frame_at(store.archive, "porch", NOON_US + round(n * INTERVAL_US), Viewing())
+        clips.frame_at(store.archive, "porch", NOON_US + round(n * INTERVAL_US), ViewerAccess())
         for n in (9.9, 10, 24.99, 25, 39.9, 40)
     ]
-    assert [own and number_in(own.shown.frame.y) for own in found] == [None, 10, 24, 25, 39, None]
+    assert [own and number_in(own.view.frame.y) for own in found] == [None, 10, 24, 25, 39, None]
 
 
 def test_odd_and_changing_sizes_play_in_one_clip(store):
@@ -81,7 +81,7 @@ def test_odd_and_changing_sizes_play_in_one_clip(store):
 
 
 def test_on_motion_it_keeps_a_little_before_and_after_and_acknowledges_the_rest(tmp_path):
-    with shelved(tmp_path, mode=Mode.MOTION) as store:
+    with shelved(tmp_path, mode=RecordingMode.MOTION) as store:
         store.record(range(240), moving={70, 71})
         assert numbers_in(store.clip()) == list(range(45, 135))
     times = [verdict.until_us for verdict in store.verdicts]
@@ -90,6 +90,6 @@ def test_on_motion_it_keeps_a_little_before_and_after_and_acknowledges_the_rest(
 
 
 def test_with_recording_off_all_is_acknowledged_and_nothing_is_written(tmp_path):
-    with shelved(tmp_path, mode=Mode.OFF) as store:
+    with shelved(tmp_path, mode=RecordingMode.OFF) as store:
         store.record(range(40), moving={3})
     assert (len(store.verdicts), list(store.archive.folder.iterdir())) == (3, [])

@@ -10,13 +10,18 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from sidelight.errors import SidelightError
-from sidelight.protocol.recording import Verdict
-from sidelight_server.store import schema, verify
-from sidelight_server.store.catalogue import OverlapError, Segment
-from sidelight_server.store.database import Database, UnknownOutcomeError, migrate
-from sidelight_server.store.retention import WaryClock
-from sidelight_server.store.verify import ALL_TIME
-from sidelight_server.watch.health import Trouble
+from sidelight.protocol.recording import StorageAck
+from sidelight_server.health import Trouble
+from sidelight_server.recording import schema, verify
+from sidelight_server.recording.catalogue import (
+    Database,
+    OverlapError,
+    RecordingSegment,
+    UnknownOutcomeError,
+    migrate,
+)
+from sidelight_server.recording.retention import RetentionClock
+from sidelight_server.recording.verify import ALL_TIME
 from tests.support.archives import NOON_US, Shelved, shelved
 from tests.support.footage import INTERVAL_US
 
@@ -58,7 +63,7 @@ def test_of_two_workers_with_the_same_frames_only_one_records_them(store):
     store.record(range(5), late)
     store.record(range(3, 10))
     late.flush()
-    assert store.verdicts[-1] == Verdict(4 * INTERVAL_US, is_kept=False)
+    assert store.verdicts[-1] == StorageAck(4 * INTERVAL_US, is_stored=False)
     store.record(range(5), late)
     late.flush()
     assert (store.numbers(), len(verify.segment_files(store.archive.folder))) == (
@@ -68,7 +73,7 @@ def test_of_two_workers_with_the_same_frames_only_one_records_them(store):
 
 
 def test_writers_that_race_take_turns(store):
-    segment = Segment("porch", "", 0, 9, 1, 0, 5, 6, 100)
+    segment = RecordingSegment("porch", "", 0, 9, 1, 0, 5, 6, 100)
 
     def wins(number):
         try:
@@ -189,7 +194,7 @@ def test_a_rebuilt_catalogue_is_the_old_one_even_with_what_a_crash_left(store, m
 
 
 def test_a_clock_that_leaps_ahead_is_not_believed_for_a_day():
-    clock, year = WaryClock(1000, 0), 365 * 86400
+    clock, year = RetentionClock(1000, 0), 365 * 86400
     readings = [
         (1010, 10),
         (year, 20),

@@ -3,15 +3,15 @@ import shutil
 import pytest
 
 from sidelight import lar
-from sidelight_server.access.tokens import Tokens
-from sidelight_server.store.folder import using
+from sidelight_server.auth.tokens import TokenStore
+from sidelight_server.storage import lock_data_folder
 from tests.support.archives import shelved
 from tests.support.pictures import photo
 
 
 @pytest.fixture
 def data(tmp_path):
-    Tokens(folder := tmp_path / "data")
+    TokenStore(folder := tmp_path / "data")
     with shelved(folder) as store:
         store.record(range(40))
         store.record(range(50, 90))
@@ -52,7 +52,7 @@ def test_the_catalogue_is_rebuilt_from_a_copy_of_the_files(data, tmp_path, comma
 
 
 def test_it_will_not_rebuild_under_a_server_or_make_a_folder(data, tmp_path, command):
-    with using(data):
+    with lock_data_folder(data):
         assert "a server is using it" in command("check", "--data", data, "--rebuild")[2]
         assert command("check", "--data", data)[0] == 0
     assert "no data folder" in command("check", "--data", tmp_path / "typo")[2]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from sidelight_server.store import files
-from sidelight_server.watch.health import Trouble
+from sidelight_server.health import Trouble
+from sidelight_server.recording import layout
 from tests.support.archives import shelved
 
 SIZE = 40_000  # bytes in a minute, which take ten blocks
@@ -137,10 +137,10 @@ def test_during_a_rebuild_the_oldest_files_go_and_not_the_oldest_that_are_listed
         store.add_minutes(range(20), size=SIZE)
         names = [own.path for own in store.catalogue.oldest(20)]
         store.catalogue.forget(names[:10])
-        (tmp_path / files.INCOMPLETE).touch()
+        (tmp_path / layout.INCOMPLETE_MARKER).touch()
         disk.fill(leaving=300_000)
         store.add_minutes(range(20, 23), size=SIZE)
         store.archive.make_room()
         store.archive.expire(0)
         assert store.minutes() == list(range(10, 23))
-        assert list(files.names(store.archive.folder, "porch"))[:17] == names[3:]
+        assert list(layout.names(store.archive.folder, "porch"))[:17] == names[3:]

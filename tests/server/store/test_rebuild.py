@@ -10,10 +10,10 @@ from itertools import islice
 
 import pytest
 
-from sidelight_server.store import files, rebuild, verify
-from sidelight_server.store.catalogue import ALL_TIME
-from sidelight_server.store.folder import fill_catalogue, is_incomplete, open_catalogue
-from sidelight_server.store.retention import keep_within_limits
+from sidelight_server.recording import layout, rebuild, verify
+from sidelight_server.recording.catalogue import ALL_TIME
+from sidelight_server.recording.rebuild import fill_catalogue, is_incomplete, open_catalogue
+from sidelight_server.recording.retention import enforce_retention
 from tests.support.archives import Shelved, shelved
 from tests.support.numbered import recorded
 from tests.support.processes import eventually, open_url
@@ -29,7 +29,9 @@ def test_the_newest_of_every_camera_comes_first_and_a_restart_goes_on_from_there
     with open_catalogue(tmp_path, url, fills=False) as catalogue:
         store = Shelved(tmp_path, catalogue)
         assert (is_incomplete(tmp_path), store.minutes()) == (True, [])
-        list(islice(rebuild.list_missing(store.archive.folder, catalogue, rebuild.Findings()), 9))
+        list(
+            islice(rebuild.list_missing(store.archive.folder, catalogue, rebuild.CheckReport()), 9)
+        )
         assert store.minutes("porch") == store.minutes("shed") == [728, 729, 3000, 3001]
         # What is listed is not read again, or this would be missed.
         store.files()[-1].write_bytes(b"")
@@ -54,7 +56,7 @@ def test_frames_that_come_again_before_their_file_is_listed_cost_no_others(tmp_p
         store.record(range(60))
         store.catalogue.clear()
         store.record(again)
-        list(rebuild.list_missing(store.archive.folder, store.catalogue, rebuild.Findings()))
+        list(rebuild.list_missing(store.archive.folder, store.catalogue, rebuild.CheckReport()))
         found = store.numbers()
     assert set(found) == {*range(60), *again}
     # Only frames at the start of a file cannot be left out of it.
@@ -67,7 +69,9 @@ def test_a_file_that_is_being_recorded_is_left_to_its_recorder(tmp_path, url, mo
         rebuilds = []
 
         def record_after_a_rebuild_has_met_the_file(*entry):
-            steps = rebuild.list_missing(store.archive.folder, store.catalogue, rebuild.Findings())
+            steps = rebuild.list_missing(
+                store.archive.folder, store.catalogue, rebuild.CheckReport()
+            )
             rebuilds.append(pool.submit(list, steps))
             time.sleep(0.1)
             record(*entry)
@@ -83,7 +87,7 @@ def test_a_rebuild_that_is_told_to_stop_stays_incomplete(tmp_path):
     with shelved(tmp_path) as store:
         store.add_minutes(range(9))
         store.catalogue.clear()
-        (tmp_path / files.INCOMPLETE).touch()
+        (tmp_path / layout.INCOMPLETE_MARKER).touch()
         (stop := threading.Event()).set()
         fill_catalogue(tmp_path, store.catalogue, stop)
         assert (is_incomplete(tmp_path), store.minutes()) == (True, [])
@@ -103,7 +107,7 @@ def test_retention_that_is_cancelled_leaves_the_rest_for_later(tmp_path, monkeyp
 
         async def cancel_midway():
             task = asyncio.create_task(
-                keep_within_limits(store.archive, store.settings, store.health)
+                enforce_retention(store.archive, store.settings, store.health)
             )
             await asyncio.to_thread(has_begun.wait)
             task.cancel()

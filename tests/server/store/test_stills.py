@@ -6,21 +6,23 @@ from datetime import UTC, datetime
 import pytest
 
 from sidelight import lar
-from sidelight.protocol.stills import Cause, Offer
+from sidelight.protocol.stills import Cause, StillOffer
 from sidelight_server.config import StillLimits
-from sidelight_server.store.stills import Albums
-from sidelight_server.watch.health import Health
+from sidelight_server.health import ServerHealth
+from sidelight_server.stills.cache import StillCaches
 from tests.support.pictures import noise
 
 
 def test_a_new_still_takes_the_place_of_the_oldest_only_if_that_makes_room(tmp_path):
-    health = Health()
+    health = ServerHealth()
     disk = {"spare": 10**6}
-    album = Albums(tmp_path, StillLimits(), False, lambda: disk["spare"], health).of("porch")
+    album = StillCaches(tmp_path, StillLimits(), False, lambda: disk["spare"], health).for_camera(
+        "porch"
+    )
 
     def add(number, side):
         data = lar.encode(noise((side, side)))
-        offer = Offer(number, next(iter(Cause)), 0, len(data), len(data), 0)
+        offer = StillOffer(number, next(iter(Cause)), 0, len(data), len(data), 0)
         return asyncio.run(album.add(offer, datetime.fromtimestamp(number, UTC), data))
 
     add(1, 20)

@@ -3,21 +3,21 @@
 import pytest
 import uvloop
 
-from sidelight_server.config import Limits
-from sidelight_server.store.upload_worker import Quality
-from sidelight_server.store.uploads import Reason, Upload, UploadRefusedError, Uploads
-from sidelight_server.watch.health import Health
+from sidelight_server.config import ServerLimits
+from sidelight_server.health import ServerHealth
+from sidelight_server.stills.upload_worker import UploadQuality, UploadRefusalReason
+from sidelight_server.stills.uploads import Upload, UploadRefusedError, UploadStore
 from sidelight_server.work import WorkBudget
 from tests.support.pictures import photo, saved
 
 
 def refusal(folder, body, limits, spare_disk=lambda: 10**9):
     async def play():
-        uploads = Uploads(folder, limits, spare_disk)
-        upload = Upload(name="a", size=None, quality=Quality(), page=None, may_replace=False)
+        uploads = UploadStore(folder, limits, spare_disk)
+        upload = Upload(name="a", size=None, quality=UploadQuality(), page=None, may_replace=False)
         try:
             with pytest.raises(UploadRefusedError) as caught:
-                await uploads.store(upload, body(), WorkBudget(limits, Health()))
+                await uploads.store(upload, body(), WorkBudget(limits, ServerHealth()))
         finally:
             uploads.close()
         assert not list(folder.glob(".*"))
@@ -31,7 +31,7 @@ def test_a_name_that_another_node_takes_meanwhile_is_not_replaced(tmp_path):
         yield saved(photo())
         (tmp_path / "a.lar").write_bytes(b"the other node's")
 
-    assert refusal(tmp_path, body, Limits()) is Reason.NAME_TAKEN
+    assert refusal(tmp_path, body, ServerLimits()) is UploadRefusalReason.NAME_TAKEN
     assert (tmp_path / "a.lar").read_bytes() == b"the other node's"
 
 
@@ -39,4 +39,4 @@ def test_a_coder_that_takes_too_long_is_ended(tmp_path):
     async def body():
         yield saved(photo())
 
-    assert refusal(tmp_path, body, Limits(upload_s=0.001)) is Reason.TIME
+    assert refusal(tmp_path, body, ServerLimits(upload_s=0.001)) is UploadRefusalReason.TIME

@@ -6,33 +6,33 @@ import pytest
 
 from sidelight.protocol import recording
 from sidelight.protocol.recording import CameraStatus, SpoolReport
-from sidelight_client.status import StatusReporter
-from sidelight_server.watch.camera import CameraHealth, Counts, Delays, State
+from sidelight_client.session import StatusThrottle
+from sidelight_server.live.camera_health import CameraHealth, FrameCounts, State, VideoDelays
 
 
 @pytest.fixture
 def health():
     health = CameraHealth("porch")
-    health.connected(0)
+    health.on_connected(0)
     return health
 
 
 def run(health, seconds, *, counts=None, status=None, spool=None, **delays):
     """Stream at 10 Hz. The counts, the status and the spool grow by so much each second."""
     for now in seconds:
-        health.note_video(now)
+        health.on_video(now)
         if status and now % 10 == 0:
             health.note_status(CameraStatus(**{k: v * now for k, v in status.items()}), now)
         if spool:
             health.note_spool(SpoolReport(spool_frames=1000 + spool * now), now)
         totals = {name: each * now for name, each in ({"decoded": 10} | (counts or {})).items()}
-        health.review(Counts(**totals), Delays(**delays), now)
+        health.review(FrameCounts(**totals), VideoDelays(**delays), now)
     return health.troubles(seconds[-1])
 
 
 def test_a_camera_that_falls_silent_has_no_video_even_if_it_does_not_say_so(health):
     assert health.state(1) is State.IDLE
-    health.note_video(2)
+    health.on_video(2)
     assert (health.state(16), health.troubles(16)) == (State.LIVE, {})
     assert health.state(18) is State.NO_VIDEO
     assert health.troubles(18) == {"no_video": "porch has no video: no frames are coming"}
@@ -43,13 +43,13 @@ def test_a_camera_that_falls_silent_has_no_video_even_if_it_does_not_say_so(heal
 def test_a_frame_an_hour_is_live_until_three_are_missing(health):
     health.note_status(CameraStatus(interval_s=3600), 0)
     assert health.state(3000) is State.IDLE
-    health.note_video(3000)
+    health.on_video(3000)
     assert [health.state(now) for now in (13_000, 14_000)] == [State.LIVE, State.NO_VIDEO]
 
 
 def test_a_camera_whose_stream_has_ended_is_idle(health):
-    health.note_video(1)
-    health.note_stream_end()
+    health.on_video(1)
+    health.on_stream_end()
     assert (health.state(100), health.troubles(100)) == (State.IDLE, {})
 
 
@@ -103,7 +103,7 @@ def test_a_loss_for_good_stands_through_a_reconnection_and_is_not_news_twice(hea
 
 
 def test_a_well_camera_says_nothing_and_an_error_crosses_the_link_once():
-    reporter = StatusReporter()
+    reporter = StatusThrottle()
     assert reporter.due(CameraStatus(), 0) is None
     failed = CameraStatus(has_video=False, error="é\n" * 100)
     heard = recording.read(recording.write(reporter.due(failed, 1)))

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from sidelight_server.access.sign_ins import SignIn, SignOuts
+from sidelight_server.auth.sign_ins import SignInCookie, SignOutStore
 from tests.server.web.test_privacy import SPREAD
 from tests.support.pictures import saved
 from tests.support.processes import PATIENCE_S, eventually
@@ -146,11 +146,11 @@ def test_streams_and_downloads_end_with_their_sign_in_and_others_go_on(server, a
 
 
 def test_other_nodes_hear_of_a_sign_out_and_a_damaged_record_stops_none(tmp_path):
-    here = SignOuts(tmp_path)
-    first = SignIn("token", "1")
-    second = SignIn("token", "2")
+    here = SignOutStore(tmp_path)
+    first = SignInCookie("token", "1")
+    second = SignInCookie("token", "2")
     here.end(first, 10)
-    assert [SignOuts(tmp_path).has_ended(each, 20) for each in (first, second)] == [True, False]
+    assert [SignOutStore(tmp_path).has_ended(each, 20) for each in (first, second)] == [True, False]
     (tmp_path / "sign-outs.json").write_text("{")
     assert not here.has_ended(second, 20)
     here.end(second, 30)

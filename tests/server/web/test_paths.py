@@ -3,11 +3,11 @@ import re
 from playwright.sync_api import expect
 
 from tests.support.pictures import keep
-from tests.support.wireless import Wireless
+from tests.support.wireless import LossyUdpProxy
 
 
 def test_the_viewer_shows_each_path_and_what_was_recovered(page, server, clip):
-    with Wireless(server.port, loss=0.25) as first, Wireless(server.port) as second:
+    with LossyUdpProxy(server.port, loss=0.25) as first, LossyUdpProxy(server.port) as second:
         flags = "--profile", "robust", "--loop", "--server", second.url
         camera = server.camera("mast", clip, *flags, url=first.url)
         page.goto(f"{server.url}/#token={server.viewer}")

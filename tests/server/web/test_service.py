@@ -6,7 +6,7 @@ from dataclasses import replace
 from playwright.sync_api import expect
 
 from sidelight_client import Camera
-from sidelight_server.access.tokens import Role
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.numbered import numbered, numbered_file
 from tests.support.pictures import keep
 from tests.support.processes import eventually
@@ -73,7 +73,7 @@ def test_a_dead_source_and_missing_frames_are_shown(page, server):
 
 def test_an_admin_adds_renames_and_revokes_a_camera(page, server):
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
-    page.goto(f"{server.url}/#token={server.tokens.add('root', Role.ADMIN)}")
+    page.goto(f"{server.url}/#token={server.tokens.add('root', BuiltInRole.ADMIN)}")
     page.get_by_role("link", name="Access").click()
     for name, outcome in (("front door", "will not do"), ("gate", "Run this on gate")):
         page.get_by_label("Name", exact=True).fill(name)

@@ -6,7 +6,7 @@ import signal
 import pytest
 from playwright.sync_api import expect
 
-from sidelight_server.access.tokens import Role
+from sidelight_server.auth.tokens import BuiltInRole
 from tests.support.footage import sample_path
 from tests.support.pictures import keep
 from tests.support.processes import SIDELIGHT
@@ -87,7 +87,7 @@ def test_it_fits_a_phone(page, server, cameras):
 
 
 def test_it_rides_out_a_restart_and_signs_out_a_revoked_person(page, own_server, clip):
-    token = own_server.start().tokens.add("guest", Role.VIEWER)
+    token = own_server.start().tokens.add("guest", BuiltInRole.VIEWER)
     page.goto(f"{own_server.url}/#token={token}")
     expect(page.get_by_text("No cameras yet")).to_be_visible()
     own_server.camera("porch", clip, "--loop")
