@@ -40,7 +40,7 @@ def test_the_first_signal_waits_for_a_live_frame_and_the_second_does_not(
             done.append(step)
 
     done = []
-    with pytest.raises(KeyboardInterrupt), interrupts.held(is_brief):
+    with pytest.raises(KeyboardInterrupt), interrupts.deferred(is_brief):
         work()
     assert done == steps
 
@@ -48,7 +48,7 @@ def test_the_first_signal_waits_for_a_live_frame_and_the_second_does_not(
 def test_a_signal_that_was_lost_comes_again_after_the_next_frame(interrupts):
     with contextlib.suppress(KeyboardInterrupt):
         signal.raise_signal(signal.SIGINT)
-    with pytest.raises(KeyboardInterrupt), interrupts.held(True):
+    with pytest.raises(KeyboardInterrupt), interrupts.deferred(True):
         pass
 
 

@@ -6,20 +6,20 @@ import pytest
 
 BUSY_THREADS = """
 import threading, psutil
-from sidelight.allocator import give_back_memory, keep_freed_memory, share_one_heap
+from sidelight.allocator import release_free_memory, keep_freed_memory, use_single_arena
 
 def work():
     frame = b"x" * 10_000_000
     all_busy.wait()
 
 keep_freed_memory()
-share_one_heap()
+use_single_arena()
 before, all_busy = psutil.Process().memory_info().rss, threading.Barrier(6)
 threads = [threading.Thread(target=work) for _ in range(6)]
 for step in (threading.Thread.start, threading.Thread.join):
     for thread in threads:
         step(thread)
-give_back_memory()
+release_free_memory()
 print(psutil.Process().memory_info().rss - before)
 """
 

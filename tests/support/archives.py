@@ -87,7 +87,7 @@ class Shelved:
         kept, judged = [], 0
         for verdict in self.verdicts:
             until = verdict.until_us // INTERVAL_US + 1
-            kept, judged = kept + list(range(judged, until)) * verdict.is_kept, until
+            kept, judged = kept + list(range(judged, until)) * verdict.is_stored, until
         return kept
 
     def files(self):

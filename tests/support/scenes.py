@@ -27,7 +27,7 @@ def rendered_view(x=0.0, count=13, size=(256, 144), pace=1, late=0, seed=3, **le
     lens = synthetic_scene.PinholeCamera(
         size=size, place=(x, 0, 0), seed=round(100 * (x + 9)), **lens
     )
-    return lens.films(things(seed), count, INTERVAL_US, pace, late)
+    return lens.render_clip(things(seed), count, INTERVAL_US, pace, late)
 
 
 def to_and_fro(x):

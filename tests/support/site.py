@@ -130,18 +130,18 @@ class Site:
         self.cable.is_cut = False
 
     def step_the_servers_clock(self):
-        self.clocks["server"].set(self._random.block_selection([-3600, -20, 20, 86400]))
+        self.clocks["server"].set(self._random.choice([-3600, -20, 20, 86400]))
 
     def step_the_cameras_clock(self):
-        self.clocks["camera"].set(self._random.block_selection([-86400, -20, 20, 3600]))
+        self.clocks["camera"].set(self._random.choice([-86400, -20, 20, 3600]))
 
     def damage_a_segment(self):
         """The frames of that one fragment are no longer owed."""
-        name = self._random.block_selection(list(self.runs))
+        name = self._random.choice(list(self.runs))
         files = sorted(self.folder.glob(f"data/recordings/{name}/*/*.mp4"))
         for path in self._random.sample(files, len(files)):
             if parts := list(fragments_in(path.read_bytes()))[:-1]:
-                fragment, end = self._random.block_selection(parts)
+                fragment, end = self._random.choice(parts)
                 self.damaged[name] |= set(numbers_in(fragment.header() + fragment.boxes(1, 0)))
                 with path.open("r+b") as file:
                     file.seek(end - 40)

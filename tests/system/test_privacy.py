@@ -171,6 +171,6 @@ def test_the_simulator_writes_what_a_viewer_without_keys_sees(clip, tmp_path, co
     for flags in (("--qp", 36), ("--qp", 36, "--private", "48,32,64,64")):
         assert command(*words, *flags)[0] == 0
         reports.append(json.loads((tmp_path / "a.json").read_text()))
-    assert max(frame.part(Rect(56, 40, 48, 48)).y.std() for frame in read(tmp_path / "a.y4m")) < 2
+    assert max(frame.crop(Rect(56, 40, 48, 48)).y.std() for frame in read(tmp_path / "a.y4m")) < 2
     assert abs(reports[1]["psnr"] - reports[0]["psnr"]) < 1
     assert 0.8 < reports[1]["bytes_up"] / reports[0]["bytes_up"] < 1.25

@@ -174,14 +174,14 @@ async def before_answering(request: web.Request, response: web.StreamResponse) -
     permit.is_downloading = not is_live
     if permit.is_relayed:
         return
-    needs, limits = permit.operation.needs, permit.sight.limits
+    needs, limits = permit.operation.needs, permit.sight.active_limits
     if needs in (Permission.VIEW_PIXELS, Permission.EXPORT) and limits and permit.is_limited:
         response.headers[LIMITED] = ", ".join(f"{name}={value:g}" for name, value in limits.items())
     is_change = permit.operation.method != "GET"
     if is_change or (
         needs in (Permission.VIEW_PIXELS, Permission.EXPORT) and request.method != "HEAD"
     ):
-        await permit.context.audit_writer.note(permit.entry, always=is_change)
+        await permit.context.audit_writer.record(permit.entry, always=is_change)
 
 
 async def _decide(request: web.Request, operation: Operation) -> Authorization:

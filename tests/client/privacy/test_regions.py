@@ -93,7 +93,7 @@ def test_scenes_that_differ_only_in_a_region_have_the_same_public_side(shape, op
 def test_every_look_hides_the_region_and_the_key_brings_it_back(look):
     filmed, face = (
         Filmed(carphone(), str(FACE), look=look),
-        [frame.part(FACE) for frame in carphone()],
+        [frame.crop(FACE) for frame in carphone()],
     )
     hidden, back = ([frame.crop(FACE) for frame in own] for own in (filmed.public, filmed.frames()))
     assert psnr(hidden, face) < 27 < 33 < psnr(back, face)
@@ -111,7 +111,7 @@ def test_every_look_hides_the_region_and_the_key_brings_it_back(look):
     ],
 )
 def test_restoring_leaves_no_seam(size, scale, shape):
-    frames = [frame.part(Rect(0, 0, *size)).copy() for frame in carphone()[:6]]
+    frames = [frame.crop(Rect(0, 0, *size)).copy() for frame in carphone()[:6]]
     for restored, frame in zip(
         Filmed(frames, shape, scale=scale, qp=8).frames(), frames, strict=True
     ):
@@ -182,7 +182,7 @@ def test_a_bit_rate_holds_for_both_layers_together():
 
 
 def parcels(bundle, change):
-    return replace(bundle, parcels=tuple(change(list(bundle.region_payloads))))
+    return replace(bundle, region_payloads=tuple(change(list(bundle.region_payloads))))
 
 
 ATTACKS = {
@@ -194,8 +194,8 @@ ATTACKS = {
     "a missing bundle": lambda b, _: {2: b[1]},
     "swapped regions": lambda b, _: {2: parcels(b[2], reversed)},
     "swapped groups": lambda b, _: {
-        2: replace(b[2], parcels=b[3].region_payloads),
-        3: replace(b[3], parcels=b[2].region_payloads),
+        2: replace(b[2], region_payloads=b[3].region_payloads),
+        3: replace(b[3], region_payloads=b[2].region_payloads),
     },
     "a replayed start": lambda b, _: {2: replace(b[0], until_us=b[2].until_us)},
     "another strip's": lambda _, other: {2: other[2]},

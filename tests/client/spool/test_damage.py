@@ -93,7 +93,7 @@ def decoded_numbers(entries):
     decoder = WynerZivDecoder(DecoderOptions())
     modes = ModeCoder()
     for entry in entries:
-        sender.submit(entry.group.with_modes_by(modes))
+        sender.submit(entry.gop.with_modes_by(modes))
     sender.finish()
     frames = []
     while not sender.done:
@@ -111,14 +111,14 @@ def test_a_flipped_bit_or_a_bad_byte_in_a_released_spool_costs_nothing(tmp_path)
     sound = path.read_bytes()
     shelf, entries = reopened(tmp_path)
     assert shelf.report.spool_frames == 12
-    expected = (shelf.segments[0].label, records(entries), 0)
+    expected = (shelf.segments[0].header, records(entries), 0)
     chance = random.Random(1)
     for offset in [*range(90), *range(90, len(sound), 13)]:
         for error in (1 << chance.randrange(8), chance.randrange(1, 256)):
             path.write_bytes(sound)
             overwrite(path, offset, bytes([sound[offset] ^ error]))
             shelf, entries = reopened(tmp_path)
-            assert (shelf.segments[0].label, records(entries), shelf.damaged_frames) == expected
+            assert (shelf.segments[0].header, records(entries), shelf.damaged_frames) == expected
 
 
 @pytest.mark.parametrize("fill", [bytes, random.Random(2).randbytes], ids=["zeros", "noise"])
@@ -160,8 +160,8 @@ def test_damaged_bit_planes_cost_one_group_its_wyner_ziv_frames(tmp_path, fill):
     path = write(tmp_path, groups)
     overwrite(path, offset_of(path, groups[3]) - 600, fill(512))
     shelf, entries = reopened(tmp_path)
-    assert [len(entry.group.message.time_offsets_us) for entry in entries] == [1, 4, 1, *[4] * 6]
-    assert (entries[2].group.message.key, shelf.damaged_frames) == (groups[2].message.key, 3)
+    assert [len(entry.gop.message.time_offsets_us) for entry in entries] == [1, 4, 1, *[4] * 6]
+    assert (entries[2].gop.message.key, shelf.damaged_frames) == (groups[2].message.key, 3)
 
 
 def test_a_flipped_bit_in_the_bit_planes_does_not_hide_one_in_the_key_frame(tmp_path):
@@ -211,12 +211,12 @@ def test_a_lost_header_is_rebuilt_from_the_segment_beside_it(tmp_path, hit):
     later = encoded(numbered(range(30))[21:])
     paths = [write(tmp_path, groups) for groups in (counting(), later)]
     before, expected = reopened(tmp_path)
-    overwrite(paths[hit], 0, bytes(len(reel.header_record(before.segments[hit].label))))
+    overwrite(paths[hit], 0, bytes(len(reel.header_record(before.segments[hit].header))))
     shelf, entries = reopened(tmp_path)
     assert (records(entries), shelf.damaged_frames) == (records(expected), 0)
-    label = shelf.segments[hit].label
-    assert (label.run, label.from_us) == (7, 21 * INTERVAL_US * hit)
-    assert label.wall_s == pytest.approx(before.segments[hit].label.wall_s, abs=0.001)
+    label = shelf.segments[hit].header
+    assert (label.session_id, label.from_us) == (7, 21 * INTERVAL_US * hit)
+    assert label.wall_s == pytest.approx(before.segments[hit].header.wall_s, abs=0.001)
 
 
 def test_a_lone_segment_with_a_damaged_header_is_dated_by_its_file(tmp_path):
@@ -225,7 +225,7 @@ def test_a_lone_segment_with_a_damaged_header_is_dated_by_its_file(tmp_path):
     os.utime(path, (WALL_S + 100, WALL_S + 100))
     shelf, entries = reopened(tmp_path)
     assert decoded_numbers(entries) == list(range(21))
-    assert shelf.segments[0].label.wall_s == pytest.approx(WALL_S + 100 - 20 * INTERVAL_US / 1e6)
+    assert shelf.segments[0].header.wall_s == pytest.approx(WALL_S + 100 - 20 * INTERVAL_US / 1e6)
 
 
 def test_a_segment_past_repair_is_counted_and_deleted(tmp_path):
@@ -245,9 +245,9 @@ def test_damage_that_only_the_server_finds_costs_one_group_and_is_counted(server
     (path,) = tmp_path.glob("*/*.reel")
     shelf, entries = reopened(path.parent)
     # The checksums hold, as they do if the memory was at fault before the group was written.
-    group = entries[2].group
+    group = entries[2].gop
     entries[2] = SpoolEntry(replace(group, message=replace(group.message, key=b"no JPEG")), True)
-    path.write_bytes(reel.header_record(shelf.segments[0].label) + b"".join(records(entries)))
+    path.write_bytes(reel.header_record(shelf.segments[0].header) + b"".join(records(entries)))
     path.with_suffix(".parity").unlink()
     with Camera(server.ws, **options) as camera:
         assert camera.drain(PATIENCE_S)

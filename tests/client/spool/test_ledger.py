@@ -25,7 +25,7 @@ class Notes(list):
         self.append("|")
 
     def add(self, entry):
-        number = entry.group.time_us // INTERVAL_US
+        number = entry.gop.time_us // INTERVAL_US
         self.append(number if entry.is_wanted else [number])
 
     def end(self):

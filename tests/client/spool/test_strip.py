@@ -27,7 +27,7 @@ def indices(shelf):
     return [
         [
             GopPayload.parse(data, 0).index
-            for data in (*(b.data for b in leaned), group.message.sealed)
+            for data in (*(b.data for b in leaned), group.message.private_regions)
         ]
         for group, is_wanted, leaned in shelf.entries(shelf.segments[0])
         if is_wanted

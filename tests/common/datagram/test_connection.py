@@ -95,8 +95,8 @@ def test_a_relay_that_lies_loses_units_but_cannot_change_one():
 def test_a_damaged_piece_is_refused_or_harmless(data):
     datagrams = sent()[:12]
     body = bytearray(packets.parse_datagram(datagrams[0]).body)
-    for at in data.set_drawn_regions(st.lists(st.integers(0, 11), min_size=1, max_size=4)):
-        body[at] = data.set_drawn_regions(st.integers(0, 255))
+    for at in data.draw(st.lists(st.integers(0, 11), min_size=1, max_size=4)):
+        body[at] = data.draw(st.integers(0, 255))
     damaged = replace(packets.parse_datagram(datagrams[0]), body=bytes(body)).tagged(KEYS.hop)
     relay = Relay([KEYS.hop])
     onward = [o for own in (damaged, *datagrams) for o in relay.from_camera(own, 0, 0)]

@@ -53,7 +53,7 @@ def test_every_instruction_set_writes_and_reads_the_same_bytes(random, reach, st
 def test_nonsense_decodes_alike_everywhere_and_within_bounds(random):
     for round in range(60):
         step, shift = (
-            int(random.block_selection([1, 2, 77, lar.MAX_STEP])),
+            int(random.choice([1, 2, 77, lar.MAX_STEP])),
             int(random.integers(15)),
         )
         level, above, _ = tile(random, SAMPLE_LIMIT, step, shift)
@@ -79,9 +79,9 @@ def test_nonsense_decodes_alike_everywhere_and_within_bounds(random):
 def test_the_colour_transforms_lose_nothing(random, colour, most):
     for channels, fraction in ((3, 0), (4, 4)):
         form = SampleFormat(channels, most, colour, fraction)
-        pixels = random.block_selection(
-            [0, 1, most // 3, most - 1, most], (9, 30, channels)
-        ).astype(form.dtype)
+        pixels = random.choice([0, 1, most // 3, most - 1, most], (9, 30, channels)).astype(
+            form.dtype
+        )
         assert (form.to_pixels(form.to_samples(pixels)) == pixels).all()
 
 

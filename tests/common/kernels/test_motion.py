@@ -26,7 +26,7 @@ def test_a_shift_is_found_to_a_quarter_sample(shift):
 def test_wild_vectors_read_only_the_picture(random, size, share):
     flat = ReferenceFrame(BlockPicture.of(frames_of([np.full(size[::-1], 77)])[0]), 0)
     grid = flat.picture.grid
-    field = random.block_selection([-32768, -999, 0, 999, 32767], (*grid, 2)).astype(np.int16)
+    field = random.choice([-32768, -999, 0, 999, 32767], (*grid, 2)).astype(np.int16)
     active, blocks = np.ones(grid, bool), np.arange(grid[0] * grid[1], dtype=np.int32)
     moved = flat.search_planes(share)
     assert (motion.compensate(moved, flat.picture, active, field, blocks)[:, :64] == 77 - 128).all()

@@ -19,7 +19,7 @@ def noise(random, rows, columns, levels=range(256)):
     """With padded rows, as a decoder's frames have."""
     shapes = [(side * rows, side * columns + 3) for side in (8, 4, 4)]
     return BlockPicture(
-        *(random.block_selection(levels, shape).astype(np.uint8)[:, :-3] for shape in shapes)
+        *(random.choice(levels, shape).astype(np.uint8)[:, :-3] for shape in shapes)
     )
 
 

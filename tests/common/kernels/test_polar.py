@@ -30,9 +30,7 @@ def test_the_interleaver_and_the_sending_order_are_permutations(order):
 def noisy_word(random, order):
     """Bits, what the server believes of them, and their entropy given that."""
     count = (1 << order) - 37
-    ratios = (random.exponential(9, count) * random.block_selection([-1, 1], count)).astype(
-        np.float32
-    )
+    ratios = (random.exponential(9, count) * random.choice([-1, 1], count)).astype(np.float32)
     ones = 1 / (1 + np.exp(ratios.astype(float)))
     bits = random.random(count) < ones
     spread = np.zeros(1 << order, bool)

@@ -23,7 +23,7 @@ def reference_transform(tile, matrices):
 
 @pytest.mark.parametrize("transform", Transform)
 def test_the_transform_is_exact_and_keeps_energy(each_set, random, transform):
-    worst = [np.full(96, 255), np.full(96, -255), random.block_selection([-255, 255], 96)]
+    worst = [np.full(96, 255), np.full(96, -255), random.choice([-255, 255], 96)]
     samples = np.vstack([random.integers(-255, 256, (20, 96)), *worst])
     found = samples.astype(np.int16)
     picture.transform_tiles(found, transform_basis(transform))

@@ -87,22 +87,24 @@ def test_a_window_of_any_level_is_that_part_of_the_whole(level):
 
 
 def flip(substreams, layout):
-    number = layout.layer(0, 0)[0]
+    number = layout.layer_substreams(0, 0)[0]
     substreams[number] = bytes([substreams[number][0] ^ 1]) + substreams[number][1:]
 
 
 def swap(substreams, layout):
-    a, b = layout.layer(0, 0)[:2]
+    a, b = layout.layer_substreams(0, 0)[:2]
     substreams[a], substreams[b] = substreams[b], substreams[a]
 
 
 def cut(substreams, layout):
-    substreams[layout.layer(0, 0)[0]] = substreams[layout.layer(0, 0)[0]][:-1]
+    substreams[layout.layer_substreams(0, 0)[0]] = substreams[layout.layer_substreams(0, 0)[0]][:-1]
 
 
 def replay(substreams, layout):
     earlier = LarContainer(lar.encrypt(PLAIN, KEYS, public_level=1))
-    substreams[layout.layer(0, 0)[0]] = earlier.substream(layout.layer(0, 0)[0])
+    substreams[layout.layer_substreams(0, 0)[0]] = earlier.substream(
+        layout.layer_substreams(0, 0)[0]
+    )
 
 
 @pytest.mark.parametrize("change", [flip, swap, cut, replay])
@@ -118,7 +120,7 @@ def test_a_region_does_not_open_on_another_picture():
     sealed, other = with_regions(), LarContainer(with_regions(PIXELS[::-1]))
 
     def transplant(substreams, layout):
-        substreams[: layout.substreams] = map(other.substream, range(layout.substreams))
+        substreams[: layout.substream_count] = map(other.substream, range(layout.substream_count))
 
     result = decoded(rewritten(sealed, transplant), KEYS)
     assert ("does not open" in result.damage, result.opened) == (True, frozenset())

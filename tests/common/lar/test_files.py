@@ -112,7 +112,7 @@ def test_a_bad_file_is_refused_by_its_cause(read, make, cause):
 @pytest.mark.parametrize("format", ["PNG", "TIFF"])
 def test_pillows_own_limit_is_not_ours_and_is_left_as_it_was(read, monkeypatch, format):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 60_000)
-    monkeypatch.setattr("sidelight.lar.pillow._STRIP_PIXELS", 10_000)
+    monkeypatch.setattr("sidelight.images.picture._STRIP_PIXELS", 10_000)
     assert read(saved(noise((400, 400)), format)).width == 400
     assert Image.MAX_IMAGE_PIXELS == 60_000
 

@@ -22,7 +22,7 @@ def _ends():
 def seeds():
     (camera, server), relay, sent, recoded = _ends(), Relay([_KEYS.hop], b"salt"), [], []
     windows = [[random.Random(size).randbytes(size)] for size in (20, 150, 300)]
-    camera.ship(OutgoingFecBlock(0, windows, 0.1), 1, 0.2, 0)
+    camera.send_fec_block(OutgoingFecBlock(0, windows, 0.1), 1, 0.2, 0)
     for tick in range(8):
         for source, sink in ((camera, server), (server, camera)):
             for _, data in source.outgoing(now := tick / 10):

@@ -76,7 +76,7 @@ def seeds():
     about_recording = (
         recording.StreamOrigin(1, 2, 3, True),
         recording.StorageAck(9, True),
-        recording.ReferencePayload(9, rich[0].message.sealed),
+        recording.ReferencePayload(9, rich[0].message.private_regions),
     )
     terms = privacy.PrivacyPolicy(samples.KEYS.keys[0], (Region.parse("a=1%,1% 50%,9% 9%,70%"),))
     each = (

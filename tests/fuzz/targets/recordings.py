@@ -29,7 +29,9 @@ def seeds():
     rich = replace(
         plain,
         motion=FragmentMotion(0, 9, 0.5),
-        gop_payloads=tuple(GopPayload.parse(own.message.sealed, own.time_us) for own in groups),
+        gop_payloads=tuple(
+            GopPayload.parse(own.message.private_regions, own.time_us) for own in groups
+        ),
         tracks=tuple(own for group in groups for own in tracks.read_maps(group.message.tracks)),
     )
     return [

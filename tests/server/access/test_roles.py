@@ -25,7 +25,11 @@ def test_a_role_has_what_it_does_not_set_from_its_ancestors(tmp_path):
     roles.put("chief", RoleDefinition(inherits="guard", resolution=0, export=False))
     roles.put("viewer", RoleDefinition(history="2h"))
     chief = roles.rights("chief")
-    assert (chief.sight.resolution, chief.sight.may_unmask("gate-2"), chief.history_us) == (
+    assert (
+        chief.view_limits.resolution,
+        chief.view_limits.may_unmask("gate-2"),
+        chief.history_us,
+    ) == (
         0,
         True,
         7200e6,

@@ -102,7 +102,7 @@ def test_a_player_gets_ranges_of_the_clip_that_it_began_though_the_recording_cha
     store.record(range(30, 60), camera="live")
     first = get(api, "live")
     store.record(range(60, 90), camera="live")
-    store.catalogue.forget([(oldest := store.catalogue.oldest_of("live", 2 * NOON_US, 1)[0]).path])
+    store.catalogue.remove([(oldest := store.catalogue.oldest_of("live", 2 * NOON_US, 1)[0]).path])
     (store.archive.folder / oldest.path).unlink()
     assert get(api, "live", Range="bytes=-900").body == first.body[-900:]
     gone = get(api, "live", Range="bytes=1000-")

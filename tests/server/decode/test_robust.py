@@ -69,7 +69,7 @@ def test_one_description_gives_the_full_rate_and_beats_repeating():
 
 def test_two_descriptions_are_better_blended(monkeypatch):
     blended = robust(radio=DatagramConditions(paths=2))
-    monkeypatch.setattr("sidelight_server.decode.robust.merger.blended", lambda own, *_: own)
+    monkeypatch.setattr("sidelight_server.decoder.robust.merger.blended", lambda own, *_: own)
     assert blended.psnr > robust(radio=DatagramConditions(paths=2)).psnr + 0.1
 
 

@@ -104,7 +104,7 @@ def test_the_playlist_keeps_the_rules_through_stalls_slow_frames_and_a_clock_set
     for step in range(80):
         duration_us = chance.choice([66_666, 4 * SECOND_US, 4_900_000, 13_900_000])
         fragment = lone_frame(0, time_us, duration_us, offset_us=offset_us)
-        node.hls.add(replace(fragment, run=1 + step // 30))
+        node.hls.add(replace(fragment, session_id=1 + step // 30))
         time_us += duration_us + chance.choice([0, 0, 0, 60 * SECOND_US])
         offset_us -= 3600 * SECOND_US * (step == 50)
         now = 1e9 + step  # far past this machine's own steady clock

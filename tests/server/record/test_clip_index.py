@@ -67,7 +67,7 @@ def test_any_range_is_made_again_exactly_with_nothing_kept(store, sight):
 def test_ffmpeg_gets_each_frame_once_after_seeking_back(store, bundles):
     for number in range(12):
         fragment = lone_frame(0, number * 10**6, 10**6, 20_000)
-        store.archive.append("porch", None, replace(fragment, bundles=bundles))
+        store.archive.append("porch", None, replace(fragment, gop_payloads=bundles))
     viewing = ViewerAccess(includes_sealed_layer=True)
     index = measured(store, ALL_TIME, viewing, LruCache(0))
     chunks = index.read(store.archive, viewing, LruCache(0), range(index.size))
@@ -79,7 +79,7 @@ def test_ffmpeg_gets_each_frame_once_after_seeking_back(store, bundles):
 
 @pytest.mark.parametrize("expired", [3, 5, 6])
 def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired):
-    monkeypatch.setattr(archive, "LISTED_AT_ONCE", 2)
+    monkeypatch.setattr(archive, "SEGMENTS_PER_LISTING", 2)
     monkeypatch.setattr(catalogue, "_PAGE", 2)
     store.add_minutes(range(6))
     chunks = clips.stream_clip(store.archive, "porch", *ALL_TIME, ViewerAccess())

@@ -86,7 +86,7 @@ def test_on_motion_it_keeps_a_little_before_and_after_and_acknowledges_the_rest(
         assert numbers_in(store.clip()) == list(range(45, 135))
     times = [verdict.until_us for verdict in store.verdicts]
     assert (times, times[-1]) == (sorted(times), 239 * INTERVAL_US)
-    assert all(verdict.is_kept for verdict in store.verdicts)
+    assert all(verdict.is_stored for verdict in store.verdicts)
 
 
 def test_with_recording_off_all_is_acknowledged_and_nothing_is_written(tmp_path):

@@ -87,7 +87,9 @@ def test_so_are_frames_that_lost_their_depth_or_were_only_guessed(tmp_path, lost
 
 
 def test_so_are_frames_whose_syndromes_are_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("sidelight_client.robust.cover._cheaper_alone", lambda _, bits: bits < 0)
+    monkeypatch.setattr(
+        "sidelight_client.encoder.robust.rate_allocation._cheaper_alone", lambda _, bits: bits < 0
+    )
     frames, struck = shipped(ParityUnit, is_private=False)
     _, kept = recorded(tmp_path, frames)
     assert set() < set(range(COUNT)) - set(kept) <= set(struck)

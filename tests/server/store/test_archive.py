@@ -54,7 +54,7 @@ def test_frames_that_come_again_are_acknowledged_and_not_recorded_again(store):
     store.verdicts.clear()
     store.record(range(80))
     assert store.numbers() == list(range(80))
-    assert all(verdict.is_kept for verdict in store.verdicts)
+    assert all(verdict.is_stored for verdict in store.verdicts)
     assert store.verdicts[-1].until_us == 79 * INTERVAL_US
 
 
@@ -175,7 +175,7 @@ def test_a_rebuilt_catalogue_is_the_old_one_even_with_what_a_crash_left(store, m
     with monkeypatch.context() as patch:
         patch.setattr(store.catalogue, "record", crash)
         store.record(range(31, 61), cutter)
-    assert [verdict.is_kept for verdict in store.verdicts] == [True, True, False, False]
+    assert [verdict.is_stored for verdict in store.verdicts] == [True, True, False, False]
     store.record(range(25, 90))
     store.record(range(9), camera="shed", run=2)
 

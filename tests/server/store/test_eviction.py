@@ -54,7 +54,7 @@ def test_a_foreign_file_costs_only_what_is_beyond_each_cameras_floor(disk, tmp_p
         assert store.minutes("new") == [20_000, 20_001]
         assert "0.0 MB free" in store.health.troubles()[Trouble.DISK_FULL]
         assert 10 * SIZE < store.health.counts["deleted_for_disk_bytes"] < 11 * SIZE
-        assert store.archive.spare == 0
+        assert store.archive.spare_bytes == 0
 
 
 def test_no_more_goes_than_the_reserve_needs_and_the_oldest_goes_first(disk, tmp_path):
@@ -136,7 +136,7 @@ def test_during_a_rebuild_the_oldest_files_go_and_not_the_oldest_that_are_listed
     with shelved(tmp_path, gigabytes=1e-4, floor_hours=0, free_megabytes=0.5) as store:
         store.add_minutes(range(20), size=SIZE)
         names = [own.path for own in store.catalogue.oldest(20)]
-        store.catalogue.forget(names[:10])
+        store.catalogue.remove(names[:10])
         (tmp_path / layout.INCOMPLETE_MARKER).touch()
         disk.fill(leaving=300_000)
         store.add_minutes(range(20, 23), size=SIZE)

@@ -96,7 +96,7 @@ def test_a_rebuild_that_is_told_to_stop_stays_incomplete(tmp_path):
 def test_retention_that_is_cancelled_leaves_the_rest_for_later(tmp_path, monkeypatch):
     with shelved(tmp_path) as store:
         store.add_minutes(range(100), offset_us=10**15)
-        forget = store.catalogue.forget
+        forget = store.catalogue.remove
         has_begun = threading.Event()
         is_cancelled = threading.Event()
 
@@ -114,7 +114,7 @@ def test_retention_that_is_cancelled_leaves_the_rest_for_later(tmp_path, monkeyp
             await asyncio.gather(task, return_exceptions=True)
             is_cancelled.set()
 
-        monkeypatch.setattr(store.catalogue, "forget", forget_once_cancelled)
+        monkeypatch.setattr(store.catalogue, "remove", forget_once_cancelled)
         asyncio.run(cancel_midway())
         assert 0 < len(store.minutes()) < 100
         assert verify.verify(store.archive.folder, store.catalogue, list).faults == []

@@ -22,9 +22,9 @@ def run(health, seconds, *, counts=None, status=None, spool=None, **delays):
     for now in seconds:
         health.on_video(now)
         if status and now % 10 == 0:
-            health.note_status(CameraStatus(**{k: v * now for k, v in status.items()}), now)
+            health.on_status(CameraStatus(**{k: v * now for k, v in status.items()}), now)
         if spool:
-            health.note_spool(SpoolReport(spool_frames=1000 + spool * now), now)
+            health.on_spool_report(SpoolReport(spool_frames=1000 + spool * now), now)
         totals = {name: each * now for name, each in ({"decoded": 10} | (counts or {})).items()}
         health.review(FrameCounts(**totals), VideoDelays(**delays), now)
     return health.troubles(seconds[-1])
@@ -36,12 +36,12 @@ def test_a_camera_that_falls_silent_has_no_video_even_if_it_does_not_say_so(heal
     assert (health.state(16), health.troubles(16)) == (State.LIVE, {})
     assert health.state(18) is State.NO_VIDEO
     assert health.troubles(18) == {"no_video": "porch has no video: no frames are coming"}
-    health.disconnected()
+    health.on_disconnected()
     assert (health.state(19), health.troubles(19)) == (State.OFFLINE, {})
 
 
 def test_a_frame_an_hour_is_live_until_three_are_missing(health):
-    health.note_status(CameraStatus(interval_s=3600), 0)
+    health.on_status(CameraStatus(interval_s=3600), 0)
     assert health.state(3000) is State.IDLE
     health.on_video(3000)
     assert [health.state(now) for now in (13_000, 14_000)] == [State.LIVE, State.NO_VIDEO]
@@ -54,9 +54,9 @@ def test_a_camera_whose_stream_has_ended_is_idle(health):
 
 
 def test_the_last_error_outlives_the_fault(health):
-    health.note_status(CameraStatus(has_video=False, error="Connection refused"), 1)
+    health.on_status(CameraStatus(has_video=False, error="Connection refused"), 1)
     assert health.troubles(1) == {"no_video": "porch has no video: Connection refused"}
-    health.note_status(CameraStatus(), 60)
+    health.on_status(CameraStatus(), 60)
     assert (health.state(60), health.source_error) == (State.LIVE, "Connection refused")
 
 
@@ -91,13 +91,13 @@ def test_a_rare_fault_and_a_spool_that_drains_are_no_trouble(health):
 @pytest.mark.parametrize("loss", ["dropped", "damaged"])
 def test_a_loss_for_good_stands_through_a_reconnection_and_is_not_news_twice(health, loss):
     def report(now):
-        health.note_spool(SpoolReport(dropped_wz_frames=7 * (loss == "dropped")), now)
-        health.note_status(CameraStatus(damaged_spool_frames=7 * (loss == "damaged")), now)
+        health.on_spool_report(SpoolReport(dropped_wz_frames=7 * (loss == "dropped")), now)
+        health.on_status(CameraStatus(damaged_spool_frames=7 * (loss == "damaged")), now)
 
     report(1)
-    health.disconnected()
+    health.on_disconnected()
     assert "7 frames" in health.troubles(800)["frames_lost"]
-    health.connected(899)
+    health.on_connected(899)
     report(900)
     assert not health.troubles(902)
 

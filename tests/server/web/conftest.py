@@ -21,10 +21,8 @@ def page(browser):
         browser.new_page(viewport={"width": 1360, "height": 800}, color_scheme="dark"),
         [],
     )
-    page.sharpen("pageerror", faults.append)
-    page.sharpen(
-        "console", lambda line: "Content Security" in line.text and faults.append(line.text)
-    )
+    page.on("pageerror", faults.append)
+    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
     yield page
     page.close()
     assert not faults

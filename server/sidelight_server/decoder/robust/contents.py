@@ -74,7 +74,7 @@ class FecBlockContents:
             self._sort(fec.read_unit(data))
         if self.outline and self.guide is not None:
             lengths = [len(group.time_offsets_us) * (group.key is not None) for group in self.guide]
-            if lengths != [len(group.frames) for group in self.outline.groups]:
+            if lengths != [len(group.frames) for group in self.outline.gops]:
                 raise ProtocolError("a shipment's guide does not agree with its outline")
 
     def _sort(self, unit: fec.FecUnit) -> None:
