@@ -23,6 +23,25 @@ Handler: TypeAlias = Callable[[web.Request], Awaitable[web.StreamResponse]]
 Content: TypeAlias = Any
 
 _REFERENCE = "#/components/schemas/{name}"
+RELEASED_SCHEMA_NAMES = {
+    "AuditEntry": "Entry",
+    "DrawnRegion": "Drawn",
+    "Permission": "Need",
+    "RoleDefinition": "Definition",
+    "StillCause": "Cause",
+}
+
+
+def _with_released_names(schema: Any) -> Any:
+    if isinstance(schema, list):
+        return [_with_released_names(item) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    renamed = {key: _with_released_names(value) for key, value in schema.items()}
+    if "$ref" in schema:
+        name = schema["$ref"].rpartition("/")[2]
+        renamed["$ref"] = _REFERENCE.format(name=RELEASED_SCHEMA_NAMES.get(name, name))
+    return renamed
 
 
 class MaskedQuery(msgspec.Struct):
@@ -110,8 +129,10 @@ def document(operations: Iterable[Operation]) -> dict[str, Any]:
 
     def schema(kind: Any) -> dict[str, Any]:
         (own,), shared = msgspec.json.schema_components([kind], ref_template=_REFERENCE)
-        components.update(shared)
-        return own
+        for name, component in shared.items():
+            name = RELEASED_SCHEMA_NAMES.get(name, name)
+            components[name] = _with_released_names(component) | {"title": name}
+        return dict(_with_released_names(own))
 
     def content(kind: Content) -> dict[str, Any]:
         if isinstance(kind, tuple):
