@@ -12,6 +12,7 @@ import av
 
 from sidelight.media.frame import to_av
 from sidelight_server.live import jpeg
+from tests.support.footage import write_y4m
 
 USER, PASSWORD = "admin", "p@ss/w#r?d: 9%"
 _SDP = "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:0\r\n"
@@ -92,3 +93,9 @@ def ip_camera(frames, port=0):
             yield server.server_address[1]
         finally:
             server.shutdown()
+
+
+def y4m_with(path, frames, tags):
+    data = write_y4m(path, frames).read_bytes()
+    path.write_bytes(data.replace(b"Ip A1:1", tags, 1))
+    return path

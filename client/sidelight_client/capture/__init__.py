@@ -1,6 +1,6 @@
 """Sources of frames: files, folders, devices, network streams and standard input.
 
-`source` opens them by name. A file is read and timed by its own stamps (`timeline`). A live source
+`source` opens them by name. A file is read and timed by its own stamps (`timing`). A live source
 is read on a thread (`live`), and timed by this machine's clock (`clock`).
 """
 

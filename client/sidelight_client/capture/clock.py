@@ -37,17 +37,19 @@ _REORDER_S = 1.0  # a stamp at most this far behind the newest may belong to a B
 _JUMP_S = 10.0  # a stamp this far ahead of the arrivals means that the source's clock was set
 _BURST_S = 0.005  # until the rate is known, pictures this close together are a burst
 _UNKNOWN_INTERVAL_S = 0.04
-_LEAST_STEP_S = 0.001
+_MIN_STEP_S = 0.001
 
 
 @dataclass(frozen=True, slots=True)
 class Timed(Generic[T]):
+    """A picture and its capture time."""
+
     item: T
     time_s: float
 
 
 class CaptureClock(Generic[T]):
-    """One clock lasts through all of a source's connections."""
+    """Gives pictures their capture times. One clock lasts through all of a source's connections."""
 
     def __init__(self) -> None:
         self._meter = IntervalMeter()
@@ -61,7 +63,7 @@ class CaptureClock(Generic[T]):
         self._slow_steps = 0
         self._latest_time = -math.inf
         self._held: list[tuple[T, float]] = []  # each with its position
-        self._least_lag = math.inf
+        self._min_lag = math.inf
         self._held_since = 0.0
         self._settled_at = 0.0
 
@@ -90,15 +92,15 @@ class CaptureClock(Generic[T]):
         is_late = self._advance(stamp, arrival)
         lag = arrival - self._position
         if is_late and self._may_hold and not self._held:
-            self._least_lag = math.inf
+            self._min_lag = math.inf
             self._held_since = now
         elif not self._held:
             slack = 0.0 if is_late or self._slow_steps >= _SLOW_STEPS else JITTER_S
             self._offset = min(max(self._offset, lag - slack), lag)
             return self._place(item, self._position, now)
-        if lag < self._least_lag - _FALL_S:
+        if lag < self._min_lag - _FALL_S:
             self._settled_at = now + SETTLE_S
-        self._least_lag = min(self._least_lag, lag)
+        self._min_lag = min(self._min_lag, lag)
         self._held.append((item, self._position))
         return self.release_if_due(now)
 
@@ -111,11 +113,12 @@ class CaptureClock(Generic[T]):
             return []
         held = self._held
         self._held = []
-        if not self._offset <= self._least_lag <= self._offset + JITTER_S:
-            self._offset = self._least_lag
+        if not self._offset <= self._min_lag <= self._offset + JITTER_S:
+            self._offset = self._min_lag
         times = [position + self._offset for _, position in held]
-        first, last = min(times), max(times)
-        earliest = self._latest_time + _LEAST_STEP_S
+        first = min(times)
+        last = max(times)
+        earliest = self._latest_time + _MIN_STEP_S
         if first < earliest < last:  # they would overlap what came before, so squeeze them
             times = [last - (last - time) * (last - earliest) / (last - first) for time in times]
         self._latest_time = max(self._latest_time, last)

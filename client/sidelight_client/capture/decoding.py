@@ -30,6 +30,8 @@ _TO_BT709 = (
 
 
 class Deinterlace(enum.StrEnum):
+    """Which frames are deinterlaced."""
+
     AUTO = "auto"  # those frames that the source flags as interlaced
     ALWAYS = "always"
     NEVER = "never"
@@ -37,6 +39,8 @@ class Deinterlace(enum.StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class VideoTrack:
+    """What is needed to decode and shape the pictures of a source's video."""
+
     codec: VideoCodecContext
     pixel_aspect: Fraction | None = None  # the container's, which overrides the codec's
 
@@ -71,11 +75,11 @@ class PacketDecoder:
 class FrameMaker:
     """Turns decoded pictures into progressive frames in standard dynamic range."""
 
-    def __init__(self, shown: str, deinterlace: Deinterlace) -> None:
-        self._shown = shown
+    def __init__(self, label: str, deinterlace: Deinterlace) -> None:
+        self._label = label
         self._deinterlace = deinterlace
-        self._convert = FrameConverter(shown)
-        self._told: set[str] = set()
+        self._convert = FrameConverter(label)
+        self._logged: set[str] = set()
         self._graph: Graph | None = None
         self._graph_input: tuple[object, ...] = ()
         self._is_interlaced = deinterlace is Deinterlace.ALWAYS
@@ -132,11 +136,11 @@ class FrameMaker:
     def _graph_for(self, picture: av.VideoFrame, is_wide: bool) -> Graph | None:
         filters = []
         if self._is_interlaced and min(picture.width, picture.height) >= 8:
-            self._tell("is interlaced, so it is deinterlaced")
+            self._log_once("is interlaced, so it is deinterlaced")
             which = "all" if self._deinterlace is Deinterlace.ALWAYS else "interlaced"
             filters.append(("bwdif", f"mode=send_frame:deint={which}"))
         if is_wide:
-            self._tell("has HDR or wide colours, which are mapped to 8-bit BT.709")
+            self._log_once("has HDR or wide colours, which are mapped to 8-bit BT.709")
             filters += [("scale", _TO_BT709), ("format", "yuv420p")]
         if not filters:
             return None
@@ -153,7 +157,7 @@ class FrameMaker:
         graph.link_nodes(source, *nodes, graph.add("buffersink")).configure()
         return graph
 
-    def _tell(self, news: str) -> None:
-        if news not in self._told:
-            self._told.add(news)
-            log.info("%s %s", self._shown, news)
+    def _log_once(self, message: str) -> None:
+        if message not in self._logged:
+            self._logged.add(message)
+            log.info("%s %s", self._label, message)

@@ -1,4 +1,4 @@
-"""Turns, flips and crops the picture, and makes its pixels square."""
+"""Changes a frame's geometry: it is turned, flipped, cropped, given square pixels, and scaled."""
 
 import argparse
 import enum
@@ -20,7 +20,12 @@ from sidelight.shape import Page
 _MAX_STRETCH = 4  # a source that asks for more is taken to be mistaken
 
 
+_MIN_SIDE = 16  # pixels a side
+
+
 class Flip(enum.StrEnum):
+    """The direction of a mirror image. `HORIZONTAL` swaps left and right."""
+
     HORIZONTAL = "horizontal"
     VERTICAL = "vertical"
     BOTH = "both"
@@ -103,7 +108,8 @@ class PixelSquarer:
         aspect = frame.pixel_aspect
         if aspect == 1 or not Fraction(1, _MAX_STRETCH) <= aspect <= _MAX_STRETCH:
             return frame
-        width, height = frame.width, frame.height
+        width = frame.width
+        height = frame.height
         if aspect > 1:
             width = min(2 * round(width * aspect / 2), MAX_VIDEO_SIDE)
         else:
@@ -124,20 +130,16 @@ def parse_crop(text: str) -> Rect:
     return crop
 
 
-# MERGED: Shrinks the video, so that a sensor of many pixels can be watched over a thin link.
-
-_MIN_SIDE = 16  # pixels a side
-
-
 class Scaler:
-    """Fits frames into a box. Their shape stays, and none is enlarged."""
+    """Shrinks frames to fit a box, for a thin link. Their shape stays, and none is enlarged."""
 
     def __init__(self, box: tuple[int, int] | None) -> None:
         if box is not None and not (len(box) == 2 and min(box) >= _MIN_SIDE):
             raise SidelightError(
                 f"scale must be a width and a height of {_MIN_SIDE} or more: {box}"
             )
-        self._box, self._reformatter = box, VideoReformatter()
+        self._box = box
+        self._reformatter = VideoReformatter()
 
     def __call__(self, frame: Frame) -> Frame:
         share = min(self._box[0] / frame.width, self._box[1] / frame.height) if self._box else 1

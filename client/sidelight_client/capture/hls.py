@@ -6,10 +6,10 @@ import zlib
 from threading import Event
 from typing import Any
 
-# A packet that is further than this from when it is due starts the pace afresh: it follows a
+# A packet that is further than this from when it is due restarts the pacing: it follows a
 # discontinuity if it is early, and a segment that came late if it is late.
-_MOST_EARLY_S = 10.0
-_MOST_LATE_S = 0.5
+_MAX_EARLY_S = 10.0
+_MAX_LATE_S = 0.5
 # A packet that was waited for so long is from a new segment, even if it equals an old one, as a
 # test pattern's does when its encoder restarts.
 _WAITED_S = 0.75
@@ -17,7 +17,7 @@ _REMEMBERED_PACKETS = 4096  # more than two segments hold
 
 
 class Playhead:
-    """It lasts through all of a source's connections.
+    """Paces packets, and remembers which were played, through all of a source's connections.
 
     A web server goes on offering the last playlist when the encoder behind it has died, and each
     new connection brings the same segments. They must not pass for live video.
@@ -50,7 +50,7 @@ class Playhead:
         if packet.dts is not None and not is_old:
             stamp = float(packet.dts * packet.time_base)
             now = time.monotonic()
-            if self._zero is None or not -_MOST_LATE_S < self._zero + stamp - now < _MOST_EARLY_S:
+            if self._zero is None or not -_MAX_LATE_S < self._zero + stamp - now < _MAX_EARLY_S:
                 self._zero = now - stamp
             stop.wait(self._zero + stamp - now)
         return not is_old

@@ -25,7 +25,7 @@ from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, sile
 SNAPSHOT_RATE = Fraction(1)  # unless another is asked for
 
 _SNIFFED_BYTES = 12
-_MOST_SNIFFED_TEXT = 2048  # bytes
+_MAX_SNIFFED_TEXT = 2048  # bytes
 _TEXT = re.compile(rb"[\s -~]*")
 # A boundary or a part's header; or whatever other text a camera puts before its first picture.
 _MULTIPART = re.compile(rb"\s*(--|(?i:content-))|[\s -~]+\xff\xd8")
@@ -39,18 +39,22 @@ _LARGEST_SNAPSHOT = 64 << 20  # bytes
 class HttpResponse(io.RawIOBase):
     """The body of one answer, as it arrives."""
 
-    def __init__(self, url: str, shown: str, options: dict[str, str], patience_s: float) -> None:
-        self.shown = shown
-        self.patience_s = patience_s
+    def __init__(
+        self, url: str, label: str, options: dict[str, str], silence_limit_s: float
+    ) -> None:
+        self.label = label
+        self.silence_limit_s = silence_limit_s
         self._unread: deque[tuple[bytes, float]] = deque()
         self._position = 0
         # For the pieces that `read` gave last: where each ends, and when it came.
         self._given: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED_PIECES)
         options = {"raw_packet_size": "65536"} | options
         try:
-            self._container = av.open(normalised(url), "r", "data", options, timeout=patience_s)
+            self._container = av.open(
+                normalised(url), "r", "data", options, timeout=silence_limit_s
+            )
         except (av.FFmpegError, OSError) as error:
-            raise libav.source_error(error, shown, True, patience_s) from None
+            raise libav.source_error(error, label, True, silence_limit_s) from None
         self.has_length = (self._container.size or 0) > 0
         self._packets = self._container.demux()
 
@@ -92,12 +96,12 @@ class HttpResponse(io.RawIOBase):
         try:
             return bytes(next(self._packets, b"")), time.monotonic()
         except av.ExitError:
-            raise silence_error(self.shown, self.patience_s) from None
+            raise silence_error(self.label, self.silence_limit_s) from None
         except (av.FFmpegError, OSError):  # an answer of unstated length ends with an error, too
             return b"", time.monotonic()
 
 
-class _Pictures:
+class _JpegInput:
     """What the two kinds of `LiveInput` here have in common."""
 
     demuxer = "data"
@@ -110,7 +114,7 @@ class _Pictures:
         self._response.close()
 
 
-class JpegStream(_Pictures):
+class JpegStream(_JpegInput):
     """JPEG pictures one after another, with or without multipart headers between them."""
 
     stated_rate = None
@@ -126,11 +130,11 @@ class JpegStream(_Pictures):
             for picture, begun_at in splitter.feed(data, now):
                 yield ArrivedPacket(av.Packet(picture), None, begun_at)
                 waiting_since = time.monotonic()
-            if now > waiting_since + self._response.patience_s:
-                raise silence_error(self._response.shown, self._response.patience_s)
+            if now > waiting_since + self._response.silence_limit_s:
+                raise silence_error(self._response.label, self._response.silence_limit_s)
 
 
-class Snapshots(_Pictures):
+class Snapshots(_JpegInput):
     """An address that gives one picture each time that it is asked."""
 
     is_buffered = False
@@ -163,19 +167,23 @@ class Snapshots(_Pictures):
         while data:
             picture += data
             if len(picture) > _LARGEST_SNAPSHOT:
-                raise SourceDownError(f"{self._response.shown}: its answer is not one picture")
+                raise SourceDownError(f"{self._response.label}: its answer is not one picture")
             data, _ = self._response.chunk()
         return bytes(picture), begun_at
 
 
-class _Streamed(libav.FfmpegInput):
+class _HttpDemuxer(libav.FfmpegInput):
     """Any other stream, read from the answer that is open: some servers answer only once."""
 
     def __init__(self, response: HttpResponse, options: dict[str, str]) -> None:
         self._response = response
         options = libav.QUICK_PROBE | options
         super().__init__(
-            response, response.shown, options, is_remote=True, patience_s=response.patience_s
+            response,
+            response.label,
+            options,
+            is_remote=True,
+            silence_limit_s=response.silence_limit_s,
         )
 
     def _arrival_of(self, packet: Any) -> float:
@@ -189,14 +197,14 @@ class _Streamed(libav.FfmpegInput):
 
 def open_http(
     url: str,
-    shown: str,
+    label: str,
     options: dict[str, str],
     *,
-    patience_s: float,
+    silence_limit_s: float,
     snapshot_rate: Fraction | None,
     playhead: Playhead,
 ) -> JpegStream | Snapshots | libav.FfmpegInput:
-    request = partial(HttpResponse, url, shown, options, patience_s)
+    request = partial(HttpResponse, url, label, options, silence_limit_s)
     response = request()
     try:
         head = _head_of(response)
@@ -209,14 +217,14 @@ def open_http(
         if head.startswith(jpeg.START) and not response.has_length:
             return JpegStream(response, "mjpeg")
         if not (response.has_length or _PLAYLIST.match(head)):
-            return _Streamed(response, options)
+            return _HttpDemuxer(response, options)
     except BaseException:
         response.close()
         raise
     # FFmpeg has to seek in a file, and to follow a playlist, so it opens those itself.
     response.close()
     return libav.FfmpegInput(
-        url, shown, options, is_remote=True, patience_s=patience_s, playhead=playhead
+        url, label, options, is_remote=True, silence_limit_s=silence_limit_s, playhead=playhead
     )
 
 
@@ -224,11 +232,11 @@ def _head_of(response: HttpResponse) -> bytes:
     head = b""
     for data, _ in response.peek():
         head += data
-        enough = _MOST_SNIFFED_TEXT if _TEXT.fullmatch(head[:-1]) else _SNIFFED_BYTES
+        enough = _MAX_SNIFFED_TEXT if _TEXT.fullmatch(head[:-1]) else _SNIFFED_BYTES
         if len(head) >= enough or _MULTIPART.match(head):
             break
     if not head:
-        raise SourceDownError(f"{response.shown}: its answer is empty")
+        raise SourceDownError(f"{response.label}: its answer is empty")
     return head
 
 

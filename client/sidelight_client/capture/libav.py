@@ -54,21 +54,21 @@ class FfmpegInput:
     def __init__(
         self,
         target: str | io.RawIOBase,
-        shown: str,
+        label: str,
         options: dict[str, str] | None,
         *,
         is_remote: bool = False,
-        patience_s: float = SILENCE_S,
+        silence_limit_s: float = SILENCE_S,
         playhead: Playhead | None = None,
     ) -> None:
-        self._shown = shown
+        self._label = label
         self._is_remote = is_remote
-        self._patience_s = patience_s
+        self._silence_limit_s = silence_limit_s
         self._last_packet_at: float | None = None
         self._is_device = isinstance(target, str) and is_device(target)
         self._is_rtsp = isinstance(target, str) and _is_rtsp(target)
         try:
-            self._container = _open(target, options or {}, patience_s)
+            self._container = _open(target, options or {}, silence_limit_s)
         except (av.FFmpegError, OSError) as error:
             raise self._failure(error) from None
         videos = self._container.streams.video
@@ -76,7 +76,7 @@ class FfmpegInput:
         if not videos or videos[0].codec_context is None:
             self._container.close()
             cause = "its video codec is not supported" if videos else "there is no video in it"
-            raise SidelightError(f"{shown}: {cause}")
+            raise SidelightError(f"{label}: {cause}")
         self._video = videos[0]
         codec = self._video.codec_context
         aspect = self._video.sample_aspect_ratio
@@ -112,7 +112,7 @@ class FfmpegInput:
 
     def frames(self, deinterlace: Deinterlace = Deinterlace.AUTO) -> Iterator[Frame]:
         """Yield a file's frames, timed by its own stamps."""
-        maker = FrameMaker(self._shown, deinterlace)
+        maker = FrameMaker(self._label, deinterlace)
         timeline = CaptureTimeline(self.rate)
         try:
             for picture in self._decoded():
@@ -143,19 +143,19 @@ class FfmpegInput:
         while not stop.is_set():
             try:
                 for packet in self._container.demux():
-                    is_overdue = time.monotonic() > waiting_since + self._patience_s
+                    is_overdue = time.monotonic() > waiting_since + self._silence_limit_s
                     if packet.stream is self._video and (packet.size or self._is_device):
                         # A device's packet is one of the driver's few buffers, so it is copied.
                         yield _copy(packet) if self._is_device else packet
                         waiting_since = time.monotonic()
                     if is_overdue:
-                        raise silence_error(self._shown, self._patience_s)
+                        raise silence_error(self._label, self._silence_limit_s)
                     if stop.is_set():
                         break
                 return
             except av.BlockingIOError:
-                if time.monotonic() > waiting_since + self._patience_s:
-                    raise silence_error(self._shown, self._patience_s) from None
+                if time.monotonic() > waiting_since + self._silence_limit_s:
+                    raise silence_error(self._label, self._silence_limit_s) from None
                 time.sleep(min(float(1 / self.rate) / 2, _LONGEST_POLL_S))
             except (av.FFmpegError, OSError) as error:
                 raise self._failure(error) from None
@@ -168,7 +168,7 @@ class FfmpegInput:
                     yield from self._video.decode(packet)
                 except av.InvalidDataError:
                     if not damaged:
-                        log.warning("%s is damaged; what does not decode is left out", self._shown)
+                        log.warning("%s is damaged; what does not decode is left out", self._label)
                     damaged = True
         except (av.FFmpegError, OSError) as error:
             yield from self._video.decode(None)
@@ -176,23 +176,23 @@ class FfmpegInput:
 
     def _failure(self, error: av.FFmpegError | OSError) -> SidelightError:
         if self._is_device and error.errno in (errno.ENOENT, errno.ENXIO):
-            return SourceDownError(f"{self._shown}: there is no such device, or it is unplugged")
+            return SourceDownError(f"{self._label}: there is no such device, or it is unplugged")
         if self._is_rtsp and isinstance(error, av.InvalidDataError):
-            return SourceDownError(f"{self._shown}: it hung up, or does not speak RTSP")
-        return source_error(error, self._shown, self._is_remote, self._patience_s)
+            return SourceDownError(f"{self._label}: it hung up, or does not speak RTSP")
+        return source_error(error, self._label, self._is_remote, self._silence_limit_s)
 
 
 def source_error(
-    error: av.FFmpegError | OSError, shown: str, is_remote: bool, patience_s: float
+    error: av.FFmpegError | OSError, label: str, is_remote: bool, silence_limit_s: float
 ) -> SidelightError:
     """FFmpeg's errors quote the URL, password and all, so only their cause is kept."""
     if isinstance(error, av.ExitError):
-        return silence_error(shown, patience_s)
+        return silence_error(label, silence_limit_s)
     if isinstance(error, av.InvalidDataError):
-        return SidelightError(f"{shown}: it is damaged, or not video in a known format")
+        return SidelightError(f"{label}: it is damaged, or not video in a known format")
     is_passing = isinstance(error, av.HTTPServerError | av.EOFError) or error.errno in _PASSING
     kind = SourceDownError if is_remote and is_passing else SidelightError
-    return kind(f"{shown}: {error.strerror}")
+    return kind(f"{label}: {error.strerror}")
 
 
 def is_device(name: str) -> bool:
@@ -216,32 +216,36 @@ def _copy(packet: Any) -> Any:
     return copy
 
 
-def _open(target: str | io.RawIOBase, options: dict[str, str], patience_s: float) -> InputContainer:
+def _open(
+    target: str | io.RawIOBase, options: dict[str, str], silence_limit_s: float
+) -> InputContainer:
     if not isinstance(target, str):
         return av.open(target, "r", options=options)
     if is_device(target):
         # Flag 4 is AVFMT_FLAG_NONBLOCK, which has no name here. Without it, a read from a device
         # that hangs never returns.
         flags = {"fflags": options.get("fflags", "") + "+4"}
-        return av.open(target, "r", "v4l2", options | flags, timeout=patience_s)
+        return av.open(target, "r", "v4l2", options | flags, timeout=silence_limit_s)
     if _is_rtsp(target):
-        return _open_rtsp(normalised(target), options, patience_s)
+        return _open_rtsp(normalised(target), options, silence_limit_s)
     # A live playlist is joined one segment before its last, so that the next is ready in time.
     playlist = {"live_start_index": "-2"}
     if "://" in target:
         is_endless = target.lower().startswith(_STREAMING_SCHEMES)
         defaults = QUICK_PROBE if is_endless else playlist
-        return av.open(normalised(target), "r", options=defaults | options, timeout=patience_s)
-    timeout_s = patience_s if is_playlist(target) else None
+        return av.open(normalised(target), "r", options=defaults | options, timeout=silence_limit_s)
+    timeout_s = silence_limit_s if is_playlist(target) else None
     return av.open(f"file:{target}", "r", options=playlist | options, timeout=timeout_s)
 
 
-def _open_rtsp(url: str, options: dict[str, str], patience_s: float) -> InputContainer:
+def _open_rtsp(url: str, options: dict[str, str], silence_limit_s: float) -> InputContainer:
     """TCP is tried first, because UDP loses packets on just the links that cameras have."""
     # The session's description names the streams, so there is no need to wait for many pictures.
     options = {"probesize": "32"} | options
     try:
-        return av.open(url, "r", options={"rtsp_transport": "tcp"} | options, timeout=patience_s)
+        return av.open(
+            url, "r", options={"rtsp_transport": "tcp"} | options, timeout=silence_limit_s
+        )
     except av.FFmpegError as error:
         # A camera without TCP answers 461, or answers with another transport than was asked for.
         is_refused = error.errno == errno.EPROTONOSUPPORT or isinstance(
@@ -249,4 +253,4 @@ def _open_rtsp(url: str, options: dict[str, str], patience_s: float) -> InputCon
         )
         if "rtsp_transport" in options or not is_refused:
             raise
-    return av.open(url, "r", options={"rtsp_transport": "udp"} | options, timeout=patience_s)
+    return av.open(url, "r", options={"rtsp_transport": "udp"} | options, timeout=silence_limit_s)

@@ -25,37 +25,40 @@ from sidelight_client.capture.timing import UNTIL_KNOWN, NominalRate, RateLimite
 
 log = logging.getLogger(__name__)
 
-_PATIENT_INTERVALS = 3  # a slow source has dropped when this many of its pictures are missing
+_MISSING_PICTURES = 3  # a slow source has dropped when this many of its pictures are missing
 _UNDECODED_S = 30.0  # longer than any camera leaves between its key frames
-# Jitter up to this is ironed out, because a frame that is on time costs no bits to time.
-_IRONED_US = 20_000
+# Jitter up to this is smoothed away, because a frame that is on time costs no bits to time.
+_SMOOTHED_JITTER_US = 20_000
 # A camera that keeps pictures waiting longer than the first of these, for as long as the second,
 # is too slow for its source. It then skips pictures, so that its video stays live.
 _KEEPING_UP_S = 0.5
-_CATCHING_UP_S = 8.0
+CATCHING_UP_S = 8.0
 _DECODING_BEHIND_S = 3.0  # past this it is too slow even to decode them, and waits for a key frame
-_COMPLAIN_EVERY_S = 600.0
+_WARN_EVERY_S = 600.0
 
 
 class LiveVideo:
-    """With `may_skip`, pictures are skipped when they are read too slowly. Otherwise they wait."""
+    """Decodes and times a live source's pictures, and keeps those that the frame rate calls for.
+
+    With `may_skip`, pictures are skipped when they are read too slowly. Otherwise they wait.
+    """
 
     def __init__(
         self,
-        shown: str,
+        label: str,
         fps: Fraction | None,
         deinterlace: Deinterlace,
         may_skip: bool,
         timeout_s: float,
     ) -> None:
-        self._shown = shown
+        self._label = label
         self._fps = fps
         self._timeout_s = timeout_s
         self._may_skip = may_skip
         self._clock: CaptureClock[ArrivedPacket] = CaptureClock()
         self._limiter = RateLimiter(fps)
         self._nominal: NominalRate | None = None
-        self._maker = FrameMaker(shown, deinterlace)
+        self._maker = FrameMaker(label, deinterlace)
         self._truncation = TruncationCheck()
         self._frames: deque[Frame] = deque()
         self._origin: float | None = None  # the monotonic time of the first frame
@@ -65,7 +68,7 @@ class LiveVideo:
         self.unreadable_frames = 0
         self._skipped_frames = 0
         self._skipped_at = -math.inf
-        self._complained_at: dict[str, float] = {}
+        self._warned_at: dict[str, float] = {}
         self._reader: LiveReader | None = None
 
     @property
@@ -79,11 +82,11 @@ class LiveVideo:
         return self._skipped_frames + (self._reader.dropped if self._reader else 0)
 
     @property
-    def patience_s(self) -> float:
+    def silence_limit_s(self) -> float:
         """How long the source may be silent before it counts as having dropped."""
         stated_s = float(1 / self._stated_rate) if self._stated_rate else 0.0
         interval_s = self._clock.interval_s or stated_s
-        return max(self._timeout_s, _PATIENT_INTERVALS * interval_s)
+        return max(self._timeout_s, _MISSING_PICTURES * interval_s)
 
     def age_of(self, frame: Frame) -> float:
         """Return the seconds since the frame was captured."""
@@ -100,10 +103,12 @@ class LiveVideo:
         self._needs_key_frame = False
         self.has_video = False
         self._ending: SourceDownError | None = None
-        self._heard_at = time.monotonic()
-        self._kept_up_at = self._heard_at
+        self._last_packet_at = time.monotonic()
+        self._kept_up_at = self._last_packet_at
         self._undecoded_since: float | None = None
-        self._reader = LiveReader(input, self._shown, self._clock, is_patient=not self._may_skip)
+        self._reader = LiveReader(
+            input, self._label, self._clock, waits_when_full=not self._may_skip
+        )
 
     def disconnect(self) -> None:
         if self._reader:
@@ -132,17 +137,17 @@ class LiveVideo:
 
     def _check_reader(self) -> None:
         """Each input notices silence by itself, unless it is stuck in a driver."""
-        silent_s = time.monotonic() - self._heard_at
-        if silent_s > self.patience_s + LONGEST_HOLD_S + 1:
-            raise SourceDownError(f"{self._shown}: it has not answered for {silent_s:.0f} s")
+        silent_s = time.monotonic() - self._last_packet_at
+        if silent_s > self.silence_limit_s + LONGEST_HOLD_S + 1:
+            raise SourceDownError(f"{self._label}: it has not answered for {silent_s:.0f} s")
 
     def _decode(self, queued: QueuedPacket) -> None:
         packet = queued.arrival.packet
-        now = self._heard_at = time.monotonic()
+        now = self._last_packet_at = time.monotonic()
         if self._undecoded_since is None:
             self._undecoded_since = now
-        elif now > self._undecoded_since + max(_UNDECODED_S, self.patience_s):
-            raise SourceDownError(f"{self._shown}: it sends video that cannot be decoded")
+        elif now > self._undecoded_since + max(_UNDECODED_S, self.silence_limit_s):
+            raise SourceDownError(f"{self._label}: it sends video that cannot be decoded")
 
         is_too_late = self._is_too_late(now - queued.ready_at, now)
         if not packet.size or (
@@ -178,10 +183,10 @@ class LiveVideo:
 
     def _is_too_late(self, waited_s: float, now: float) -> bool:
         if waited_s <= _KEEPING_UP_S:
-            if now > self._skipped_at + _CATCHING_UP_S:
+            if now > self._skipped_at + CATCHING_UP_S:
                 self._kept_up_at = now
             return False
-        return self._may_skip and now > self._kept_up_at + _CATCHING_UP_S
+        return self._may_skip and now > self._kept_up_at + CATCHING_UP_S
 
     def _must_wait_for_key_frame(self, queued: QueuedPacket, is_too_late: bool, now: float) -> bool:
         is_far_behind = is_too_late and now > queued.ready_at + _DECODING_BEHIND_S
@@ -200,7 +205,7 @@ class LiveVideo:
         if is_too_late:
             self._skipped_frames += 1
             self._skipped_at = time.monotonic()
-            self._complain("comes faster than it can be encoded; lower --fps or --scale")
+            self._warn("comes faster than it can be encoded; lower --fps or --scale")
         return not is_too_late
 
     def _add(self, picture: av.VideoFrame, captured_at: float) -> None:
@@ -209,19 +214,21 @@ class LiveVideo:
         else:
             time_us = round(1e6 * (captured_at - self._origin))
             step_us = interval_us(self.rate)
-            is_on_time = abs(self._last_time_us + step_us - time_us) <= min(_IRONED_US, step_us / 3)
+            is_on_time = abs(self._last_time_us + step_us - time_us) <= min(
+                _SMOOTHED_JITTER_US, step_us / 3
+            )
             self._last_time_us += step_us if is_on_time else max(time_us - self._last_time_us, 1000)
         try:
             self._frames.extend(self._maker.push(picture, self._last_time_us, self._track))
         except (SidelightError, av.FFmpegError) as error:  # damage can make up any size or format
-            raise SourceDownError(f"{self._shown}: {error}") from None
+            raise SourceDownError(f"{self._label}: {error}") from None
 
     def _count_unreadable(self) -> None:
         self.unreadable_frames += 1
-        self._complain("has sent a damaged picture; such pictures are left out")
+        self._warn("has sent a damaged picture; such pictures are left out")
 
-    def _complain(self, complaint: str) -> None:
+    def _warn(self, message: str) -> None:
         now = time.monotonic()
-        if now > self._complained_at.get(complaint, -math.inf) + _COMPLAIN_EVERY_S:
-            self._complained_at[complaint] = now
-            log.warning("%s %s", self._shown, complaint)
+        if now > self._warned_at.get(message, -math.inf) + _WARN_EVERY_S:
+            self._warned_at[message] = now
+            log.warning("%s %s", self._label, message)

@@ -43,10 +43,10 @@ class Picamera:
     is_buffered = False
 
     def __init__(
-        self, name: str, options: dict[str, str], fps: Fraction | None, patience_s: float
+        self, name: str, options: dict[str, str], fps: Fraction | None, silence_limit_s: float
     ) -> None:
         self._name = name
-        self._patience_s = patience_s
+        self._silence_limit_s = silence_limit_s
         self.stated_rate = rate_option(options, max(fps or _DEFAULT_RATE, _SLOWEST_SENSOR_RATE))
         try:
             size = parse_box(options.get("video_size", _DEFAULT_SIZE))
@@ -85,9 +85,9 @@ class Picamera:
     def arrivals(self, stop: Event) -> Iterator[ArrivedPacket]:
         while not stop.is_set():
             try:
-                padded = self._camera.capture_array("main", wait=self._patience_s)
+                padded = self._camera.capture_array("main", wait=self._silence_limit_s)
             except TimeoutError:
-                raise silence_error(self._name, self._patience_s) from None
+                raise silence_error(self._name, self._silence_limit_s) from None
             except (RuntimeError, OSError) as error:
                 raise SourceDownError(f"{self._name}: {error}") from None
             arrived_at = time.monotonic()

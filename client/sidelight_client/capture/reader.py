@@ -1,4 +1,9 @@
-"""What every kind of live input offers: FFmpeg's demuxers, JPEG over HTTP, and Picamera2."""
+"""The interface of a live input, and the thread that reads one.
+
+FFmpeg's demuxers, JPEG over HTTP and Picamera2 are each a `LiveInput`. The thread does nothing but
+wait, so it sees when each picture arrives however busy the encoder is. And a driver or a socket
+that hangs holds up only that thread, which can be left behind.
+"""
 
 import threading
 import time
@@ -15,6 +20,12 @@ import av
 from sidelight.errors import SidelightError
 from sidelight_client.capture.clock import CaptureClock, Timed
 from sidelight_client.capture.decoding import VideoTrack
+
+T = TypeVar("T")
+
+_MAX_QUEUED_BYTES = 32 << 20
+_MIN_QUEUED_PICTURES = 3  # pictures, however large they are
+_CLOSING_S = 1.0  # for the thread to end its session with the source
 
 
 class SourceDownError(SidelightError):
@@ -51,24 +62,14 @@ class LiveInput(Protocol):
     def close(self) -> None: ...
 
 
-def silence_error(shown: str, patience_s: float) -> SourceDownError:
-    return SourceDownError(f"{shown}: no video came for {patience_s:.0f} s")
-
-
-# MERGED: Reads a live input on a thread of its own.
-# MERGED:
-# MERGED: The thread does nothing but wait, so it sees when each picture arrives however busy the encoder is.
-# MERGED: And a driver or a socket that hangs holds up only that thread, which can be left behind.
-
-T = TypeVar("T")
-
-_MOST_QUEUED_BYTES = 32 << 20
-_FEWEST_QUEUED = 3  # pictures, however large they are
-_CLOSING_S = 1.0  # for the thread to end its session with the source
+def silence_error(label: str, silence_limit_s: float) -> SourceDownError:
+    return SourceDownError(f"{label}: no video came for {silence_limit_s:.0f} s")
 
 
 @dataclass(frozen=True, slots=True)
 class QueuedPacket:
+    """A coded picture that waits to be decoded."""
+
     arrival: ArrivedPacket
     captured_at: float
     ready_at: float  # when it could first have been taken
@@ -91,16 +92,20 @@ def call_on_thread(work: Callable[[], T], timeout_s: float) -> T:
 class LiveReader:
     """Queues one connection's pictures, with their capture times. It closes the input in the end.
 
-    When the queue is full it waits if `is_patient`, and otherwise drops pictures and counts them.
+    Unless `waits_when_full`, a full queue drops pictures, and they are counted.
     """
 
     def __init__(
-        self, input: LiveInput, shown: str, clock: CaptureClock[ArrivedPacket], is_patient: bool
+        self,
+        input: LiveInput,
+        label: str,
+        clock: CaptureClock[ArrivedPacket],
+        waits_when_full: bool,
     ) -> None:
         self._input = input
-        self._shown = shown
+        self._label = label
         self._clock = clock
-        self._is_patient = is_patient
+        self._waits_when_full = waits_when_full
         self._is_intra_only = input.track.codec.codec.intra_only
         self._changed = threading.Condition()  # guards the clock, and all that follows
         self._queue: deque[QueuedPacket] = deque()
@@ -136,7 +141,7 @@ class LiveReader:
         self._thread.join(_CLOSING_S)
 
     def _run(self) -> None:
-        ending: Exception = SourceDownError(f"{self._shown}: the stream has ended")
+        ending: Exception = SourceDownError(f"{self._label}: the stream has ended")
         try:
             for arrival in self._input.arrivals(self._stop):
                 self._add(arrival)
@@ -153,7 +158,7 @@ class LiveReader:
 
     def _add(self, arrival: ArrivedPacket) -> None:
         with self._changed:
-            if self._is_patient:
+            if self._waits_when_full:
                 self._changed.wait_for(lambda: self._stop.is_set() or not self._is_full)
             if self._stop.is_set():  # the clock may belong to the next connection by now
                 return
@@ -168,14 +173,14 @@ class LiveReader:
             else:
                 now = time.monotonic()
                 self._enqueue(self._clock.add(arrival, arrival.stamp, arrival.arrived_at, now))
-            if self._queued_bytes > _MOST_QUEUED_BYTES // 2:
+            if self._queued_bytes > _MAX_QUEUED_BYTES // 2:
                 self._enqueue(self._clock.release())
             self._changed.notify_all()
 
     @property
     def _is_full(self) -> bool:
-        return self._queued_bytes > _MOST_QUEUED_BYTES and len(self._queue) >= _FEWEST_QUEUED
+        return self._queued_bytes > _MAX_QUEUED_BYTES and len(self._queue) >= _MIN_QUEUED_PICTURES
 
     def _enqueue(self, timed: list[Timed[ArrivedPacket]]) -> None:
         now = time.monotonic()
-        self._queue.extend(QueuedPacket(own.item, own.time_s, now) for own in timed)
+        self._queue.extend(QueuedPacket(entry.item, entry.time_s, now) for entry in timed)

@@ -1,4 +1,7 @@
-"""A folder of pictures, as video."""
+"""Opens a source of frames by its name: a file, a folder of pictures, a device, a URL or a pipe.
+
+In this package, a source's `label` is its name as messages show it, without any password.
+"""
 
 import io
 import logging
@@ -24,8 +27,13 @@ from sidelight_client.capture.reader import SourceDownError, call_on_thread
 from sidelight_client.capture.source_options import ffmpeg_options, rate_option, warn_of_unused
 from sidelight_client.capture.timing import CaptureTimeline
 
+log = logging.getLogger(__name__)
+
 _FOLDER_OPTIONS = ("framerate",)
 _DEFAULT_RATE = Fraction(15)
+
+# Opening takes up to three steps, such as RTSP over TCP and then over UDP, that each may time out.
+_OPENING_STEPS = 3
 
 
 def _folder_frames(folder: Path, rate: Fraction) -> Iterator[Frame]:
@@ -36,16 +44,10 @@ def _folder_frames(folder: Path, rate: Fraction) -> Iterator[Frame]:
         yield replace(frame, time_us=round(10**6 * number / rate))
 
 
-# MERGED: Opens a source by its name.
-
-log = logging.getLogger(__name__)
-
-# Opening takes up to three steps, such as RTSP over TCP and then over UDP, that each may time out.
-_OPENING_STEPS = 3
-
-
 @dataclass(frozen=True, slots=True)
 class VideoSource:
+    """A source that is open."""
+
     rate: Fraction  # nominal frames a second
     frames: Iterator[Frame]  # the first that a `Capture` gives is at time 0
     live: LiveVideo | None = None  # gives the same frames, without waiting for ever
@@ -76,12 +78,12 @@ class Capture:
         timeout_s: float = libav.SILENCE_S,
     ) -> None:
         self._name = name
-        self._shown = "standard input" if name == "-" else redacted(name)
+        self._label = "standard input" if name == "-" else redacted(name)
         self._scheme = name.partition("://")[0].lower() if "://" in name else ""
         self._options = options or {}
         self._fps = fps
         self._deinterlace = deinterlace
-        self._live = LiveVideo(self._shown, fps, deinterlace, may_skip, timeout_s)
+        self._live = LiveVideo(self._label, fps, deinterlace, may_skip, timeout_s)
         self._playhead = Playhead()
         self._timeout_s = timeout_s
         self._is_snapshot = False
@@ -104,12 +106,14 @@ class Capture:
 
     def _open_stream(self, opened: ExitStack) -> VideoSource:
         # A snapshot is answered at once, however seldom it is asked for.
-        patience_s = self._timeout_s if self._is_snapshot else self._live.patience_s
+        silence_limit_s = self._timeout_s if self._is_snapshot else self._live.silence_limit_s
         asked_at = time.monotonic()
         try:
-            input = call_on_thread(partial(self._connect, patience_s), _OPENING_STEPS * patience_s)
+            input = call_on_thread(
+                partial(self._connect, silence_limit_s), _OPENING_STEPS * silence_limit_s
+            )
         except TimeoutError:
-            raise SourceDownError(f"{self._shown}: it does not answer") from None
+            raise SourceDownError(f"{self._label}: it does not answer") from None
         if isinstance(input, picamera.Picamera):
             self._check_options(picamera.OPTIONS)
         else:
@@ -118,12 +122,12 @@ class Capture:
         if isinstance(input, libav.FfmpegInput) and not input.is_live:
             opened.enter_context(input)
             if self._has_been_live:  # what is there now is a recording of what has been sent
-                raise SourceDownError(f"{self._shown}: the stream has ended")
+                raise SourceDownError(f"{self._label}: the stream has ended")
             return self._finite(input)
         if isinstance(input, http.Snapshots) and not self._is_snapshot:
             self._is_snapshot = True
             seconds = float(1 / input.stated_rate)
-            log.info("%s is a snapshot, so it is fetched every %g s", self._shown, seconds)
+            log.info("%s is a snapshot, so it is fetched every %g s", self._label, seconds)
         self._has_been_live = True
         self._live.connect(input, asked_at)
         opened.callback(self._live.disconnect)
@@ -131,25 +135,25 @@ class Capture:
         return VideoSource(rate or _DEFAULT_RATE, self._live_frames(), self._live)
 
     def _connect(
-        self, patience_s: float
+        self, silence_limit_s: float
     ) -> libav.FfmpegInput | http.JpegStream | http.Snapshots | picamera.Picamera:
         if picamera.is_picamera(self._name):
-            return picamera.Picamera(self._name, self._options, self._fps, patience_s)
+            return picamera.Picamera(self._name, self._options, self._fps, silence_limit_s)
         if self._scheme in ("http", "https"):
             return http.open_http(
                 self._name,
-                self._shown,
+                self._label,
                 self._options,
-                patience_s=patience_s,
+                silence_limit_s=silence_limit_s,
                 snapshot_rate=self._fps,
                 playhead=self._playhead,
             )
         return libav.FfmpegInput(
             self._name,
-            self._shown,
+            self._label,
             self._options,
             is_remote=self._scheme not in ("", "file") or libav.is_device(self._name),
-            patience_s=patience_s,
+            silence_limit_s=silence_limit_s,
             playhead=self._playhead,
         )
 
@@ -163,7 +167,7 @@ class Capture:
         try:
             raw = io.FileIO(sys.stdin.fileno() if name == "-" else name, closefd=name != "-")
         except OSError as error:
-            raise SidelightError(f"{self._shown}: {error.strerror}") from error
+            raise SidelightError(f"{self._label}: {error.strerror}") from error
         file = opened.enter_context(io.BufferedReader(raw))
         is_pipe = not file.seekable()
         line = file.readline(y4m.MAX_LINE_BYTES)
@@ -174,7 +178,7 @@ class Capture:
             frames = self._at_least_one(self._raw_frames(file, header))
             return VideoSource(header.rate, frames, is_pipe=is_pipe)
         target = _PrefixedPipe(line, file) if name == "-" or is_pipe else name
-        input = opened.enter_context(libav.FfmpegInput(target, self._shown, self._options))
+        input = opened.enter_context(libav.FfmpegInput(target, self._label, self._options))
         self._check_ffmpeg_options(input.demuxer)
         return self._finite(input, is_pipe)
 
@@ -184,7 +188,7 @@ class Capture:
 
     def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Y4mHeader) -> Iterator[Frame]:
         timeline = CaptureTimeline(header.rate)
-        for index, planes in enumerate(y4m.read_planes(file, header, self._shown)):
+        for index, planes in enumerate(y4m.read_planes(file, header, self._label)):
             time_us = timeline.place(index * header.rate.denominator / header.rate.numerator)
             yield Frame(*planes, time_us, pixel_aspect=header.pixel_aspect)
 
@@ -194,7 +198,7 @@ class Capture:
             is_empty = False
             yield frame
         if is_empty:
-            raise SidelightError(f"{self._shown}: there is no whole frame in it")
+            raise SidelightError(f"{self._label}: there is no whole frame in it")
 
     def _check_ffmpeg_options(self, demuxer: str) -> None:
         if self._options and not self._has_checked_options:
@@ -203,7 +207,7 @@ class Capture:
     def _check_options(self, known: Collection[str]) -> None:
         if not self._has_checked_options:
             self._has_checked_options = True
-            warn_of_unused(self._options, known, self._shown)
+            warn_of_unused(self._options, known, self._label)
 
 
 def open_source(

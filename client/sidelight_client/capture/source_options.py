@@ -49,18 +49,16 @@ def rate_option(options: dict[str, str], default: Fraction) -> Fraction:
         raise SidelightError(f"framerate: {error}") from None
 
 
-def warn_of_unused(given: Iterable[str], known: Collection[str], shown: str) -> None:
+def warn_of_unused(given: Iterable[str], known: Collection[str], label: str) -> None:
     for name in given:
         if name in known:
             continue
         nearest = difflib.get_close_matches(name.lower().lstrip("-"), known, 1, 0.7)
         if name in ("framerate", "fps", "r", "rate") and "framerate" not in known:
-            advice = "; --fps lowers the rate of any source"
+            hint = "; --fps lowers the rate of any source"
         else:
-            advice = f'; did you mean "{nearest[0]}"?' if nearest else ""
-        log.warning(
-            'the source option "%s" is unknown to %s, and is ignored%s', name, shown, advice
-        )
+            hint = f'; did you mean "{nearest[0]}"?' if nearest else ""
+        log.warning('the source option "%s" is unknown to %s, and is ignored%s', name, label, hint)
 
 
 def ffmpeg_options(demuxer: str, scheme: str) -> set[str]:

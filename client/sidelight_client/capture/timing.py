@@ -1,4 +1,7 @@
-"""From a source's timestamps, which may jump, repeat or be missing, to a steady timeline."""
+"""Frame times and frame rates: steadying the times, and parsing, measuring and lowering a rate.
+
+Nothing here reads a clock.
+"""
 
 import argparse
 import math
@@ -11,26 +14,50 @@ from sidelight.media.frame import interval_us
 # A step forward is a jump of the clock if it is longer than this, and than this many frames.
 _JUMP_S = 2.0
 _JUMP_FRAMES = 10
-# Jitter up to this is ironed out, because a frame that is on time costs no bits to time.
+# Jitter up to this is smoothed away, because a frame that is on time costs no bits to time.
 _JITTER_S = 0.008
 
 
+SLOWEST = Fraction(1, 86400)
+FASTEST = Fraction(1000)
+UNTIL_KNOWN = Fraction(1)  # the nominal rate of a source that has yet to show its own
+_RANGE = "from 1/86400 (one a day) to 1000 frames a second"
+
+# The rate is measured over the last few seconds, and over at least a few frames.
+_WINDOW_S = 10.0
+_MIN_STEPS = 5
+_MAX_STEPS = 64
+# A step that is this many times the usual one is a gap, and says nothing about the rate.
+_GAP = 3.0
+
+# A new nominal rate costs an IDR frame. So a large error is put right once it has lasted a moment,
+# and a small one only now and then.
+_LARGE_ERROR = 0.2
+_LARGE_ERROR_S = 2.0
+_SMALL_ERROR = 0.03
+_REVIEW_EVERY_S = 300.0
+
+
 class CaptureTimeline:
+    """Turns a source's timestamps, which may jump, repeat or be missing, into steady times."""
+
     def __init__(self, rate: Fraction) -> None:
         self._interval_us = interval_us(rate)
         self._stamp: float | None = None
-        self._true_s, self._step_s = 0.0, self._interval_us / 1e6
+        self._true_s = 0.0
+        self._step_s = self._interval_us / 1e6
         self._placed_us: int | None = None
 
     def set_rate(self, rate: Fraction) -> None:
         self._interval_us = interval_us(rate)
 
     def place(self, stamp: float | None, waited: float = 0.0) -> int:
-        """The next frame's time in microseconds, given its stamp in seconds.
+        """Return the next frame's time in microseconds, given its stamp in seconds.
 
         `waited` is how long the frame took to come, which tells a real gap from a jump.
         """
-        last, interval = self._stamp, self._interval_us / 1e6
+        last = self._stamp
+        interval = self._interval_us / 1e6
         self._stamp = stamp if stamp is not None and math.isfinite(stamp) else None
         if self._placed_us is None:
             self._placed_us = 0
@@ -47,28 +74,6 @@ class CaptureTimeline:
         else:
             self._placed_us = max(round(1e6 * self._true_s), self._placed_us + 1)
         return self._placed_us
-
-
-# MERGED: Frame rates: reading one, measuring one, and lowering one. Nothing here reads a clock.
-
-SLOWEST = Fraction(1, 86400)
-FASTEST = Fraction(1000)
-UNTIL_KNOWN = Fraction(1)  # the nominal rate of a source that has yet to show its own
-_RANGE = "from 1/86400 (one a day) to 1000 frames a second"
-
-# The rate is measured over the last few seconds, and over at least a few frames.
-_WINDOW_S = 10.0
-_FEWEST_STEPS = 5
-_MOST_STEPS = 64
-# A step that is this many times the usual one is a gap, and says nothing about the rate.
-_GAP = 3.0
-
-# A new nominal rate costs an IDR frame. So a large error is put right once it has lasted a moment,
-# and a small one only now and then.
-_LARGE_ERROR = 0.2
-_LARGE_ERROR_S = 2.0
-_SMALL_ERROR = 0.03
-_REVIEW_EVERY_S = 300.0
 
 
 def checked_rate(rate: float | Fraction) -> Fraction:
@@ -99,14 +104,14 @@ class IntervalMeter:
     """Measures the time between frames. Jitter averages out, and gaps are left out."""
 
     def __init__(self) -> None:
-        self._steps: deque[float] = deque(maxlen=_MOST_STEPS)
+        self._steps: deque[float] = deque(maxlen=_MAX_STEPS)
         self.interval_s: float | None = None
 
     def add(self, step_s: float) -> float:
         """Take the time since the last frame, and return the interval as it now stands."""
         steps = self._steps
         steps.append(max(step_s, 0.0))
-        while len(steps) > _FEWEST_STEPS and sum(steps) > _WINDOW_S:
+        while len(steps) > _MIN_STEPS and sum(steps) > _WINDOW_S:
             steps.popleft()
         # The upper quartile, since the median is near zero where frames arrive in pairs.
         usual = sorted(steps)[3 * (len(steps) - 1) // 4]
@@ -127,7 +132,7 @@ class NominalRate:
         self._review_at = 0.0
 
     def add(self, time_s: float) -> None:
-        """Take note of a frame's time."""
+        """Add a frame's time, and revise the rate if it has been wrong for long enough."""
         last_time_s = self._last_time_s
         self._last_time_s = time_s
         if last_time_s is None:

@@ -1,5 +1,3 @@
-"""Capture times of live pictures, in virtual time."""
-
 from fractions import Fraction
 
 import numpy as np
@@ -8,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidelight_client.capture.clock import CaptureClock
-from sidelight_client.capture.timing import NominalRate, RateLimiter, parse_rate
+from tests.support.frame_times import jittered, rates_over, steady_times
 
 
 def timed(arrivals, stamps=None):
@@ -20,16 +18,8 @@ def timed(arrivals, stamps=None):
         found += clock.release_if_due(arrival)
         found += clock.add(number, None if stamps is None else stamps[number], arrival, arrival)
     found += clock.release()
-    assert [own.item for own in found] == list(range(len(arrivals)))
-    return np.array([own.time_s for own in found])
-
-
-def beat(rate, seconds, start=1000.0):
-    return start + np.arange(round(rate * seconds)) / rate
-
-
-def jittered(times, most_s):
-    return np.maximum.accumulate(times + np.random.default_rng(1).uniform(0, most_s, len(times)))
+    assert [entry.item for entry in found] == list(range(len(arrivals)))
+    return np.array([entry.time_s for entry in found])
 
 
 def held_back(times, start, end):
@@ -40,12 +30,12 @@ def held_back(times, start, end):
 
 @pytest.mark.parametrize("rate", [60, 5, 1 / 20, 1 / 3600])
 def test_pictures_without_stamps_are_timed_by_their_arrival(rate):
-    captured = beat(rate, 50 / rate)
+    captured = steady_times(rate, 50 / rate)
     assert timed(captured) == pytest.approx(captured, abs=0.01)
 
 
 def test_stamps_take_the_jitter_out_of_arrivals():
-    captured = beat(15, 30)
+    captured = steady_times(15, 30)
     errors = timed(jittered(captured, 0.4), stamps=captured + 77) - captured
     assert errors[60:] == pytest.approx(0.05, abs=0.05)
     assert np.median(abs(np.diff(errors))) < 0.001
@@ -53,13 +43,13 @@ def test_stamps_take_the_jitter_out_of_arrivals():
 
 @pytest.mark.parametrize("has_stamps", [True, False])
 def test_pictures_that_the_network_held_back_keep_their_times(has_stamps):
-    captured = beat(10, 20)
+    captured = steady_times(10, 20)
     times = timed(held_back(captured, 1005, 1013), captured if has_stamps else None)
     assert times == pytest.approx(captured, abs=0.1)
 
 
 def test_a_link_that_catches_up_slowly_does_not_move_the_pictures():
-    captured = beat(10, 20)
+    captured = steady_times(10, 20)
     catching_up = np.where(captured >= 1005, 1008 + (captured - 1005) / 2, 0)
     assert timed(np.maximum(captured, catching_up), captured) == pytest.approx(captured, abs=0.05)
 
@@ -67,7 +57,7 @@ def test_a_link_that_catches_up_slowly_does_not_move_the_pictures():
 @pytest.mark.parametrize("stall_s", [1, 8, 4000])
 @pytest.mark.parametrize("stamps", ["none", "true", "counted", "restarted", "leaping"])
 def test_what_follows_a_stall_is_at_its_true_time(stall_s, stamps):
-    before, after = beat(10, 5), beat(10, 5, start=1005 + stall_s)
+    before, after = steady_times(10, 5), steady_times(10, 5, start=1005 + stall_s)
     captured = np.concatenate([before, after])
     stamped = {
         "none": None,
@@ -81,25 +71,25 @@ def test_what_follows_a_stall_is_at_its_true_time(stall_s, stamps):
 
 @pytest.mark.parametrize("claimed_rate", [2, 25])
 def test_stamps_that_count_frames_at_a_false_rate_are_not_followed(claimed_rate):
-    captured = beat(5, 60)
+    captured = steady_times(5, 60)
     times = timed(captured, np.arange(300) / claimed_rate)
     assert times[30:] == pytest.approx(captured[30:], abs=0.01)
 
 
 @pytest.mark.parametrize("drift", [-2e-4, 2e-4])
 def test_a_source_whose_clock_drifts_stays_true_for_a_day(drift):
-    captured = beat(0.25, 86400)
+    captured = steady_times(0.25, 86400)
     times = timed(jittered(captured, 0.05), captured * (1 + drift))
     assert times == pytest.approx(captured, abs=0.06)
 
 
 def test_pictures_that_were_buffered_before_the_connection_are_dated_before_it():
-    captured = beat(10, 10)
+    captured = steady_times(10, 10)
     assert timed(held_back(captured, 0, 1003), captured) == pytest.approx(captured, abs=0.05)
 
 
 def test_a_b_frame_is_timed_by_its_stamp():
-    captured = beat(10, 3.1)
+    captured = steady_times(10, 3.1)
     order = [0, *(first + step for first in range(0, 30, 3) for step in (3, 1, 2))]
     arrivals = np.maximum.accumulate(captured[order]) + 0.001 * np.arange(31) % 0.003
     assert timed(arrivals, captured[order]) == pytest.approx(captured[order], abs=0.01)
@@ -125,43 +115,3 @@ def test_a_slow_source_is_learned_across_the_connections_that_its_silence_ends()
         clock.connect(asked_at=arrival - 5, is_buffered=False)
         clock.add("picture", None, arrival, arrival)
     assert clock.interval_s == 15
-
-
-def rates_over(times, stated=None):
-    nominal = NominalRate(stated)
-    rates = []
-    for time in times:
-        nominal.add(time)
-        if nominal.rate and nominal.rate not in rates[-1:]:
-            rates.append(nominal.rate)
-    return rates
-
-
-@pytest.mark.parametrize("rate", ["30", "5", "5/2", "1/3600"])
-def test_the_rate_is_measured_and_a_gap_does_not_change_it(rate):
-    times = np.arange(400) / float(Fraction(rate))
-    times[200:] += 50 / float(Fraction(rate))
-    assert rates_over(times) == [Fraction(rate)]
-
-
-def test_a_false_rate_is_put_right_and_a_true_one_stays():
-    times = jittered(beat(30000 / 1001, 600), 0.02)
-    assert rates_over(times, Fraction(30000, 1001)) == [Fraction(30000, 1001)]
-    assert rates_over(beat(7.5, 60), Fraction(30)) == [30, Fraction(15, 2)]
-
-
-def test_the_rate_follows_a_camera_that_slows_at_dusk():
-    assert rates_over([*beat(30, 20), *beat(10, 400, start=1020)])[-1] == 10
-
-
-@pytest.mark.parametrize(("source", "wanted", "kept"), [(30, 10, 600), (25, 10, 600), (5, 10, 300)])
-def test_a_lower_rate_is_kept_on_average_and_evenly(source, wanted, kept):
-    limiter = RateLimiter(Fraction(wanted))
-    times = [time for time in jittered(beat(source, 60), 0.01) if limiter.admits(time)]
-    assert len(times) == pytest.approx(kept, abs=1)
-    assert np.ptp(np.diff(times)) < 2 / source + 0.02
-
-
-def test_a_rate_is_read_as_people_write_it():
-    rates = [parse_rate(text) for text in ("15", "0.5", "1/3600", "30000/1001", " 1 / 60 ")]
-    assert rates == [15, Fraction(1, 2), Fraction(1, 3600), Fraction(30000, 1001), Fraction(1, 60)]

@@ -38,7 +38,7 @@ def test_pictures_are_found_whatever_is_between_them_and_however_they_arrive(bet
 def test_a_picture_that_is_cut_short_costs_no_other(length):
     pictures = split(b"\r\n--x\r\n".join([PLAIN, PLAIN[:length], *[PLAIN] * 20]), 50)
     check = TruncationCheck()
-    assert [check.is_truncated(own) for own in pictures] == [False, True] + [False] * 20
+    assert [check.is_truncated(picture) for picture in pictures] == [False, True] + [False] * 20
     assert pictures.count(PLAIN) == 21
 
 

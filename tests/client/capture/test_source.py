@@ -1,6 +1,5 @@
 import os
 import threading
-from fractions import Fraction
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -10,7 +9,6 @@ import pytest
 
 from sidelight.errors import SidelightError
 from sidelight_client.capture import open_source
-from sidelight_client.capture.timing import CaptureTimeline
 from tests.support.footage import crossing, psnr, read, write_video, write_y4m
 from tests.support.sources import PASSWORD, USER, ip_camera
 
@@ -76,19 +74,6 @@ def test_joined_streams_change_size_on_a_steady_timeline(tmp_path):
     frames = read(path)
     assert [frame.width for frame in frames] == [64] * 6 + [96] * 12
     assert steps(frames) == pytest.approx(66_666, abs=3000)
-
-
-@pytest.mark.parametrize(
-    "stamps", [[5, 5, 5, 5], [None] * 4, [9, 9.1, 0, 0.1], [0, float("nan"), 0.2, 1e9]]
-)
-def test_missing_and_broken_stamps_give_the_nominal_rate(stamps):
-    timeline = CaptureTimeline(Fraction(10))
-    assert [timeline.place(stamp) for stamp in stamps] == [0, 100_000, 200_000, 300_000]
-
-
-def test_a_live_gap_is_kept_when_the_frame_really_was_late():
-    timeline = CaptureTimeline(Fraction(10))
-    assert [timeline.place(0), timeline.place(8, waited=8)] == [0, 8_000_000]
 
 
 @pytest.mark.parametrize("name", ["a.mkv", "a.y4m"])
