@@ -1,1 +1,1 @@
-"""Frames, files and key-frame codecs."""
+"""Frames, the depth maps and masks that go with them, and raw video files."""

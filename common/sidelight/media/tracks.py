@@ -1,4 +1,7 @@
-"""Depth maps and masks that go beside a camera's frames. Each decodes by itself."""
+"""The container for the depth maps and masks that accompany a camera's frames.
+
+Each map decodes by itself. Their codecs are in `sidelight.shape`.
+"""
 
 import enum
 from collections.abc import Iterable
@@ -10,56 +13,60 @@ from sidelight.limits import MAX_TRACK_PIXELS, MAX_VIDEO_SIDE
 
 
 class Track(enum.StrEnum):
+    """A kind of map that a camera can send beside its video."""
+
     DEPTH = "depth"
     MASK = "mask"
 
 
 class CodedMap(NamedTuple):
-    """It covers the same view as its frame, at any size."""
+    """One coded depth map or mask. It covers the same view as its frame, at any size."""
 
     time_us: int  # its frame's
     track: Track
     width: int
     height: int
-    is_16_bit: bool  # it was given with 16 bits, and not 8
+    is_16_bit: bool  # Otherwise the camera was given it with 8 bits.
     data: bytes
 
 
-_TRACKS = Track.DEPTH, Track.MASK
-_MOST = 1 << 16
+_TRACKS = Track.DEPTH, Track.MASK  # as numbered on the wire
+_MAX_MAPS = 1 << 16  # in one container
 
 
 def write_maps(maps: Iterable[CodedMap]) -> bytes:
-    """Empty if there are none."""
-    out, last_us = BitWriter(), 0
-    for own in maps:
-        out.number(own.time_us - last_us, 16)
-        out.number(_TRACKS.index(own.track))
-        for side in (own.width, own.height):
-            out.number(side, 8)
-        out.bits(own.is_16_bit, 1)
-        out.blob(own.data, 8)
-        last_us = own.time_us
-    return out.finish()
+    """Serialise maps that are in order of time. The result is empty if there are none."""
+    writer = BitWriter()
+    previous_us = 0
+    for coded in maps:
+        writer.number(coded.time_us - previous_us, 16)
+        writer.number(_TRACKS.index(coded.track))
+        writer.number(coded.width, 8)
+        writer.number(coded.height, 8)
+        writer.bits(coded.is_16_bit, 1)
+        writer.blob(coded.data, 8)
+        previous_us = coded.time_us
+    return writer.finish()
 
 
 def read_maps(data: bytes) -> list[CodedMap]:
-    reader, found, time_us = BitReader(data), list[CodedMap](), 0
+    """Undo `write_maps`. Skip the maps of any track that only a later release knows."""
+    reader = BitReader(data)
+    maps: list[CodedMap] = []
+    time_us = 0
     while reader.left:
-        time_us, kind = time_us + reader.number(16), reader.number()
-        width, height, is_deep, code = (
-            reader.number(8),
-            reader.number(8),
-            reader.bits(1),
-            reader.blob(8),
-        )
-        if (
-            not (code and 0 < width * height <= MAX_TRACK_PIXELS)
-            or max(width, height) > MAX_VIDEO_SIDE
-        ):
+        time_us += reader.number(16)
+        track_number = reader.number()
+        width = reader.number(8)
+        height = reader.number(8)
+        is_16_bit = bool(reader.bits(1))
+        map_data = reader.blob(8)
+        fits = 0 < width * height <= MAX_TRACK_PIXELS and max(width, height) <= MAX_VIDEO_SIDE
+        if not (map_data and fits):
             raise ProtocolError(f"a depth map or mask is empty, or over {MAX_TRACK_PIXELS} pixels")
-        if len(found) >= _MOST:
-            raise ProtocolError(f"there are more than {_MOST} depth maps and masks at once")
-        if kind < len(_TRACKS):  # a later kind is passed over
-            found.append(CodedMap(time_us, _TRACKS[kind], width, height, bool(is_deep), code))
-    return found
+        if len(maps) >= _MAX_MAPS:
+            raise ProtocolError(f"there are more than {_MAX_MAPS} depth maps and masks at once")
+        if track_number < len(_TRACKS):
+            track = _TRACKS[track_number]
+            maps.append(CodedMap(time_us, track, width, height, is_16_bit, map_data))
+    return maps

@@ -1,4 +1,7 @@
-"""Who a camera is: its name, and the token that holds its keys."""
+"""A camera's credentials as text: its token, and the pass that lets a relay carry its datagrams.
+
+Each is a prefix and then, in URL-safe base64, some keys and a checksum that catches typing errors.
+"""
 
 import base64
 import hmac
@@ -11,13 +14,15 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from sidelight.errors import SidelightError
 
-CAMERA_PREFIX, PASS_PREFIX = "slc_", "slr_"
+CAMERA_PREFIX = "slc_"
+PASS_PREFIX = "slr_"
 KEY_BYTES = 32
+_CHECKSUM_BYTES = 2
 
 
 @dataclass(frozen=True, slots=True)
 class CameraToken:
-    """The camera's private key and the server's public one. The server keeps the other halves."""
+    """The camera's private key and the server's public key. The server keeps the other halves."""
 
     secret: bytes = field(repr=False)
     server: bytes
@@ -28,52 +33,59 @@ class CameraToken:
 
     @property
     def text(self) -> str:
-        return _text(CAMERA_PREFIX, self.secret + self.server)
+        return _encode_keys(CAMERA_PREFIX, self.secret + self.server)
 
     @classmethod
     def parse(cls, text: str) -> Self:
         text = text.strip()
         if not text.startswith(CAMERA_PREFIX):
-            raise _bad_token("is not a camera's")
-        raw = _keys_in(text.removeprefix(CAMERA_PREFIX))
-        token = cls(raw[:KEY_BYTES], raw[KEY_BYTES : 2 * KEY_BYTES])
+            raise _token_error("is not a camera's")
+        keys = _decode_keys(text.removeprefix(CAMERA_PREFIX))
+        token = cls(secret=keys[:KEY_BYTES], server=keys[KEY_BYTES : 2 * KEY_BYTES])
         if len(token.server) != KEY_BYTES or token.text != text:
-            raise _bad_token("is cut short or mistyped")
+            raise _token_error("is cut short or mistyped")
         return token
 
 
-def hop_key(own: X25519PrivateKey, other: bytes) -> bytes:
-    """A camera and its server both come to this. It tags their datagrams, and opens nothing."""
-    return hmac.digest(own.exchange(X25519PublicKey.from_public_bytes(other)), b"hop", "sha256")
+def hop_key(private_key: X25519PrivateKey, peer_key: bytes) -> bytes:
+    """Derive the key that authenticates the datagrams between a camera and its server.
+
+    Both ends get the same result. The key decrypts nothing, so a relay may be given it.
+    """
+    shared_secret = private_key.exchange(X25519PublicKey.from_public_bytes(peer_key))
+    return hmac.digest(shared_secret, b"hop", "sha256")
 
 
 def write_pass(hop_keys: Sequence[bytes]) -> str:
-    """What lets a relay carry these cameras."""
-    return _text(PASS_PREFIX, b"".join(hop_keys))
+    """Return the pass that lets a relay carry the cameras with these hop keys."""
+    return _encode_keys(PASS_PREFIX, b"".join(hop_keys))
 
 
 def read_pass(text: str) -> list[bytes]:
-    raw = _keys_in((text := text.strip()).removeprefix(PASS_PREFIX))
-    keys = [raw[at : at + KEY_BYTES] for at in range(0, len(raw), KEY_BYTES)]
-    if not keys or len(raw) % KEY_BYTES or write_pass(keys) != text:
+    """Return the hop keys in a relay's pass."""
+    text = text.strip()
+    data = _decode_keys(text.removeprefix(PASS_PREFIX))
+    keys = [data[start : start + KEY_BYTES] for start in range(0, len(data), KEY_BYTES)]
+    if not keys or len(data) % KEY_BYTES or write_pass(keys) != text:
         fault = "is cut short or mistyped" if text.startswith(PASS_PREFIX) else "is not a relay's"
         raise SidelightError(f"the pass {fault}; `sidelight token pass CAMERA` makes one")
     return keys
 
 
-def _text(prefix: str, keys: bytes) -> str:
-    check = zlib.crc32(keys).to_bytes(4, "little")[:2]
-    return prefix + base64.urlsafe_b64encode(keys + check).decode()
+def _encode_keys(prefix: str, keys: bytes) -> str:
+    checksum = zlib.crc32(keys).to_bytes(4, "little")[:_CHECKSUM_BYTES]
+    return prefix + base64.urlsafe_b64encode(keys + checksum).decode()
 
 
-def _keys_in(text: str) -> bytes:
+def _decode_keys(text: str) -> bytes:
+    """Return the keys, or nothing if the text is not base64. Encode them again to verify them."""
     try:
-        return base64.urlsafe_b64decode(text)[:-2]
+        return base64.urlsafe_b64decode(text)[:-_CHECKSUM_BYTES]
     except ValueError:
         return b""
 
 
-def _bad_token(fault: str) -> SidelightError:
+def _token_error(fault: str) -> SidelightError:
     return SidelightError(
         f"the token {fault}; `sidelight token add NAME --role camera` on the server makes one"
     )

@@ -1,57 +1,86 @@
-"""What the server tells a camera about private regions: first of all, and again at any change."""
+"""The privacy policy: the server's first message to a camera, repeated whenever it changes."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.keys.hierarchy import ROOT_BYTES, SECRET_BYTES, PrivacyKey
 from sidelight.regions import MAX_POLYGON_POINTS, MAX_REGIONS, Region
 
-_KIND = 0xF0  # type 7 among the video's messages, and past the kinds of `recording`
-_TAKES_STATUS = 0x01  # in a last byte of features, which 0.1.0 neither sends nor reads
-_WHOLE = (1 << 16) - 1  # a picture's side
+# A flag in the optional last byte, which lists features. 0.1.0 neither sends nor reads that byte.
+_ACCEPTS_STATUS = 0x01
+_COORDINATE_BITS = 16
+_FULL_SIDE = (1 << _COORDINATE_BITS) - 1  # the coordinate of a picture's far edge
 
 
 @dataclass(frozen=True, slots=True)
 class PrivacyPolicy:
-    key: PrivacyKey  # the camera's own in the server's tree, for use if the owner has given it none
-    regions: tuple[Region, ...] = ()  # polygons in shares, to hide besides the camera's own
-    accepts_status: bool = False  # the server understands `recording.CameraStatus`
+    """What a camera must mask, and the key to seal it with.
+
+    Its encoding here leaves out the first byte: see `parser`.
+    """
+
+    key: PrivacyKey  # The camera's key in the server's tree, used if the owner has given it none.
+    # Polygons, in shares of the picture's sides, to mask besides those in the camera's settings.
+    regions: tuple[Region, ...] = ()
+    accepts_status: bool = False  # The server understands `CameraStatus`.
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.number(len(self.regions))
+        for region in self.regions:
+            _write_polygon(writer, region)
+        features = bytes([_ACCEPTS_STATUS]) if self.accepts_status else b""
+        return self.key.root + self.key.secret + writer.finish() + features
+
+    @classmethod
+    def from_bytes(cls, data: bytes, camera: str) -> Self:
+        """Decode the policy that was sent to the camera with this name."""
+        reader = BitReader(data)
+        root = reader.take(ROOT_BYTES)
+        secret = reader.take(SECRET_BYTES)
+        region_count = reader.number()
+        if region_count > MAX_REGIONS:
+            raise ProtocolError(f"the server asked for over {MAX_REGIONS} private regions")
+        regions = tuple(_read_polygon(reader) for _ in range(region_count))
+        features = int.from_bytes(reader.rest()[:1])
+        return cls(PrivacyKey(root, secret, camera), regions, bool(features & _ACCEPTS_STATUS))
 
 
-def is_about_privacy(payload: bytes) -> bool:
-    return payload[:1] == bytes([_KIND])
+def _write_polygon(writer: BitWriter, region: Region) -> None:
+    writer.blob(region.name.encode(), 3)
+    writer.number(len(region.points), 2)
+    for point in region.points:
+        for share in point:
+            writer.bits(round(share * _FULL_SIDE), _COORDINATE_BITS)
 
 
-def write(terms: PrivacyPolicy) -> bytes:
-    out = BitWriter()
-    out.number(len(terms.regions))
-    for region in terms.regions:
-        out.blob(region.name.encode(), 3)
-        out.number(len(region.points), 2)
-        for share in (share for point in region.points for share in point):
-            out.bits(round(share * _WHOLE), 16)
-    features = bytes([_TAKES_STATUS]) if terms.accepts_status else b""
-    return bytes([_KIND]) + terms.key.root + terms.key.secret + out.finish() + features
+def _read_polygon(reader: BitReader) -> Region:
+    name = reader.blob(3).decode("latin-1")
+    point_count = reader.number(2)
+    if not 3 <= point_count <= MAX_POLYGON_POINTS:
+        raise ProtocolError("the server asked for a private region that is no polygon")
+    points = []
+    for _ in range(point_count):
+        x = reader.bits(_COORDINATE_BITS) / _FULL_SIDE
+        y = reader.bits(_COORDINATE_BITS) / _FULL_SIDE
+        points.append((x, y))
+    try:
+        return Region(name=name, points=tuple(points), in_shares=True)
+    except SidelightError as error:
+        raise ProtocolError(str(error)) from None
 
 
-def read(payload: bytes, camera: str) -> PrivacyPolicy:
-    reader, regions = BitReader(payload), []
-    if reader.bits(8) != _KIND:
-        raise ProtocolError("the server did not begin with its terms for private regions")
-    root, secret = (reader.bits(8 * size).to_bytes(size) for size in (ROOT_BYTES, SECRET_BYTES))
-    if (count := reader.number()) > MAX_REGIONS:
-        raise ProtocolError(f"the server asked for over {MAX_REGIONS} private regions")
-    for _ in range(count):
-        name, corners = reader.blob(3).decode("latin-1"), reader.number(2)
-        if not 3 <= corners <= MAX_POLYGON_POINTS:
-            raise ProtocolError("the server asked for a private region that is no polygon")
-        points = tuple((reader.bits(16) / _WHOLE, reader.bits(16) / _WHOLE) for _ in range(corners))
-        try:
-            regions.append(Region(name=name, points=points, in_shares=True))
-        except SidelightError as error:
-            raise ProtocolError(str(error)) from None
-    features = int.from_bytes(reader.rest()[:1])
-    return PrivacyPolicy(
-        PrivacyKey(root, secret, camera), tuple(regions), bool(features & _TAKES_STATUS)
-    )
+def is_about_privacy(payload: bytes) -> bool:  # TEMP
+    return payload[:1] == bytes([0xF0])
+
+
+def write(terms: PrivacyPolicy) -> bytes:  # TEMP
+    return bytes([0xF0]) + terms.to_bytes()
+
+
+def read(payload: bytes, camera: str) -> PrivacyPolicy:  # TEMP
+    from sidelight.protocol import parser
+
+    return parser.parse_privacy_policy(payload, camera)

@@ -1,140 +1,207 @@
-"""Messages that see footage safely into the recording. Each is a batch of its own.
+"""The messages that get footage safely into the server's recording.
 
-A *run* is one life of a camera's process, and a frame is known by its run and its time in that run.
-A connection has two lanes, each a video stream: the live one, and one for the backlog, whose
-batches carry a prefix.
+A *capture session* is one life of a camera's process. A frame is identified by its session's ID
+and its time within that session. A connection carries two video streams: the live one, and the
+backlog, which brings footage from the camera's spool. Each stream begins with a `StreamOrigin`,
+and the server answers its frames with `StorageAck`s.
 """
 
-from dataclasses import astuple, dataclass
-from typing import TypeAlias
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
 
 SESSION_ID_BITS = 48
-NEVER_US = (1 << 55) - 1  # later than any frame
-MAX_ERROR_BYTES = 200  # bytes
-_FIRST_KIND = 0xE8  # type 7 among the video's messages, and past the kinds of `stills`
-_BACKLOG = 0xFF
+NEVER_US = (1 << 55) - 1  # later than any frame, and the largest number that a message may hold
+MAX_ERROR_BYTES = 200
+
+
+class RecordingMessage(ABC):
+    """A message about recording. Its encoding here leaves out the first byte: see `parser`."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def to_bytes(self) -> bytes: ...
+
+    @classmethod
+    @abstractmethod
+    def from_bytes(cls, data: bytes) -> Self: ...
 
 
 @dataclass(frozen=True, slots=True)
-class StreamOrigin:
-    """Comes before a lane's video, and says whose frames these are."""
+class StreamOrigin(RecordingMessage):
+    """Comes before a stream's video, and says which session its frames are from, and how old."""
 
     session_id: int
-    from_us: int  # earlier frames are sent only for later ones to lean on
-    age_us: int  # how long ago the frame at that time was captured
-    is_age_reliable: (
-        bool  # it is from a steady clock, and not from one that may have been set since
-    )
-    display_from_us: int = 0  # earlier frames are for the recording alone
+    from_us: int  # Earlier frames are sent only as references for later ones.
+    age_us: int  # how long ago the frame at `from_us` was captured
+    is_age_reliable: bool  # It is from a monotonic clock, not one that may have been set since.
+    display_from_us: int = 0  # Earlier frames are recorded, but not displayed live.
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.number(self.session_id, SESSION_ID_BITS)
+        writer.number(self.from_us, 16)
+        writer.number(self.age_us, 16)
+        writer.bits(self.is_age_reliable, 1)
+        writer.number(self.display_from_us, 16)
+        return writer.finish()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        session_id = reader.number(SESSION_ID_BITS)
+        from_us = reader.number(16)
+        age_us = reader.number(16)
+        is_age_reliable = bool(reader.bits(1))
+        display_from_us = reader.number(16)
+        _check_well_formed(reader, session_id, from_us, age_us, display_from_us)
+        return cls(session_id, from_us, age_us, is_age_reliable, display_from_us)
 
 
 @dataclass(frozen=True, slots=True)
-class StorageAck:
-    """On a lane's frames since its last verdict, up to and including this time."""
+class StorageAck(RecordingMessage):
+    """Says what became of a stream's frames since the last ack, up to and including a time."""
 
     until_us: int
-    is_stored: bool  # they are durable, or not wanted. If not, the camera is to send them again
+    is_stored: bool  # They are durable, or not wanted. Otherwise the camera must send them again.
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.number(self.until_us, 24)
+        writer.bits(self.is_stored, 1)
+        return writer.finish()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        until_us = reader.number(24)
+        is_stored = bool(reader.bits(1))
+        _check_well_formed(reader, until_us)
+        return cls(until_us, is_stored)
 
 
 @dataclass(frozen=True, slots=True)
-class SpoolReport:
-    """The drops are since the camera started."""
+class SpoolReport(RecordingMessage):
+    """What the camera's spool holds now, and what it has dropped since the camera started.
+
+    The fields' names are public: they appear among a camera's statistics in the API.
+    """
 
     spool_bytes: int = 0
     spool_frames: int = 0
     dropped_wz_frames: int = 0
     dropped_key_frames: int = 0
 
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.number(self.spool_bytes, 4)
+        writer.number(self.spool_frames, 4)
+        writer.number(self.dropped_wz_frames, 4)
+        writer.number(self.dropped_key_frames, 4)
+        return writer.finish()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        counts = [reader.number(4) for _ in range(4)]
+        _check_well_formed(reader, *counts)
+        return cls(*counts)
+
 
 @dataclass(frozen=True, slots=True)
-class ReferencePayload:
-    """On the backlog's lane: a bundle of private regions that comes without its group, for later
-    ones to lean on. The server answers with the time alone.
+class ReferencePayload(RecordingMessage):
+    """A GOP's private regions, sent in the backlog without the GOP, because later ones need them.
+
+    The server acknowledges it with the same message, without the data.
     """
 
-    until_us: int
+    until_us: int  # the time of the GOP's last frame
     data: bytes = b""
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.number(self.until_us, 24)
+        return writer.finish() + self.data
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        message = cls(until_us=reader.number(24), data=reader.rest())
+        _check_well_formed(reader, message.until_us)
+        return message
 
 
 @dataclass(frozen=True, slots=True)
-class CameraStatus:
-    """Sent when it changes, to a server whose terms allow it. The counts are since the camera
-    started.
+class CameraStatus(RecordingMessage):
+    """The camera's health, sent at each change if the server's privacy policy accepts it.
+
+    The counts are totals since the camera started.
     """
 
     has_video: bool = True
-    interval_s: int = 0  # between frames, if that is so long that silence says nothing
-    unreadable_frames: int = 0  # the source sent them damaged
-    skipped_frames: int = 0  # the camera was too slow to encode them, or to spool them
-    diverted_frames: int = 0  # they went to the spool because the link could not take them
-    damaged_spool_frames: int = 0  # they could not be read back from the spool
-    error: str = ""  # the source's last. It is empty if this connection has carried it already
+    interval_s: int = 0  # between frames, if that is so long that silence is no sign of a fault
+    unreadable_frames: int = 0  # The source sent them damaged.
+    skipped_frames: int = 0  # The camera was too slow to encode them, or to spool them.
+    diverted_frames: int = 0  # They went to the spool because the link could not take them.
+    damaged_spool_frames: int = 0  # They could not be read back from the spool.
+    error: str = ""  # The source's last error, or empty if this connection has carried it already.
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        writer.bits(self.has_video, 1)
+        writer.number(self.interval_s, 4)
+        writer.number(self.unreadable_frames, 4)
+        writer.number(self.skipped_frames, 4)
+        writer.number(self.diverted_frames, 4)
+        writer.number(self.damaged_spool_frames, 4)
+        return writer.finish() + self.error.encode(errors="replace")[:MAX_ERROR_BYTES]
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        has_video = bool(reader.bits(1))
+        numbers = [reader.number(4) for _ in range(5)]
+        error = _blank_unprintable(reader.rest()[:MAX_ERROR_BYTES])
+        _check_well_formed(reader, *numbers)
+        interval_s, unreadable, skipped, diverted, damaged = numbers
+        return cls(has_video, interval_s, unreadable, skipped, diverted, damaged, error)
 
 
-RecordingMessage: TypeAlias = (
-    StreamOrigin | StorageAck | SpoolReport | ReferencePayload | CameraStatus
-)
-# For each field, the order of its exponential Golomb code, or None for a flag. Data comes last.
-_FIELDS: dict[type[RecordingMessage], tuple[int | None, ...]] = {
-    StreamOrigin: (SESSION_ID_BITS, 16, 16, None, 16),
-    StorageAck: (24, None),
-    SpoolReport: (4, 4, 4, 4),
-    ReferencePayload: (24,),
-    CameraStatus: (None, 4, 4, 4, 4, 4),
-}
-
-
-def is_about_recording(payload: bytes) -> bool:
-    return bool(payload) and payload[0] >> 3 == _FIRST_KIND >> 3
-
-
-def write(message: RecordingMessage) -> bytes:
-    out = BitWriter()
-    out.bits(_FIRST_KIND + list(_FIELDS).index(type(message)), 8)
-    values = list(astuple(message))
-    data = b""
-    if isinstance(message, ReferencePayload):
-        data = values.pop()
-    elif isinstance(message, CameraStatus):
-        data = values.pop().encode(errors="replace")[:MAX_ERROR_BYTES]
-    for value, order in zip(values, _FIELDS[type(message)], strict=True):
-        if order is None:
-            out.bits(value, 1)
-        else:
-            out.number(value, order)
-    return out.finish() + data
-
-
-def read(payload: bytes) -> RecordingMessage:
-    reader = BitReader(payload)
-    if (number := reader.bits(8) - _FIRST_KIND) >= len(_FIELDS):
-        raise ProtocolError("unknown message about recording; is the other end a newer Sidelight?")
-    kind = list(_FIELDS)[number]
-    values = [bool(reader.bits(1)) if own is None else reader.number(own) for own in _FIELDS[kind]]
-    data: list[bytes | str] = []
-    if kind is ReferencePayload:
-        data.append(reader.rest())
-    elif kind is CameraStatus:
-        data.append(_printable(reader.rest()[:MAX_ERROR_BYTES]))
-    if reader.left >= 8 or max(values) > NEVER_US:
+def _check_well_formed(reader: BitReader, *numbers: int) -> None:
+    """Refuse a message that has bytes left over, or a number that is too large."""
+    if reader.left >= 8 or max(numbers) > NEVER_US:
         raise ProtocolError("a message about recording is malformed")
-    return kind(*values, *data)  # type: ignore[arg-type]
 
 
-def _printable(text: bytes) -> str:
-    """A camera's words go into the server's log, and must not forge lines of it."""
+def _blank_unprintable(text: bytes) -> str:
+    """Decode a camera's text so that it cannot forge lines in the server's log."""
     characters = text.decode(errors="replace")
     return "".join(character if character.isprintable() else " " for character in characters)
 
 
-def on_backlog(serial: int, batch: bytes) -> bytes:
-    """Each stream of the backlog has a new serial, so that none gets the last one's messages."""
-    return bytes([_BACKLOG, serial % 256]) + batch
+def is_about_recording(payload: bytes) -> bool:  # TEMP
+    return bool(payload) and payload[0] >> 3 == 0xE8 >> 3
 
 
-def from_backlog(payload: bytes) -> tuple[int, bytes] | None:
-    """The serial and the batch, or None if this is not the backlog's."""
-    return (payload[1], payload[2:]) if len(payload) > 2 and payload[0] == _BACKLOG else None
+def write(message: RecordingMessage) -> bytes:  # TEMP
+    from sidelight.protocol import parser
+
+    return parser.serialize(message)
+
+
+def read(payload: bytes) -> RecordingMessage:  # TEMP
+    from sidelight.protocol import parser
+
+    return parser._parse_recording_message(payload)
+
+
+def on_backlog(serial: int, batch: bytes) -> bytes:  # TEMP
+    return bytes([0xFF, serial % 256]) + batch
+
+
+def from_backlog(payload: bytes) -> tuple[int, bytes] | None:  # TEMP
+    return (payload[1], payload[2:]) if len(payload) > 2 and payload[0] == 0xFF else None

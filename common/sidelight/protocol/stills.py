@@ -1,8 +1,14 @@
-"""Messages about stills. Each is a batch of its own, which the video's state machines never see."""
+"""The messages about stills. They share the link with video, whose codecs never see them.
+
+The camera keeps each still and sends a `StillOffer`. The server fetches the still's coarse layers
+at once, and then sends a `StillOfferAck`. It fetches finer layers only when somebody asks for them.
+On a one-way link nothing can be fetched, so `StillFragment`s follow the offer instead.
+"""
 
 import enum
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Self
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
@@ -10,171 +16,214 @@ from sidelight.protocol.video import printable_text
 
 STILL_ID_BITS = 48
 REQUEST_ID_BITS = 32
-MAX_FETCH_BYTES = 1 << 20  # bytes in one answer
-MAX_SPANS = 1024
-MAX_STILL_BYTES = 1 << 30  # bytes
+AGE_BITS = 40  # of an age in milliseconds
+MAX_FETCH_BYTES = 1 << 20  # in one reply
+MAX_SPANS = 1024  # in one fetch
+MAX_STILL_BYTES = 1 << 30
 MAX_COARSE_BYTES = 4 << 20
-_TYPE = 7  # among the video's message types. The first eight of its kinds are these
 
 
 class Cause(enum.StrEnum):
+    """Why a still was taken."""
+
     TIMER = "timer"
     MOTION = "motion"
     REQUEST = "request"
 
 
+_CAUSES = Cause.TIMER, Cause.MOTION, Cause.REQUEST  # as numbered on the wire
+
+
+class StillMessage(ABC):
+    """A message about stills. Its encoding here leaves out the first byte: see `parser`."""
+
+    __slots__ = ()
+
+    def to_bytes(self) -> bytes:
+        writer = BitWriter()
+        self._write(writer)
+        return writer.finish()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        reader = BitReader(data)
+        message = cls._read(reader)
+        if reader.left >= 8:
+            raise ProtocolError("a batch goes on past its end")
+        return message
+
+    @abstractmethod
+    def _write(self, writer: BitWriter) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def _read(cls, reader: BitReader) -> Self: ...
+
+
+# From the camera to the server.
+
+
 @dataclass(frozen=True, slots=True)
-class StillOffer:
-    """The camera holds this still. Its first `coarse` bytes are for the server to take at once."""
+class StillOffer(StillMessage):
+    """Says that the camera holds a new still."""
 
     id: int
     cause: Cause
     age_ms: int
-    size: int
-    coarse_size: int
-    request_id: int = 0  # of the last Take that came before its frame, if it answers one
+    size: int  # of its file, in bytes
+    coarse_size: int  # the bytes at the file's start that the server should fetch at once
+    request_id: int = 0  # of the last TakeStillRequest before its frame, if it answers one
+
+    def _write(self, writer: BitWriter) -> None:
+        writer.bits(self.id, STILL_ID_BITS)
+        writer.bits(self.request_id, REQUEST_ID_BITS)
+        writer.number(_CAUSES.index(self.cause))
+        writer.number(self.age_ms, 10)
+        writer.number(self.size, 10)
+        writer.number(self.coarse_size, 10)
+
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        still_id = reader.bits(STILL_ID_BITS)
+        request_id = reader.bits(REQUEST_ID_BITS)
+        cause_number = reader.number()
+        age_ms = reader.number(10)
+        size = reader.number(10)
+        coarse_size = reader.number(10)
+        if (
+            cause_number >= len(_CAUSES)
+            or age_ms >= 1 << AGE_BITS
+            or not 0 < coarse_size <= min(size, MAX_COARSE_BYTES)
+        ):
+            raise ProtocolError("an offer of a still is malformed")
+        if size > MAX_STILL_BYTES:
+            raise ProtocolError(f"a still is over the limit of {MAX_STILL_BYTES >> 20} MiB")
+        return cls(still_id, _CAUSES[cause_number], age_ms, size, coarse_size, request_id)
 
 
 @dataclass(frozen=True, slots=True)
-class FetchStillReply:
-    """The answer to the Fetch: all its spans, joined. Empty if the camera has dropped the still."""
+class FetchStillReply(StillMessage):
+    """All the spans of the last fetch, joined. It is empty if the camera has dropped the still."""
 
     data: bytes
 
+    def _write(self, writer: BitWriter) -> None:
+        writer.blob(self.data, 10)
+
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        return cls(reader.blob(10))
+
 
 @dataclass(frozen=True, slots=True)
-class TakeStillRefusal:
+class TakeStillRefusal(StillMessage):
+    """Says why the camera will not, or could not, take a still that the server requested."""
+
     request_id: int
     reason: str
 
+    def _write(self, writer: BitWriter) -> None:
+        writer.bits(self.request_id, REQUEST_ID_BITS)
+        writer.blob(self.reason.encode(), 4)
 
-@dataclass(frozen=True, slots=True)
-class TakeStillRequest:
-    """Make a still of the next frame."""
-
-    request_id: int
-
-
-@dataclass(frozen=True, slots=True)
-class FetchStillRequest:
-    """Send these bytes of a still. The server waits for the answer before it asks again."""
-
-    id: int
-    spans: tuple[range, ...]  # in rising order
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        return cls(request_id=reader.bits(REQUEST_ID_BITS), reason=printable_text(reader.blob(4)))
 
 
 @dataclass(frozen=True, slots=True)
-class StillOfferAck:
-    """The server has dealt with this offer, and it need not be made again."""
-
-    id: int
-
-
-@dataclass(frozen=True, slots=True)
-class StillFragment:
-    """Of the still that a shipment offers, on a one-way link."""
+class StillFragment(StillMessage):
+    """On a one-way link, some bytes of the still that the same FEC block offers."""
 
     offset: int
     data: bytes
 
+    def _write(self, writer: BitWriter) -> None:
+        writer.number(self.offset, 16)
+        writer.blob(self.data, 10)
 
-UplinkStillMessage: TypeAlias = StillOffer | FetchStillReply | TakeStillRefusal | StillFragment
-DownlinkStillMessage: TypeAlias = TakeStillRequest | FetchStillRequest | StillOfferAck
-_KINDS: tuple[type[UplinkStillMessage | DownlinkStillMessage], ...] = (
-    StillOffer,
-    FetchStillReply,
-    TakeStillRefusal,
-    TakeStillRequest,
-    FetchStillRequest,
-    StillOfferAck,
-    StillFragment,
-)
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        return cls(offset=reader.number(16), data=reader.blob(10))
 
 
-def is_about_stills(payload: bytes) -> bool:
-    return bool(payload) and payload[0] >> 3 == _TYPE << 2
+# From the server to the camera.
 
 
-def write(message: UplinkStillMessage | DownlinkStillMessage) -> bytes:
-    out = BitWriter()
-    out.bits(_TYPE, 3)
-    out.bits(_KINDS.index(type(message)), 5)
-    match message:
-        case StillOffer(number, cause, age_ms, size, coarse, ticket):
-            out.bits(number, STILL_ID_BITS)
-            out.bits(ticket, REQUEST_ID_BITS)
-            out.number(list(Cause).index(cause))
-            for value in (age_ms, size, coarse):
-                out.number(value, 10)
-        case FetchStillReply(data):
-            out.blob(data, 10)
-        case StillFragment(at, data):
-            out.number(at, 16)
-            out.blob(data, 10)
-        case TakeStillRefusal(ticket, reason):
-            out.bits(ticket, REQUEST_ID_BITS)
-            out.blob(reason.encode(), 4)
-        case TakeStillRequest(ticket):
-            out.bits(ticket, REQUEST_ID_BITS)
-        case StillOfferAck(number):
-            out.bits(number, STILL_ID_BITS)
-        case FetchStillRequest(number, spans):
-            out.bits(number, STILL_ID_BITS)
-            out.number(len(spans) - 1)
-            end = 0
-            for span in spans:
-                out.number(span.start - end, 10)
-                out.number(len(span) - 1, 10)
-                end = span.stop
-    return out.finish()
+@dataclass(frozen=True, slots=True)
+class TakeStillRequest(StillMessage):
+    """Asks the camera to make a still of its next frame."""
+
+    request_id: int
+
+    def _write(self, writer: BitWriter) -> None:
+        writer.bits(self.request_id, REQUEST_ID_BITS)
+
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        return cls(reader.bits(REQUEST_ID_BITS))
 
 
-def read(payload: bytes) -> UplinkStillMessage | DownlinkStillMessage:
-    reader = BitReader(payload)
-    if (kind := reader.bits(8) & 31) >= len(_KINDS):
-        raise ProtocolError("unknown message about stills; is the other end a newer Sidelight?")
-    message = _read_fields(_KINDS[kind], reader)
-    if reader.left >= 8:
-        raise ProtocolError("a batch goes on past its end")
-    return message
+@dataclass(frozen=True, slots=True)
+class FetchStillRequest(StillMessage):
+    """Asks for some bytes of a still. The server waits for the reply before it asks again."""
+
+    id: int
+    spans: tuple[range, ...]  # in rising order
+
+    def _write(self, writer: BitWriter) -> None:
+        writer.bits(self.id, STILL_ID_BITS)
+        writer.number(len(self.spans) - 1)
+        end = 0
+        for span in self.spans:
+            writer.number(span.start - end, 10)
+            writer.number(len(span) - 1, 10)
+            end = span.stop
+
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        still_id = reader.bits(STILL_ID_BITS)
+        span_count = reader.number() + 1
+        spans = []
+        end = 0
+        for _ in range(min(span_count, MAX_SPANS)):
+            start = end + reader.number(10)
+            end = start + reader.number(10) + 1
+            spans.append(range(start, end))
+        if (
+            span_count > MAX_SPANS
+            or end > MAX_STILL_BYTES
+            or sum(map(len, spans)) > MAX_FETCH_BYTES
+        ):
+            raise ProtocolError("a request for part of a still is over the limit")
+        return cls(still_id, tuple(spans))
 
 
-def _read_fields(
-    kind: type[UplinkStillMessage | DownlinkStillMessage], reader: BitReader
-) -> UplinkStillMessage | DownlinkStillMessage:
-    if kind is FetchStillReply:
-        return FetchStillReply(reader.blob(10))
-    if kind is StillFragment:
-        return StillFragment(reader.number(16), reader.blob(10))
-    if kind is TakeStillRefusal:
-        return TakeStillRefusal(reader.bits(REQUEST_ID_BITS), printable_text(reader.blob(4)))
-    if kind is TakeStillRequest:
-        return TakeStillRequest(reader.bits(REQUEST_ID_BITS))
-    if kind is StillOfferAck:
-        return StillOfferAck(reader.bits(STILL_ID_BITS))
-    return _read_offer(reader) if kind is StillOffer else _read_fetch(reader)
+@dataclass(frozen=True, slots=True)
+class StillOfferAck(StillMessage):
+    """Says that the server has dealt with an offer, so that it need not be made again."""
+
+    id: int
+
+    def _write(self, writer: BitWriter) -> None:
+        writer.bits(self.id, STILL_ID_BITS)
+
+    @classmethod
+    def _read(cls, reader: BitReader) -> Self:
+        return cls(reader.bits(STILL_ID_BITS))
 
 
-def _read_offer(reader: BitReader) -> StillOffer:
-    number, ticket, cause = (
-        reader.bits(STILL_ID_BITS),
-        reader.bits(REQUEST_ID_BITS),
-        reader.number(),
-    )
-    age_ms, size, coarse = (reader.number(10) for _ in range(3))
-    if cause >= len(Cause) or age_ms >> 40 or not 0 < coarse <= min(size, MAX_COARSE_BYTES):
-        raise ProtocolError("an offer of a still is malformed")
-    if size > MAX_STILL_BYTES:
-        raise ProtocolError(f"a still is over the limit of {MAX_STILL_BYTES >> 20} MiB")
-    return StillOffer(number, list(Cause)[cause], age_ms, size, coarse, ticket)
+def is_about_stills(payload: bytes) -> bool:  # TEMP
+    return bool(payload) and payload[0] >> 3 == 7 << 2
 
 
-def _read_fetch(reader: BitReader) -> FetchStillRequest:
-    number, count, spans, end = reader.bits(STILL_ID_BITS), reader.number() + 1, [], 0
-    for _ in range(min(count, MAX_SPANS)):
-        start = end + reader.number(10)
-        end = start + reader.number(10) + 1
-        spans.append(range(start, end))
-    if count > MAX_SPANS or end > MAX_STILL_BYTES or sum(map(len, spans)) > MAX_FETCH_BYTES:
-        raise ProtocolError("a request for part of a still is over the limit")
-    return FetchStillRequest(number, tuple(spans))
+def write(message: StillMessage) -> bytes:  # TEMP
+    from sidelight.protocol import parser
+
+    return parser.serialize(message)
+
+
+def read(payload: bytes) -> StillMessage:  # TEMP
+    from sidelight.protocol import parser
+
+    return parser.parse_still_message(payload)

@@ -1,6 +1,13 @@
-"""What the camera and the server say to each other. docs/protocol.md gives the rules.
+"""The video messages, and how a batch of them is encoded. docs/protocol.md is the specification.
 
-Groups are numbered from 0 on each connection, in the order sent.
+The camera sends a `StreamFormat`, and then a `Gop` for each group of pictures. A GOP carries its
+key frame, but of its Wyner-Ziv (WZ) frames only headers. The server asks for their syndromes with
+`SyndromeRequest` and `MoreBitsRequest`, and the camera answers each in order with a
+`SyndromeReply`. `GopsDone` then lets the camera forget the GOP. On each connection, GOPs are
+numbered from 0 in the order in which they are sent.
+
+A batch is a run of messages that each start with a type of 3 bits. Type 0 is padding, and type 7 is
+left to the other families of messages: see `parser`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +15,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, get_args
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.coding import MAX_GOP_FRAMES, KeyCodec, Profile
@@ -20,39 +27,54 @@ from sidelight.rect import Rect
 from sidelight.wz import hierarchy
 from sidelight.wz.quantiser import CLASSES, MAX_BOOSTS, MAX_WZ_QP, BoostedArea, Transform
 
-MAX_GOPS_IN_FLIGHT = 64  # groups that may be sent and not yet done; requests name them modulo this
-MAX_GOP_BLOCKS = 1 << 20  # in all the Wyner-Ziv frames of a group
-CLOCK_TICK_S = 0.004
-CLOCK_TICKS = 1 << 16
+_T = TypeVar("_T")
+
+MAX_GOPS_IN_FLIGHT = 64  # sent and not yet done. Requests give a GOP's number modulo this.
+MAX_GOP_BLOCKS = 1 << 20  # in all the WZ frames of one GOP
+MAX_BATCH_MESSAGES = 1024
+MAX_CODEWORDS = 1 << 15  # in a stage: enough for the largest GOP at the greatest depth
+CLOCK_TICK_S = 0.004  # the unit of `SendTime`
+CLOCK_TICKS = 1 << 16  # after which `SendTime` wraps around
+_MAX_TEXT_BYTES = 300  # that are kept of a text from the other end
+
+# Each of these is in the order of its numbers on the wire.
+_PROFILES = Profile.EFFICIENT, Profile.LOW_DELAY, Profile.CLASSIC, Profile.ROBUST, Profile.WAVELET
+_KEY_CODECS = KeyCodec.H264, KeyCodec.JPEG, KeyCodec.LAR
+_COLOURS = Colours.BT601, Colours.BT709
+
+_NOT_RELIT = UNCHANGED, UNCHANGED
+
+
+# From the camera to the server.
 
 
 @dataclass(frozen=True)
 class StreamFormat:
-    """Comes before the first group, and again whenever it changes."""
+    """Describes the GOPs that follow. It comes before the first, and again at any change."""
 
     width: int
     height: int
     rate: Fraction
     profile: Profile
     key_codec: KeyCodec
-    live: bool  # if not, no frame has a deadline
+    live: bool  # If not, no frame has a deadline.
     colours: Colours = Colours.BT601
 
     @property
     def transform(self) -> Transform:
         return Transform.DCT4 if self.profile is Profile.CLASSIC else Transform.DCT8
 
-    def describes(self, frame: Frame) -> bool:
-        return (frame.width, frame.height, frame.colours) == (self.width, self.height, self.colours)
-
     @cached_property
     def interval_us(self) -> int:
         return interval_us(self.rate)
 
+    def describes(self, frame: Frame) -> bool:
+        return (frame.width, frame.height, frame.colours) == (self.width, self.height, self.colours)
+
 
 @dataclass(frozen=True, slots=True)
 class LayerHeader:
-    """For each class of bands, its QP and the bit planes that its codes need."""
+    """For each band class in a temporal layer, its QP and the bit planes that its codes need."""
 
     qps: tuple[int, ...]
     depths: tuple[int, ...]
@@ -60,40 +82,42 @@ class LayerHeader:
 
 @dataclass(frozen=True, slots=True)
 class Gop:
-    """A run of Wyner-Ziv frames and the key frame that ends it, or one such frame alone.
+    """A group of pictures. It has one of three forms:
 
-    With `vectors` it is a wavelet's bands instead, and the low band's layer comes last.
+    - With a `key`: WZ frames in temporal layers, and then the key frame.
+    - With `vectors`: the bands of a temporal wavelet. The low band's layer comes last.
+    - With neither: a single WZ frame.
     """
 
-    time_offsets_us: tuple[int, ...]  # of each frame: its time since the last, less the nominal
-    key: bytes | None  # empty: the last key frame again
-    modes: bytes
+    # For each frame, its time since the frame before, less the nominal interval.
+    time_offsets_us: tuple[int, ...]
+    key: bytes | None  # If it is empty, the last key frame is repeated.
+    modes: bytes  # For each block, whether it is coded, or else which reference it copies.
     layers: tuple[LayerHeader | None, ...]  # None where every block is skipped
-    # For each Wyner-Ziv frame in decoding order, how its two references are relit.
+    # For each WZ frame in decoding order, how its two references are relit.
     lighting: tuple[tuple[Lighting, Lighting], ...]
     boosts: tuple[BoostedArea, ...] = ()
-    private_regions: bytes = b""  # the private regions of its frames; see `privacy.bundle`
+    private_regions: bytes = b""  # those of its frames, sealed: a `GopPayload`
     vectors: bytes | None = None  # see `wz.lifting`
-    preferences: bytes = b""  # if any, a flag for each coded block: `before` is the better
-    tracks: bytes = b""  # its frames' depth maps and masks; see `tracks`
+    # If present, a flag for each coded block, set where `before` is the better reference.
+    preferences: bytes = b""
+    tracks: bytes = b""  # its frames' depth maps and masks: see `media.tracks`
 
     @property
     def is_hierarchical(self) -> bool:
-        """Whether its frames go in layers under the last."""
+        """Whether its frames form temporal layers under the last one."""
         return self.key is not None or self.vectors is not None
 
     @property
     def size(self) -> int:
-        return sum(
-            len(own or b"")
-            for own in (
-                self.key,
-                self.modes,
-                self.private_regions,
-                self.vectors,
-                self.preferences,
-                self.tracks,
-            )
+        """The bytes of coded data that it holds, not counting headers."""
+        return (
+            len(self.key or b"")
+            + len(self.modes)
+            + len(self.private_regions)
+            + len(self.vectors or b"")
+            + len(self.preferences)
+            + len(self.tracks)
         )
 
 
@@ -106,52 +130,62 @@ class SyndromeReply:
 
 @dataclass(frozen=True, slots=True)
 class SendTime:
-    """When a live camera sent this batch, in ticks that wrap around."""
+    """When a live camera sent this batch. The server needs it to detect congestion."""
 
     ticks: int
 
 
 @dataclass(frozen=True, slots=True)
 class EndOfStream:
-    """No more groups will follow."""
+    """Says that no more GOPs will follow."""
+
+
+# From the server to the camera.
 
 
 @dataclass(frozen=True, slots=True)
 class SyndromeRequest:
-    """Begin a stage of a group: send each part's checksum and first `size` syndrome bytes."""
+    """Begins a stage of a GOP. Asks for each codeword's checksum and the start of its syndrome."""
 
     gop: int
     layer: int
-    classes: range  # of classes
-    block_selection: bytes | None  # coded flags for the layer's blocks; None: all of them
-    size: int
+    classes: range  # the band classes that the stage covers
+    block_selection: bytes | None  # Coded flags for the layer's blocks. None selects them all.
+    size: int  # bytes of each syndrome
 
 
 @dataclass(frozen=True, slots=True)
 class MoreBitsRequest:
-    """Send this many further bytes of each part of the group's open stage."""
+    """Asks for further syndrome bytes of the GOP's current stage."""
 
     gop: int
-    sizes: tuple[int, ...]
+    sizes: tuple[int, ...]  # bytes, for each codeword
 
 
 @dataclass(frozen=True, slots=True)
 class GopsDone:
-    """This many more groups have been put out, and the camera may forget them."""
+    """Says that this many more GOPs have been output, so the camera may forget them."""
 
     count: int
 
 
 @dataclass(frozen=True, slots=True)
 class CongestionReport:
-    """Groups arrive later and later, and this is the rate at which the link delivers them."""
+    """Says that GOPs arrive later and later, and at what rate the link delivers them."""
 
     bytes_per_second: int
 
 
 @dataclass(frozen=True, slots=True)
+class ConnectionClose:
+    """Says why the server is ending the connection."""
+
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
 class RegionBoost:
-    """Code a region of the frames at this QP, from the next frame on, for so long."""
+    """A region to code at a given QP, from the next frame on, for a limited time."""
 
     region: Rect
     qp: int
@@ -160,277 +194,324 @@ class RegionBoost:
 
 @dataclass(frozen=True, slots=True)
 class BoostUpdate:
-    """These take the place of all earlier ones."""
+    """The boosts that now apply. They replace all earlier ones."""
 
     boosts: tuple[RegionBoost, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class ConnectionClose:
-    """The server is ending the connection."""
-
-    reason: str
-
-
-def printable_text(text: bytes) -> str:
-    """Text from the other end, made fit for one line of a log."""
-    return "".join(c if c.isprintable() else "?" for c in text[:300].decode(errors="replace"))
-
-
 BitsRequest: TypeAlias = SyndromeRequest | MoreBitsRequest
+# These two list the messages in the order of their types on the wire, which start at 1.
 UplinkVideoMessage: TypeAlias = StreamFormat | Gop | SyndromeReply | SendTime | EndOfStream
 DownlinkVideoMessage: TypeAlias = (
     SyndromeRequest | MoreBitsRequest | GopsDone | CongestionReport | ConnectionClose | BoostUpdate
 )
-
-
-# MERGED: Batches of messages to bytes and back. Each message starts with a 3-bit type; 0 is padding,
-# MERGED: and 7 marks the batches of `stills`, `recording`, `privacy` and `shipments`.
-
-T = TypeVar("T")
-
-MAX_BATCH_MESSAGES = 1024  # messages
-MAX_PARTS = 1 << 15  # enough for the largest group at the greatest depth
-
-_UP: tuple[type[UplinkVideoMessage], ...] = (
-    StreamFormat,
-    Gop,
-    SyndromeReply,
-    SendTime,
-    EndOfStream,
-)
-_DOWN: tuple[type[DownlinkVideoMessage], ...] = (
-    SyndromeRequest,
-    MoreBitsRequest,
-    GopsDone,
-    CongestionReport,
-    ConnectionClose,
-    BoostUpdate,
-)
-_PROFILES = (Profile.EFFICIENT, Profile.LOW_DELAY, Profile.CLASSIC, Profile.ROBUST, Profile.WAVELET)
-_KEY_CODECS = (KeyCodec.H264, KeyCodec.JPEG, KeyCodec.LAR)
-_COLOURS = (Colours.BT601, Colours.BT709)
-_SAME_LIGHT = UNCHANGED, UNCHANGED
+_UPLINK_CLASSES: tuple[type[UplinkVideoMessage], ...] = get_args(UplinkVideoMessage)
+_DOWNLINK_CLASSES: tuple[type[DownlinkVideoMessage], ...] = get_args(DownlinkVideoMessage)
 
 
 def write_uplink_batch(batch: Iterable[UplinkVideoMessage]) -> bytes:
-    out = BitWriter()
+    writer = BitWriter()
     for message in batch:
-        out.bits(_UP.index(type(message)) + 1, 3)
+        writer.bits(_UPLINK_CLASSES.index(type(message)) + 1, 3)
         match message:
-            case StreamFormat(width, height, rate, profile, key_codec, live, colours):
-                for value in (width, height, rate.numerator, rate.denominator):
-                    out.number(value, 4)
-                out.number(_PROFILES.index(profile))
-                out.number(_KEY_CODECS.index(key_codec))
-                out.bits(live, 1)
-                out.number(_COLOURS.index(colours))
+            case StreamFormat():
+                _write_format(writer, message)
             case Gop():
-                _write_group(out, message)
+                _write_gop(writer, message)
             case SyndromeReply(data):
-                out.blob(data, 6)
+                writer.blob(data, 6)
             case SendTime(ticks):
-                out.bits(ticks, 16)
-    return out.finish()
+                writer.bits(ticks, 16)
+    return writer.finish()
 
 
 def read_uplink_batch(payload: bytes) -> Iterator[UplinkVideoMessage]:
+    """Yield a camera's messages one by one. Raise ProtocolError on reaching a malformed one."""
     reader = BitReader(payload)
-    for kind in _kinds(reader, _UP):
-        match kind.__name__:  # TEMP
-            case "StreamFormat":
-                yield _read_format(reader)
-            case "Gop":
-                yield _read_group(reader)
-            case "SyndromeReply":
-                yield SyndromeReply(reader.blob(6))
-            case "SendTime":
-                yield SendTime(reader.bits(16))
-            case "EndOfStream":
-                yield EndOfStream()
+    for kind in _read_message_classes(reader, _UPLINK_CLASSES):
+        if kind is StreamFormat:
+            yield _read_format(reader)
+        elif kind is Gop:
+            yield _read_gop(reader)
+        elif kind is SyndromeReply:
+            yield SyndromeReply(reader.blob(6))
+        elif kind is SendTime:
+            yield SendTime(reader.bits(16))
+        else:
+            yield EndOfStream()
 
 
 def write_downlink_batch(batch: Iterable[DownlinkVideoMessage]) -> bytes:
-    out = BitWriter()
+    writer = BitWriter()
     for message in batch:
-        out.bits(_DOWN.index(type(message)) + 1, 3)
+        writer.bits(_DOWNLINK_CLASSES.index(type(message)) + 1, 3)
         match message:
-            case SyndromeRequest(group, layer, span, choice, size):
-                out.bits(group, 6)
-                out.number(layer, 1)
-                out.bits(span.start, 4)
-                out.bits(span.stop - 1, 4)
-                out.number(size, 6)
-                out.bits(choice is not None, 1)
-                if choice is not None:
-                    out.blob(choice, 4)
-            case MoreBitsRequest(group, sizes):
-                out.bits(group, 6)
-                out.number(len(sizes) - 1)
-                for size in sizes:
-                    out.number(size, 3)
-            case GopsDone(groups):
-                out.number(groups - 1)
+            case SyndromeRequest():
+                _write_syndrome_request(writer, message)
+            case MoreBitsRequest():
+                _write_more_bits_request(writer, message)
+            case GopsDone(count):
+                writer.number(count - 1)
             case CongestionReport(bytes_per_second):
-                out.number(bytes_per_second, 12)
+                writer.number(bytes_per_second, 12)
             case ConnectionClose(reason):
-                out.blob(reason.encode(), 4)
-            case BoostUpdate(boosts):
-                out.number(len(boosts))
-                for boost in boosts:
-                    _write_region(out, boost.region, boost.qp)
-                    out.number(boost.lifetime_ms, 12)
-    return out.finish()
+                writer.blob(reason.encode(), 4)
+            case BoostUpdate():
+                _write_boost_update(writer, message)
+    return writer.finish()
 
 
 def read_downlink_batch(payload: bytes) -> Iterator[DownlinkVideoMessage]:
+    """Yield a server's messages one by one. Raise ProtocolError on reaching a malformed one."""
     reader = BitReader(payload)
-    for kind in _kinds(reader, _DOWN):
-        match kind.__name__:  # TEMP
-            case "SyndromeRequest":
-                group, layer = reader.bits(6), reader.number(1)
-                span, size = range(reader.bits(4), reader.bits(4) + 1), reader.number(6)
-                yield SyndromeRequest(
-                    group, layer, span, reader.blob(4) if reader.bits(1) else None, size
-                )
-            case "MoreBitsRequest":
-                group, parts = reader.bits(6), _within("parts", reader.number() + 1, 1, MAX_PARTS)
-                yield MoreBitsRequest(group, tuple(reader.number(3) for _ in range(parts)))
-            case "GopsDone":
-                yield GopsDone(reader.number() + 1)
-            case "CongestionReport":
-                yield CongestionReport(reader.number(12))
-            case "ConnectionClose":
-                yield ConnectionClose(printable_text(reader.blob(4)))
-            case "BoostUpdate":
-                each = range(_within("a number of boosts", reader.number(), 0, MAX_BOOSTS))
-                yield BoostUpdate(
-                    tuple(RegionBoost(*_read_region(reader), reader.number(12)) for _ in each)
-                )
+    for kind in _read_message_classes(reader, _DOWNLINK_CLASSES):
+        if kind is SyndromeRequest:
+            yield _read_syndrome_request(reader)
+        elif kind is MoreBitsRequest:
+            yield _read_more_bits_request(reader)
+        elif kind is GopsDone:
+            yield GopsDone(reader.number() + 1)
+        elif kind is CongestionReport:
+            yield CongestionReport(reader.number(12))
+        elif kind is ConnectionClose:
+            yield ConnectionClose(printable_text(reader.blob(4)))
+        else:
+            yield _read_boost_update(reader)
 
 
-def _kinds(reader: BitReader, kinds: Sequence[T]) -> Iterator[T]:
+def printable_text(text: bytes) -> str:
+    """Decode a text from the other end so that it is safe as one line of a log."""
+    characters = text[:_MAX_TEXT_BYTES].decode(errors="replace")
+    return "".join(character if character.isprintable() else "?" for character in characters)
+
+
+def _read_message_classes(reader: BitReader, classes: Sequence[_T]) -> Iterator[_T]:
+    """Yield the class of each message in a batch. The caller reads the message's fields."""
     for _ in range(MAX_BATCH_MESSAGES + 1):
-        if reader.left < 3 or not (number := reader.bits(3)):
+        message_type = reader.bits(3) if reader.left >= 3 else 0
+        if message_type == 0:
             if reader.left >= 8:
                 raise ProtocolError("a batch goes on past its end")
             return
-        yield _one_of("message type", number - 1, kinds)
+        yield _look_up("message type", message_type - 1, classes)
     raise ProtocolError(f"a batch holds more than {MAX_BATCH_MESSAGES} messages")
 
 
-def _within(name: str, value: int, low: int, high: int) -> int:
+def _in_range(name: str, value: int, low: int, high: int) -> int:
+    """Return the value, or refuse it by name."""
     if not low <= value <= high:
         raise ProtocolError(f"{name} of {value} is outside the limit of {low} to {high}")
     return value
 
 
-def _one_of(name: str, index: int, choices: Sequence[T]) -> T:
+def _look_up(name: str, index: int, choices: Sequence[_T]) -> _T:
     if index >= len(choices):
         raise ProtocolError(f"unknown {name}; is the other end a newer Sidelight?")
     return choices[index]
 
 
+def _write_format(writer: BitWriter, stream_format: StreamFormat) -> None:
+    writer.number(stream_format.width, 4)
+    writer.number(stream_format.height, 4)
+    writer.number(stream_format.rate.numerator, 4)
+    writer.number(stream_format.rate.denominator, 4)
+    writer.number(_PROFILES.index(stream_format.profile))
+    writer.number(_KEY_CODECS.index(stream_format.key_codec))
+    writer.bits(stream_format.live, 1)
+    writer.number(_COLOURS.index(stream_format.colours))
+
+
 def _read_format(reader: BitReader) -> StreamFormat:
-    width, height = (_within("a side", reader.number(4), 1, MAX_VIDEO_SIDE) for _ in range(2))
-    rate = (_within("a frame rate's term", reader.number(4), 1, 2**31 - 1) for _ in range(2))
     return StreamFormat(
-        width,
-        height,
-        Fraction(*rate),
-        _one_of("profile", reader.number(), _PROFILES),
-        _one_of("key codec", reader.number(), _KEY_CODECS),
-        bool(reader.bits(1)),
-        _one_of("colour matrix", reader.number(), _COLOURS),
+        width=_in_range("a side", reader.number(4), 1, MAX_VIDEO_SIDE),
+        height=_in_range("a side", reader.number(4), 1, MAX_VIDEO_SIDE),
+        rate=Fraction(
+            _in_range("a frame rate's term", reader.number(4), 1, 2**31 - 1),
+            _in_range("a frame rate's term", reader.number(4), 1, 2**31 - 1),
+        ),
+        profile=_look_up("profile", reader.number(), _PROFILES),
+        key_codec=_look_up("key codec", reader.number(), _KEY_CODECS),
+        live=bool(reader.bits(1)),
+        colours=_look_up("colour matrix", reader.number(), _COLOURS),
     )
 
 
-def _write_group(out: BitWriter, group: Gop) -> None:
-    out.bits(group.key is not None, 1)
-    if group.key is None:
-        out.bits(group.vectors is not None, 1)
-    if group.is_hierarchical:
-        out.number(len(group.time_offsets_us) - 1, 2)
-    for lateness in group.time_offsets_us:
-        out.signed(lateness)
-    for layer in group.layers:
-        out.bits(layer is not None, 1)
-        if layer is not None:
-            out.bits(layer.qps[0], 6)
-            out.bits(varied := len(set(layer.qps)) > 1, 1)
-            _write_changes(out, layer.qps if varied else ())
-            out.bits(layer.depths[0], 4)
-            _write_changes(out, layer.depths)
-    out.bits(relit := any(pair != _SAME_LIGHT for pair in group.lighting), 1)
-    for pair in group.lighting if relit else ():
-        for lighting in pair:
-            out.signed(lighting.gain)
-            out.signed(lighting.offset)
-    out.number(len(group.boosts))
-    for blocks, finer in group.boosts:
-        _write_region(out, blocks, finer)
-    out.blob(group.private_regions, 0)
-    out.blob(group.tracks, 0)
-    out.blob(group.modes, 4)
-    if group.key is not None:
-        out.blob(group.preferences, 0)
-        out.blob(group.key, 8)
-    elif group.vectors is not None:
-        out.blob(group.vectors, 8)
+def _write_gop(writer: BitWriter, gop: Gop) -> None:
+    writer.bits(gop.key is not None, 1)
+    if gop.key is None:
+        writer.bits(gop.vectors is not None, 1)
+    if gop.is_hierarchical:
+        writer.number(len(gop.time_offsets_us) - 1, 2)
+    for offset_us in gop.time_offsets_us:
+        writer.signed(offset_us)
+    for layer in gop.layers:
+        _write_layer_header(writer, layer)
+    _write_lighting(writer, gop.lighting)
+    writer.number(len(gop.boosts))
+    for blocks, qp_reduction in gop.boosts:
+        _write_boosted_rect(writer, blocks, qp_reduction)
+    writer.blob(gop.private_regions, 0)
+    writer.blob(gop.tracks, 0)
+    writer.blob(gop.modes, 4)
+    if gop.key is not None:
+        writer.blob(gop.preferences, 0)
+        writer.blob(gop.key, 8)
+    elif gop.vectors is not None:
+        writer.blob(gop.vectors, 8)
 
 
-def _read_group(reader: BitReader) -> Gop:
-    keyed = bool(reader.bits(1))
-    is_lifted = not keyed and bool(reader.bits(1))
-    is_tree = keyed or is_lifted
-    length = _within("a group length", reader.number(2) + 1, 1, MAX_GOP_FRAMES) if is_tree else 1
-    lateness = tuple(reader.signed() for _ in range(length))
-    count = len(hierarchy.layers(length, is_tree)) + is_lifted
-    layers = tuple(_read_layer(reader) for _ in range(count))
-    relit = reader.bits(1)
-    lighting = tuple(
-        (_read_lighting(reader), _read_lighting(reader)) if relit else _SAME_LIGHT
-        for _ in range(0 if is_lifted else length - keyed)
+def _read_gop(reader: BitReader) -> Gop:
+    has_key = bool(reader.bits(1))
+    is_wavelet = not has_key and bool(reader.bits(1))
+    is_hierarchical = has_key or is_wavelet
+    length = 1
+    if is_hierarchical:
+        length = _in_range("a group length", reader.number(2) + 1, 1, MAX_GOP_FRAMES)
+    layer_count = len(hierarchy.layers(length, is_hierarchical))
+    wz_frame_count = length - 1 if has_key else length
+    if is_wavelet:
+        layer_count += 1  # the low band's
+        wz_frame_count = 0
+
+    # The arguments are in the order of the fields on the wire.
+    return Gop(
+        time_offsets_us=tuple(reader.signed() for _ in range(length)),
+        layers=tuple(_read_layer_header(reader) for _ in range(layer_count)),
+        lighting=_read_lighting(reader, wz_frame_count),
+        boosts=tuple(
+            BoostedArea(*_read_boosted_rect(reader)) for _ in range(_read_boost_count(reader))
+        ),
+        private_regions=reader.blob(0),
+        tracks=reader.blob(0),
+        modes=reader.blob(4),
+        preferences=reader.blob(0) if has_key else b"",
+        key=reader.blob(8) if has_key else None,
+        vectors=reader.blob(8) if is_wavelet else None,
     )
-    each = range(_within("a number of boosts", reader.number(), 0, MAX_BOOSTS))
-    boosts = tuple(BoostedArea(*_read_region(reader)) for _ in each)
-    sealed, tracks = reader.blob(0), reader.blob(0)
-    modes, preferences = reader.blob(4), reader.blob(0) if keyed else b""
-    key, vectors = (reader.blob(8) if has else None for has in (keyed, is_lifted))
-    return Gop(lateness, key, modes, layers, lighting, boosts, sealed, vectors, preferences, tracks)
 
 
-def _write_region(out: BitWriter, region: Rect, qp: int) -> None:
-    for value in region:
-        out.number(value, 4)
-    out.bits(qp, 6)
+def _write_layer_header(writer: BitWriter, layer: LayerHeader | None) -> None:
+    writer.bits(layer is not None, 1)
+    if layer is None:
+        return
+    qps_differ = len(set(layer.qps)) > 1
+    writer.bits(layer.qps[0], 6)
+    writer.bits(qps_differ, 1)
+    if qps_differ:
+        _write_differences(writer, layer.qps)
+    writer.bits(layer.depths[0], 4)
+    _write_differences(writer, layer.depths)
 
 
-def _read_region(reader: BitReader) -> tuple[Rect, int]:
-    sides = [_within("a region's side", reader.number(4), 0, MAX_VIDEO_SIDE) for _ in range(4)]
-    return Rect(*sides), _within("a boost's QP", reader.bits(6), 1, MAX_WZ_QP)
-
-
-def _read_lighting(reader: BitReader) -> Lighting:
-    gain = _within("a gain", reader.signed(), -128, MAX_GAIN)
-    return Lighting(gain, _within("an offset", reader.signed(), -MAX_OFFSET, MAX_OFFSET))
-
-
-def _read_layer(reader: BitReader) -> LayerHeader | None:
+def _read_layer_header(reader: BitReader) -> LayerHeader | None:
     if not reader.bits(1):
         return None
-    qp = reader.bits(6)
-    qps = _read_changes(reader, "a QP", qp, MAX_WZ_QP) if reader.bits(1) else (qp,) * CLASSES
-    return LayerHeader(qps, _read_changes(reader, "a depth", reader.bits(4), MAX_DEPTH))
+    first_qp = reader.bits(6)
+    qps_differ = reader.bits(1)
+    if qps_differ:
+        qps = _read_differences(reader, "a QP", first_qp, MAX_WZ_QP)
+    else:
+        qps = (first_qp,) * CLASSES
+    first_depth = reader.bits(4)
+    return LayerHeader(qps, _read_differences(reader, "a depth", first_depth, MAX_DEPTH))
 
 
-def _write_changes(out: BitWriter, values: Sequence[int]) -> None:
-    for last, value in pairwise(values):
-        out.signed(last - value)
+def _write_differences(writer: BitWriter, values: Sequence[int]) -> None:
+    for previous, value in pairwise(values):
+        writer.signed(previous - value)
 
 
-def _read_changes(reader: BitReader, name: str, first: int, most: int) -> tuple[int, ...]:
+def _read_differences(reader: BitReader, name: str, first: int, maximum: int) -> tuple[int, ...]:
+    """Return a value for each band class, given the first."""
     values = [first]
     while len(values) < CLASSES:
         values.append(values[-1] - reader.signed())
-    return tuple(_within(name, value, 0, most) for value in values)
+    return tuple(_in_range(name, value, 0, maximum) for value in values)
+
+
+def _write_lighting(writer: BitWriter, pairs: Sequence[tuple[Lighting, Lighting]]) -> None:
+    is_relit = any(pair != _NOT_RELIT for pair in pairs)
+    writer.bits(is_relit, 1)
+    if not is_relit:
+        return
+    for pair in pairs:
+        for lighting in pair:
+            writer.signed(lighting.gain)
+            writer.signed(lighting.offset)
+
+
+def _read_lighting(reader: BitReader, frame_count: int) -> tuple[tuple[Lighting, Lighting], ...]:
+    def read_one() -> Lighting:
+        gain = _in_range("a gain", reader.signed(), -128, MAX_GAIN)
+        offset = _in_range("an offset", reader.signed(), -MAX_OFFSET, MAX_OFFSET)
+        return Lighting(gain, offset)
+
+    is_relit = reader.bits(1)
+    if not is_relit:
+        return (_NOT_RELIT,) * frame_count
+    return tuple((read_one(), read_one()) for _ in range(frame_count))
+
+
+def _write_syndrome_request(writer: BitWriter, request: SyndromeRequest) -> None:
+    writer.bits(request.gop, 6)
+    writer.number(request.layer, 1)
+    writer.bits(request.classes.start, 4)
+    writer.bits(request.classes.stop - 1, 4)
+    writer.number(request.size, 6)
+    writer.bits(request.block_selection is not None, 1)
+    if request.block_selection is not None:
+        writer.blob(request.block_selection, 4)
+
+
+def _read_syndrome_request(reader: BitReader) -> SyndromeRequest:
+    gop = reader.bits(6)
+    layer = reader.number(1)
+    first_class = reader.bits(4)
+    last_class = reader.bits(4)
+    size = reader.number(6)
+    block_selection = reader.blob(4) if reader.bits(1) else None
+    return SyndromeRequest(gop, layer, range(first_class, last_class + 1), block_selection, size)
+
+
+def _write_more_bits_request(writer: BitWriter, request: MoreBitsRequest) -> None:
+    writer.bits(request.gop, 6)
+    writer.number(len(request.sizes) - 1)
+    for size in request.sizes:
+        writer.number(size, 3)
+
+
+def _read_more_bits_request(reader: BitReader) -> MoreBitsRequest:
+    gop = reader.bits(6)
+    codeword_count = _in_range("parts", reader.number() + 1, 1, MAX_CODEWORDS)
+    return MoreBitsRequest(gop, tuple(reader.number(3) for _ in range(codeword_count)))
+
+
+def _write_boost_update(writer: BitWriter, update: BoostUpdate) -> None:
+    writer.number(len(update.boosts))
+    for boost in update.boosts:
+        _write_boosted_rect(writer, boost.region, boost.qp)
+        writer.number(boost.lifetime_ms, 12)
+
+
+def _read_boost_update(reader: BitReader) -> BoostUpdate:
+    boosts = []
+    for _ in range(_read_boost_count(reader)):
+        region, qp = _read_boosted_rect(reader)
+        boosts.append(RegionBoost(region, qp, lifetime_ms=reader.number(12)))
+    return BoostUpdate(tuple(boosts))
+
+
+def _read_boost_count(reader: BitReader) -> int:
+    return _in_range("a number of boosts", reader.number(), 0, MAX_BOOSTS)
+
+
+def _write_boosted_rect(writer: BitWriter, rect: Rect, qp: int) -> None:
+    for value in rect:
+        writer.number(value, 4)
+    writer.bits(qp, 6)
+
+
+def _read_boosted_rect(reader: BitReader) -> tuple[Rect, int]:
+    """Return a rectangle with its QP or, within a GOP, with the amount by which its QP is lower."""
+    values = [_in_range("a region's side", reader.number(4), 0, MAX_VIDEO_SIDE) for _ in range(4)]
+    return Rect(*values), _in_range("a boost's QP", reader.bits(6), 1, MAX_WZ_QP)
