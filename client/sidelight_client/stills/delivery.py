@@ -26,8 +26,8 @@ class StillResponder:
         self._taker, self._offered = taker, set[int]()
         self._piece: FetchStillReply | None = None
 
-    def receive(self, payload: bytes) -> None:
-        match stills.read(payload):
+    def receive(self, message: stills.StillMessage | bytes) -> None:
+        match stills.read(message) if isinstance(message, bytes) else message:  # TEMP
             case TakeStillRequest(ticket):
                 self._taker.request(ticket)
             case FetchStillRequest(number, spans) if self._piece is None:
