@@ -1,60 +1,91 @@
-"""What a worker and the simulator need of a decoder, whichever profile it is for."""
+"""The interface through which the server and the simulator drive a decoder of any profile.
+
+A decoder does no I/O and reads no clock. Its driver passes in the time, and repeats these steps:
+
+1. Give it each message from the camera, with `receive`.
+2. Get work with `take_task`, run it on any thread, and hand it back with `finish_task`.
+3. Collect `frames`, and send whatever `outgoing` returns to the camera.
+4. Sleep until a message arrives, a task ends, or `deadline` passes.
+
+Only `DecoderTask.run` may run on other threads. One thread has to make all other calls.
+"""
 
 from collections.abc import Iterator
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
+from sidelight.protocol.fec import FecBlock
+from sidelight.protocol.parser import VideoBatch
 from sidelight_server.decoder.output import DecodedFrame, DecoderStats
+
+VideoMessage: TypeAlias = VideoBatch | FecBlock
+
+# A decoder ends the connection if more than this much coded video is waiting to be output.
+MAX_WAITING_BYTES = 64 << 20
 
 
 class DecoderTask(Protocol):
+    """A unit of decoding work."""
+
     def run(self) -> None:
-        """On any thread. It raises nothing: a fault comes out when the step is handed back."""
+        """Do the work, on any thread. Any error is kept, and raised by `finish_task`."""
 
 
-S = TypeVar("S", bound=DecoderTask)
+TaskT = TypeVar("TaskT", bound=DecoderTask)
 
 
-class VideoDecoder(Protocol[S]):
-    """After a ProtocolError from any method, the connection has to end."""
+class VideoDecoder(Protocol[TaskT]):
+    """Turns one video stream into frames. After any ProtocolError, the connection has to end."""
 
     @property
     def is_complete(self) -> bool:
-        """Whether the camera has ended its stream, and all of it is out."""
+        """Whether the camera has ended its stream, and every frame has been output."""
 
     @property
     def has_ended(self) -> bool:
-        """Whether the stream is complete, and the camera has been told so."""
+        """Whether the stream is complete, and `outgoing` has reported that to the camera."""
 
     @property
     def stats(self) -> DecoderStats: ...
 
     @property
     def queueing_s(self) -> float:
-        """How long the last batch waited on the link, or 0 if the profile cannot tell."""
-        return 0.0
+        """How long the last message waited on the link, or 0 if the profile cannot measure it."""
 
-    def receive(self, payload: bytes, now: float) -> None: ...
+    def anchor(self, time_us: int, now: float) -> None:
+        """Take the camera's word that its frame times have reached `time_us` by now.
 
-    def take_task(self, now: float) -> S | None:
-        """The next step that can run."""
+        A stream's first frames may be old, as after a stall, and must not pass for the newest.
+        """
 
-    def finish_task(self, step: S, now: float) -> None: ...
+    def receive(self, message: VideoMessage, now: float) -> None:
+        """Accept a message that arrived at `now`. The heavy work is left to tasks."""
+
+    def take_task(self, now: float) -> TaskT | None:
+        """Return the next task that can run, if there is one."""
+
+    def finish_task(self, task: TaskT, now: float) -> None:
+        """Take back a task that has run, and raise its error if it had one."""
 
     def frames(self, now: float) -> Iterator[DecodedFrame]:
-        """The frames that are ready, in order. Taking them counts as putting them out."""
+        """Yield the frames that are ready, in order. A frame counts as output once it is taken."""
 
     def outgoing(self, now: float, *, busy: bool = False) -> bytes | None:
-        """The next batch. While steps are running, it may wait for them."""
+        """Return the next payload for the camera.
+
+        `busy` says that tasks are running. The decoder may then wait for them, to send less often.
+        """
 
     def deadline(self) -> float | None:
-        """When there will be something to do even if nothing arrives."""
+        """Return the time at which there will be something to do even if nothing arrives."""
 
     def flush(self, now: float) -> bool:
-        """Like `work`, once the link is gone: live frames leave with what they have."""
+        """Like `work`, for when the link is gone: live frames are finished with what they have."""
 
     def work(self, now: float) -> bool:
-        """Run one step here and now. False if there is none."""
-        if step := self.take_task(now):
-            step.run()
-            self.finish_task(step, now)
-        return step is not None
+        """Run one task on this thread. Return False if there was none."""
+        task = self.take_task(now)
+        if task is None:
+            return False
+        task.run()
+        self.finish_task(task, now)
+        return True

@@ -1,7 +1,7 @@
-"""What leaves the decoder."""
+"""What a decoder returns: frames, with what is known about each, and running totals."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
@@ -12,66 +12,202 @@ from sidelight.media.tracks import CodedMap
 from sidelight.privacy.payload import GopPayload
 
 
-class LayerOutcome(enum.IntEnum):
-    """How much of what the camera had for a frame went into it."""
-
-    GUESSED = 0  # there was time for none of it, or only for the coarse bands
+class LayerOutcome(enum.IntEnum):  # TEMP
+    GUESSED = 0
     PARTIAL = 1
     WHOLE = 2
 
 
+@dataclass(frozen=True, slots=True)
+class FrameTiming:
+    """When a frame was captured, and how long it took to get here."""
+
+    is_live: bool = False
+    # The estimated time from capture to leaving the decoder. It is 0 if the stream is not live.
+    delay_s: float = 0.0
+    # The capture time: on the server's monotonic clock if the stream is live, and otherwise the
+    # frame's time in its stream. Cameras that share a scene are compared by it.
+    scene_us: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class FrameContinuity:
+    """How a frame relates to the frame that was output before it."""
+
+    # False for the first frame of a stream or a format, and after frames that never came.
+    follows_previous: bool = True
+    previous_us: int | None = None  # the time of the previous frame, if there was one
+    # If frames were shed since the previous frame, the time of the last of them.
+    shed_until_us: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class FrameQuality:
+    """What a frame lacks, if anything."""
+
+    # The frame may be shown but should not be stored, so that the camera sends it again. It or one
+    # of its references is little more than side information, or its side data was lost.
+    is_provisional: bool = False
+    # Some of what the camera sent for this frame, or for its key frame, was lost on the link.
+    is_concealed: bool = False
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FrameActivity:
+    """Which parts of a frame changed, according to the camera's skip map."""
+
+    # For each 8x8 block, whether the camera coded it: (ceil(height / 8), ceil(width / 8)).
+    # It is None for a key frame, which is coded whole.
+    coded_blocks: NDArray[np.bool_] | None = None
+    # The result of `motion_in`. It is None if the frame says nothing about motion.
+    motion: float | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FrameSideData:
+    """What the camera sent along with a frame's pixels."""
+
+    gop_payload: GopPayload | None = None  # the private regions of the frame's GOP
+    # The private regions of GOPs that were shed entirely since the previous frame.
+    shed_payloads: tuple[GopPayload, ...] = ()
+    tracks: tuple[CodedMap, ...] = ()  # the frame's depth map and mask
+
+    @property
+    def all_payloads(self) -> tuple[GopPayload, ...]:
+        """The payloads that later private regions reference, even if this frame is dropped."""
+        if self.gop_payload:
+            return (*self.shed_payloads, self.gop_payload)
+        return self.shed_payloads
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class DecodedFrame:
+    """One frame of video as it leaves the decoder."""
+
     frame: Frame
     rate: Fraction  # the camera's nominal frames a second
-    # One flag for each 8x8 block, (ceil(height / 8), ceil(width / 8)): whether the camera sent
-    # bits for it. None for a key frame, which is sent whole.
-    sent: NDArray[np.bool_] | None
-    delay_s: float  # from capture to leaving the decoder, estimated; 0 when the camera is not live
-    is_live: bool = False
-    # False for the first of a stream, which may come after frames that did not.
-    follows: bool = True
-    shed_until_us: int | None = None  # if frames were shed since the last one, the latest's time
-    motion: float | None = None  # see `motion_in`
-    # It, or a frame that it leans on, was only guessed; or what rides with it was lost.
-    is_guess: bool = False
-    before_us: int | None = None  # the time of the frame that was put out before it
-    bundle: GopPayload | None = None  # its group's private regions
-    is_concealed: bool = False  # some of what the camera sent for it, or for its key, was lost
-    tracks: tuple[CodedMap, ...] = ()  # its depth map and mask
-    scene_us: int = 0  # of its capture: by the server's clock if it is live, else its own time
-    shed_bundles: tuple[GopPayload, ...] = ()  # of groups that were shed whole since the last frame
+    timing: FrameTiming = field(default_factory=FrameTiming)
+    continuity: FrameContinuity = field(default_factory=FrameContinuity)
+    quality: FrameQuality = field(default_factory=FrameQuality)
+    activity: FrameActivity = field(default_factory=FrameActivity)
+    side_data: FrameSideData = field(default_factory=FrameSideData)
+
+    # TEMP begin
+    @property
+    def sent(self) -> NDArray[np.bool_] | None:
+        return self.activity.coded_blocks
+
+    @property
+    def motion(self) -> float | None:
+        return self.activity.motion
+
+    @property
+    def delay_s(self) -> float:
+        return self.timing.delay_s
+
+    @property
+    def is_live(self) -> bool:
+        return self.timing.is_live
+
+    @property
+    def scene_us(self) -> int:
+        return self.timing.scene_us
+
+    @property
+    def follows(self) -> bool:
+        return self.continuity.follows_previous
+
+    @property
+    def before_us(self) -> int | None:
+        return self.continuity.previous_us
+
+    @property
+    def shed_until_us(self) -> int | None:
+        return self.continuity.shed_until_us
+
+    @property
+    def is_guess(self) -> bool:
+        return self.quality.is_provisional
+
+    @property
+    def is_concealed(self) -> bool:
+        return self.quality.is_concealed
+
+    @property
+    def bundle(self) -> GopPayload | None:
+        return self.side_data.gop_payload
+
+    @property
+    def shed_bundles(self) -> tuple[GopPayload, ...]:
+        return self.side_data.shed_payloads
 
     @property
     def bundles(self) -> tuple[GopPayload, ...]:
-        """Later frames' private regions lean on these, whatever becomes of this frame."""
-        return (*self.shed_bundles, self.bundle) if self.bundle else self.shed_bundles
+        return self.side_data.all_payloads
+
+    @property
+    def tracks(self) -> tuple[CodedMap, ...]:
+        return self.side_data.tracks
 
 
-def motion_in(sent: NDArray[np.bool_]) -> float:
-    """The share of blocks that were sent beside others. Those that noise sets off stand alone."""
-    beside = (sent[1:, 1:] & (sent[:-1, 1:] | sent[1:, :-1])) if min(sent.shape) > 1 else sent
-    return np.count_nonzero(beside) / sent.size
+_init = DecodedFrame.__init__
+
+
+def _old_init(self, frame, rate, *a, **k):  # type: ignore[no-untyped-def]
+    if len(a) < 2 or isinstance(a[0], FrameTiming):
+        return _init(self, frame, rate, *a, **k)
+    names = (
+        "sent delay_s is_live follows shed_until_us motion is_guess before_us bundle "
+        "is_concealed tracks scene_us shed_bundles"
+    )
+    get = (dict(zip(names.split(), a, strict=False)) | k).get
+    return _init(
+        self,
+        frame,
+        rate,
+        FrameTiming(get("is_live", False), a[1], get("scene_us", 0)),
+        FrameContinuity(get("follows", True), get("before_us"), get("shed_until_us")),
+        FrameQuality(get("is_guess", False), get("is_concealed", False)),
+        FrameActivity(a[0], get("motion")),
+        FrameSideData(get("bundle"), get("shed_bundles", ()), get("tracks", ())),
+    )
+
+
+DecodedFrame.__init__ = _old_init  # type: ignore[method-assign]
+# TEMP end
+
+
+def motion_in(coded_blocks: NDArray[np.bool_]) -> float:
+    """Return the share of a frame's blocks that are coded and touch another coded block.
+
+    Blocks that only noise has set off tend to stand alone, so they do not count.
+    """
+    if min(coded_blocks.shape) > 1:
+        touches_another = coded_blocks[:-1, 1:] | coded_blocks[1:, :-1]
+        moving = coded_blocks[1:, 1:] & touches_another
+    else:
+        moving = coded_blocks
+    return np.count_nonzero(moving) / coded_blocks.size
 
 
 @dataclass(frozen=True, slots=True)
 class DecoderStats:
-    """Totals since the camera connected."""
+    """Totals since the camera connected. The API and the simulator publish these field names."""
 
     key_frames: int = 0
     wz_frames: int = 0
-    degraded_frames: int = 0  # there was no time to decode all their bands
-    shed_frames: int = 0  # not put out at all, because the server was overloaded
+    degraded_frames: int = 0  # There was no time to decode all their bands.
+    shed_frames: int = 0  # They were not output at all, because the server was overloaded.
     concealed_frames: int = 0
-    interpolated_frames: int = 0  # those of them of which nothing came
+    interpolated_frames: int = 0  # concealed frames of which nothing arrived
     key_bits: int = 0
-    mode_bits: int = 0  # which blocks were skipped
-    syndrome_bits: int = 0  # checksums included
-    ideal_bits: float = 0.0  # what the noise model says the decoded indices were worth
+    mode_bits: int = 0  # These say which blocks were skipped.
+    syndrome_bits: int = 0  # including checksums
+    ideal_bits: float = 0.0  # the cost of the decoded indices under the noise model
     codewords: int = 0
-    attempts: int = 0
-    failed_codewords: int = 0  # whose syndrome came unasked, and was too short
-    alone_bits: int = 0  # of blocks that were coded by themselves
-    joint_frames: int = 0  # decoded with a neighbour's help
-    spared_bits: float = 0.0  # by which their syndromes would have been longer without it
+    attempts: int = 0  # runs of the list decoder
+    failed_codewords: int = 0  # Their syndrome was sent ahead, and was too short.
+    alone_bits: int = 0  # of blocks that were entropy-coded, without syndromes
+    joint_frames: int = 0  # frames that were decoded with the help of reference views
+    spared_bits: float = 0.0  # how much longer their syndromes would have been without that help
     round_trip_s: float = 0.0

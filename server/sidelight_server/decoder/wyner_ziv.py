@@ -17,9 +17,10 @@ from sidelight.coding import Profile
 from sidelight.errors import ProtocolError
 from sidelight.privacy.payload import MAX_REGION_STREAM_BYTES, MAX_REGION_STREAM_GOPS, GopPayload
 from sidelight.protocol import video
+from sidelight.protocol.parser import serialize
 from sidelight.protocol.video import MAX_GOPS_IN_FLIGHT
 from sidelight_server.decoder.gop import GopDecoder
-from sidelight_server.decoder.interface import VideoDecoder
+from sidelight_server.decoder.interface import VideoDecoder, VideoMessage
 from sidelight_server.decoder.layer import LayerEstimate
 from sidelight_server.decoder.multiview.fusion import InterViewModel
 from sidelight_server.decoder.multiview.reference_views import ReferenceViews
@@ -98,16 +99,17 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         """The camera says that its frames' times have reached this one by now."""
         self._timing.captured(time_us, now)
 
-    def receive(self, payload: bytes, now: float) -> None:
+    def receive(self, message: VideoMessage | bytes, now: float) -> None:
+        payload = message if isinstance(message, bytes) else serialize(message)  # TEMP
         self._timing.arrived(len(payload), now)
-        for message in video.read_uplink_batch(payload):
-            if self._ending and isinstance(message, video.StreamFormat | video.Gop):
+        for part in video.read_uplink_batch(payload):
+            if self._ending and isinstance(part, video.StreamFormat | video.Gop):
                 raise ProtocolError("the stream goes on after its end")
-            match message:
+            match part:
                 case video.StreamFormat():
-                    self._stream = GopDecoder(message)
+                    self._stream = GopDecoder(part)
                 case video.Gop():
-                    self._queue(message, now)
+                    self._queue(part, now)
                 case video.SyndromeReply(data):
                     if not self._asked:
                         raise ProtocolError("a syndrome came that was not asked for")

@@ -10,8 +10,9 @@ from itertools import islice
 from sidelight.errors import ProtocolError
 from sidelight.protocol import fec
 from sidelight.protocol.fec import FecBlockHeader, FrameStamp, ReceiverReport
+from sidelight.protocol.parser import serialize
 from sidelight.protocol.recording import StreamOrigin
-from sidelight_server.decoder.interface import VideoDecoder
+from sidelight_server.decoder.interface import VideoDecoder, VideoMessage
 from sidelight_server.decoder.noise_model import NoiseModel
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.output import DecodedFrame, DecoderStats, motion_in
@@ -45,6 +46,10 @@ class RobustTask:
             self.work()
         except Exception as error:  # raised again when it is handed back
             self.error = error
+
+
+def origin_in_header(block: fec.FecBlock) -> StreamOrigin | None:
+    return origin_of(serialize(block))
 
 
 def origin_of(payload: bytes) -> StreamOrigin | None:
@@ -107,7 +112,8 @@ class RobustDecoder(VideoDecoder[RobustTask]):
     def stats(self) -> DecoderStats:
         return DecoderStats(**self._totals, **asdict(self._tally))
 
-    def receive(self, payload: bytes, now: float) -> None:
+    def receive(self, message: VideoMessage | bytes, now: float) -> None:
+        payload = message if isinstance(message, bytes) else serialize(message)  # TEMP
         if fec.lane_of(payload) not in (0, 1):
             raise ProtocolError("a stream of shipments holds something else")
         lane, units = fec.read(payload)
@@ -119,6 +125,13 @@ class RobustDecoder(VideoDecoder[RobustTask]):
         if outline := (contents := FecBlockContents(units)).outline:
             self._timing.captured(outline.last_frame.time_us, now)
             self._waiting.append((lane, contents, now))
+
+    @property
+    def queueing_s(self) -> float:
+        return 0.0
+
+    def anchor(self, time_us: int, now: float) -> None:
+        pass
 
     def flush(self, now: float) -> bool:
         self._is_abandoned = True
