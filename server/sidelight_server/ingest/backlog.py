@@ -63,7 +63,7 @@ class BacklogReceiver:
         try:
             await worker.run()
         except Exception as error:
-            self._feed.backlog_faults += 1
+            self._feed.statistics.backlog_faults += 1
             is_ours = not isinstance(error, SidelightError)
             log.warning(
                 "%s: part of its backlog is refused: %s", self._feed.name, error, exc_info=is_ours

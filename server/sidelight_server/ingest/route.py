@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sidelight.transport.datagram.endpoint import DatagramEndpoint
+from sidelight_server.live.feed import InboundPaths
 
 
-class DatagramPaths:
+class DatagramPaths(InboundPaths):  # TEMP
     """Of a connection of datagrams."""
 
     def __init__(self, endpoint: DatagramEndpoint) -> None:
-        self.endpoint, self.is_admitted = endpoint, False
-        self.kinds: dict[int, str] = {}
-        self.bytes = {True: 0, False: 0}  # up and down, with every header
+        super().__init__(endpoint)
+        self.is_admitted = False
+        self.bytes = {True: 0, False: 0}
 
     def count(self, path: int, route: "CameraRoute", size: int, up: bool) -> None:
         self.kinds[path] = route.kind

@@ -54,7 +54,7 @@ class IngestSession:
     async def run(self, first: bytes, terms: Callable[[], bytes], told: bytes) -> None:
         """`terms` gives those for private regions as they are now, or raises to end it all."""
         reason, feed = "the server is stopping", self._feed
-        feed.connected(self._route.kind, self._route.paths)
+        feed.on_connected(self._route.kind, self._route.paths)
         if feed.boosts.active(time.monotonic()):
             self.send_boosts()
         try:
@@ -71,7 +71,7 @@ class IngestSession:
             )
             for up in (True, False) if self._route.paths else ():
                 self._count(b"", up)
-            feed.disconnected(reason)
+            feed.on_disconnected(reason)
             self._over.set()
 
     def send_boosts(self) -> None:
@@ -148,9 +148,9 @@ class IngestSession:
         if isinstance(message, StreamOrigin) and self._live is None:
             self._begin(message)
         elif isinstance(message, SpoolReport):
-            self._feed.note_spool(message)
+            self._feed.on_spool_report(message)
         elif isinstance(message, CameraStatus):
-            self._feed.note_status(message)
+            self._feed.health.on_status(message, time.monotonic())
         else:
             raise ProtocolError("the camera sent a message about recording out of turn")
 
@@ -170,7 +170,7 @@ class IngestSession:
             if terms() != told:
                 self._send(told := terms())
             if self._live:
-                self._feed.unrecorded_frames = self._live.unrecorded_frames
+                self._feed.statistics.unrecorded_frames = self._live.unrecorded_frames
             self._feed.review_health(self._live.queueing_s if self._live else 0.0)
             await asyncio.wait([self._ending], timeout=_CHECK_TOKEN_EVERY_S)
         raise SidelightError(self._ending.result())
@@ -184,8 +184,7 @@ class IngestSession:
         if paths := self._route.paths:  # headers, repairs and repeats count as the video's
             left = paths.bytes[up] - (meter.bytes_up if up else meter.bytes_down)
             size = max(left, 0) if kind is TrafficKind.VIDEO else size
-        meter.count_bytes(size, up, kind)
-        self._feed.boosts.count_bytes(size if kind is TrafficKind.VIDEO else 0)
+        meter.count_bytes(size, kind, is_uplink=up)
 
     def _weigh(self, payload: bytes, up: bool) -> int:
         size = len(payload) + TAG_BYTES

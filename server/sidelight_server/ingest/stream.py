@@ -72,7 +72,7 @@ def open_stream(
     dump = Path(config.dump, f"{feed.name}.y4m") if config.dump and is_shown else None
     outlets = Outlets(
         send,
-        partial(feed.publish, origin.session_id),
+        partial(feed.on_frames, origin.session_id),
         max(origin.display_from_us, origin.from_us),
         dump,
         Recorder(cutter),

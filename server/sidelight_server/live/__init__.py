@@ -1,1 +1,1 @@
-"""What the server holds of each camera just now, for whoever is watching."""
+"""Live video and the present state of each camera, held in memory for viewers and monitoring."""

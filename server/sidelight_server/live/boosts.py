@@ -1,4 +1,7 @@
-"""The regions of one camera's video that people have asked to see more finely."""
+"""Boosts: regions of a camera's video that viewers have asked it to code more finely for a time.
+
+The schedule belongs to the camera's feed, so a boost carries on through a reconnection.
+"""
 
 import math
 import secrets
@@ -6,46 +9,61 @@ from dataclasses import dataclass, field
 
 from sidelight.protocol.video import BoostUpdate, RegionBoost
 from sidelight.rect import Rect
-from sidelight_server.live.statistics import RateMeter
+from sidelight_server.live.statistics import CameraStatistics
 
 
 @dataclass(slots=True)
 class ActiveBoost:
+    """One boosted region, and what it has cost. Its times are on the monotonic clock."""
+
     region: Rect
     qp: int
     start: float
     end: float
-    baseline_bytes_per_s: float  # bytes a second, just before it
-    video_bytes: int = 0
+    baseline_bytes_per_s: float  # the video's rate just before the boost began
+    video_bytes_at_start: int
+    video_bytes: int = 0  # all of the video's bytes since the boost began, in both directions
     id: str = field(default_factory=lambda: secrets.token_hex(6))
 
 
 class BoostSchedule:
-    def __init__(self) -> None:
-        self._requests: dict[str, ActiveBoost] = {}
+    """The boosts of one camera that have not yet lapsed."""
+
+    def __init__(self, statistics: CameraStatistics) -> None:
+        self._statistics = statistics
+        self._boosts: dict[str, ActiveBoost] = {}
+
+    def start(self, region: Rect, qp: int, seconds: float, now: float) -> ActiveBoost:
+        boost = ActiveBoost(
+            region=region,
+            qp=qp,
+            start=now,
+            end=now + seconds,
+            baseline_bytes_per_s=self._statistics.meter.rates(now).bits_per_second / 8,
+            video_bytes_at_start=self._statistics.total_video_bytes,
+        )
+        self._boosts[boost.id] = boost
+        return boost
+
+    def add(self, region: Rect, qp: int, seconds: float, _: object, now: float) -> ActiveBoost:
+        return self.start(region, qp, seconds, now)  # TEMP
+
+    def remove(self, boost_id: str) -> bool:
+        """End a boost early. Return whether there was such a boost."""
+        return self._boosts.pop(boost_id, None) is not None
 
     def active(self, now: float) -> list[ActiveBoost]:
-        for request in [request for request in self._requests.values() if request.end <= now]:
-            self.remove(request.id)
-        return list(self._requests.values())
-
-    def add(
-        self, region: Rect, qp: int, seconds: float, meter: RateMeter, now: float
-    ) -> ActiveBoost:
-        request = ActiveBoost(region, qp, now, now + seconds, meter.rates(now).bits_per_second / 8)
-        self._requests[request.id] = request
-        return request
-
-    def remove(self, name: str) -> bool:
-        return self._requests.pop(name, None) is not None
-
-    def count_bytes(self, size: int) -> None:
-        """Of the video, in either direction."""
-        for request in self._requests.values():
-            request.video_bytes += size
+        """Forget the boosts that have lapsed. Return the rest, with their costs up to date."""
+        boosts = [boost for boost in self._boosts.values() if now < boost.end]
+        self._boosts = {boost.id: boost for boost in boosts}
+        for boost in boosts:
+            boost.video_bytes = self._statistics.total_video_bytes - boost.video_bytes_at_start
+        return boosts
 
     def message(self, now: float) -> BoostUpdate:
-        active = self.active(now)
-        return BoostUpdate(
-            tuple(RegionBoost(r.region, r.qp, math.ceil(1000 * (r.end - now))) for r in active)
-        )
+        """Return the message that gives the camera all of its active boosts."""
+        boosts = []
+        for boost in self.active(now):
+            remaining_ms = math.ceil(1000 * (boost.end - now))
+            boosts.append(RegionBoost(boost.region, boost.qp, remaining_ms))
+        return BoostUpdate(tuple(boosts))

@@ -1,222 +1,251 @@
-"""Each camera's present state and picture. Used on the event loop alone."""
+"""Everything that the server knows about a camera at present.
+
+A `CameraFeed` is where ingest and the API meet. The camera's ingest session and its `LiveSink`
+update the feed, and the API and monitoring read its parts. A feed outlives the camera's
+connections, so the last picture and the reason for a disconnection stay available.
+
+Feeds are used only on the event loop.
+"""
 
 import asyncio
-import logging
 import math
 import time
-from collections.abc import Hashable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
-from sidelight.keys.hierarchy import KeyAddress
-from sidelight.media.tracks import CodedMap
-from sidelight.privacy.restorer import RegionRestorer
-from sidelight.protocol.recording import CameraStatus, SpoolReport
+from sidelight.protocol.recording import SpoolReport
+from sidelight.transport.datagram.endpoint import DatagramEndpoint
 from sidelight.transport.datagram.fec_receiver import FecStats
-from sidelight_server.auth.rights import ViewLimits
 from sidelight_server.decoder.multiview.camera_groups import CameraGroups
-from sidelight_server.decoder.multiview.geometry import Homography
 from sidelight_server.decoder.output import DecodedFrame, DecoderStats
 from sidelight_server.health import Trouble
-from sidelight_server.ingest.route import DatagramPaths
 from sidelight_server.live.boosts import BoostSchedule
 from sidelight_server.live.camera_health import CameraHealth, FrameCounts, VideoDelays
 from sidelight_server.live.hls import HlsStream
-from sidelight_server.live.jpeg import CachedFrame
-from sidelight_server.live.playout import PlayoutBuffer, PlayoutClock
-from sidelight_server.live.statistics import RateMeter, TrafficKind, VideoRates
+from sidelight_server.live.playout import LivePictures, PlayoutClock
+from sidelight_server.live.statistics import CameraStatistics, TrafficKind, VideoRates
+from sidelight_server.live.view_synthesis import HomographyCache
 
-log = logging.getLogger(__name__)
+# A camera counts as moving for this long after its last frame with motion.
+_MOTION_HOLD_S = 5.0
 
-_MOTION_LASTS_S = 5.0
-_TRACK_LASTS_US = 10_000_000
-_VEIL_KEPT_US = 20_000_000  # more than live viewers, or the slowest of frame rates, run behind
-_TIMER_SLACK_S = 0.002  # the loop's timers count milliseconds, and may fire a little early
+
+class InboundPaths:
+    """The paths of a camera's datagram connection, and the traffic on all of them."""
+
+    def __init__(self, endpoint: DatagramEndpoint) -> None:
+        self.endpoint = endpoint
+        # The kind of link that each path takes, such as "udp", by the path's number.
+        self.kinds: dict[int, str] = {}
+        # These totals include every header, and the framing of the links.
+        self.bytes_up = 0
+        self.bytes_down = 0
+
+    def shortest_round_trip_s(self, now: float) -> float | None:
+        """Return the round trip of the fastest path, or None if no path is alive."""
+        paths = self.endpoint.paths.values()
+        return min((path.round_trip_s for path in paths if path.is_alive(now)), default=None)
+
+
+@dataclass(frozen=True, slots=True)
+class ConnectionState:
+    """Whether and how a camera is connected to this node."""
+
+    link: str | None = None  # the kind of link, such as "websocket", or None while it is offline
+    paths: InboundPaths | None = None  # set if the present or last connection used datagrams
+    since: datetime | None = None  # when it last connected or disconnected, if it ever has
+    reason: str | None = None  # why it disconnected
+
+    @property
+    def is_online(self) -> bool:
+        return self.link is not None
+
+
+class MotionIndicator:
+    """Says whether a camera's recent frames showed motion."""
+
+    def __init__(self, motion_share: float) -> None:
+        """A frame shows motion if at least `motion_share` of its blocks have moved."""
+        self._motion_share = motion_share
+        self._last_motion_at = -math.inf
+
+    def update(self, frames: Sequence[DecodedFrame], now: float) -> None:
+        if any((decoded.motion or 0) >= self._motion_share for decoded in frames):
+            self._last_motion_at = now
+
+    def is_moving(self, now: float) -> bool:
+        return now < self._last_motion_at + _MOTION_HOLD_S
 
 
 class CameraFeed:
-    def __init__(self, name: str, motion_share: float, pace: PlayoutClock | None) -> None:
-        self._pace = pace
-        self.name, self._motion_share, self._moved_at = name, motion_share, -math.inf
-        self.link: str | None = None  # its kind, while the camera is connected
-        self.paths: DatagramPaths | None = None  # if it last came by datagrams
-        self.since: datetime | None = None  # when it last came or went
-        self.reason: str | None = None  # why it went
-        self.meter, self.stats = RateMeter(), DecoderStats()
-        self.boosts, self.hls, self.spool = BoostSchedule(), HlsStream(), SpoolReport()
+    """One camera's parts, and the events that concern several of them."""
+
+    def __init__(self, name: str, motion_share: float, group_clock: PlayoutClock | None) -> None:
+        self.name = name
+        self.connection = ConnectionState()
+        self.statistics = CameraStatistics(name, time.monotonic())
+        self.pictures = LivePictures(name, group_clock)
+        self.motion = MotionIndicator(motion_share)
         self.health = CameraHealth(name)
-        self.unrecorded_frames = 0  # that the recorder was too far behind to take
-        self._warned_at = -math.inf
-        self.backlog_faults = 0  # how often its backlog failed to decode, since the server started
-        self.latest: CachedFrame | None = None  # the newest frame decoded
-        self.showing: CachedFrame | None = None  # the one that live viewers are at
-        self._playout, self._changed = PlayoutBuffer(pace), asyncio.Event()
-        self._timer: asyncio.TimerHandle | None = None
-        self._veil, self._paced = RegionRestorer(-1), dict[ViewLimits, CachedFrame]()
-        self.private: list[KeyAddress] = []  # of the regions that the newest frame lacks
-        self._tracks: tuple[CodedMap, ...] = ()
-        # For views in between: when it was learned how another camera lies, and what was.
-        self.bearings: dict[Hashable, tuple[float, Homography | None]] = {}
+        self.boosts = BoostSchedule(self.statistics)
+        self.hls = HlsStream()
+        self.homographies = HomographyCache()
 
-    def connected(self, link: str, paths: DatagramPaths | None = None) -> None:
-        self.paths = paths
-        self.link, self.since, self.reason = link, datetime.now(UTC), None
-        self.meter, self.stats, self._playout = (
-            RateMeter(),
-            DecoderStats(),
-            PlayoutBuffer(self._pace),
+    def on_connected(self, link: str, paths: InboundPaths | None) -> None:
+        now = time.monotonic()
+        self.connection = ConnectionState(link=link, paths=paths, since=datetime.now(UTC))
+        self.statistics.on_connected(now)
+        self.pictures.on_connected()
+        self.health.on_connected(now)
+
+    def on_disconnected(self, reason: str) -> None:
+        self.connection = ConnectionState(
+            paths=self.connection.paths, since=datetime.now(UTC), reason=reason
         )
-        self.spool, self._tracks = SpoolReport(), ()
-        self.unrecorded_frames = 0
-        self.health.on_connected(time.monotonic())
-
-    def disconnected(self, reason: str) -> None:
-        self.link, self.since, self.reason = None, datetime.now(UTC), reason
         self.health.on_disconnected()
 
-    def review_health(self, queueing_s: float) -> None:
-        """Called once a second while the camera is connected."""
+    def on_frames(
+        self, session_id: int, frames: Sequence[DecodedFrame], decoder_stats: DecoderStats
+    ) -> None:
+        """Take newly decoded frames of this capture session. There is at least one."""
         now = time.monotonic()
+        self.pictures.add(session_id, frames, now)
+        self.statistics.meter.count_frames(frames, now)
+        self.statistics.decoder = decoder_stats
+        self.motion.update(frames, now)
+        self.health.on_frame_timing(_frame_interval_s(frames[-1]), is_paced=frames[-1].is_live)
+        self.health.on_video(now)
+
+    def on_spool_report(self, report: SpoolReport) -> None:
+        now = time.monotonic()
+        self.statistics.on_spool_report(report, now)
+        self.health.on_spool_report(report, now)
+
+    def review_health(self, queueing_s: float) -> None:
+        """Judge the camera's health from its statistics. Call this once a second while it is
+        connected, with the time that its last batch waited on the link.
+        """
+        now = time.monotonic()
+        statistics = self.statistics
         counts = FrameCounts(
-            decoded=self.meter.frames,
-            degraded=self.stats.degraded_frames,
-            shed=self.stats.shed_frames,
-            unrecorded=self.unrecorded_frames,
-            interpolated=self.stats.interpolated_frames,
+            decoded=statistics.meter.frames,
+            degraded=statistics.decoder.degraded_frames,
+            shed=statistics.decoder.shed_frames,
+            unrecorded=statistics.unrecorded_frames,
+            interpolated=statistics.decoder.interpolated_frames,
         )
-        delays = VideoDelays(self.meter.rates(now).delay_s, queueing_s, self.stats.round_trip_s)
+        delays = VideoDelays(
+            total_s=statistics.meter.rates(now).delay_s,
+            queueing_s=queueing_s,
+            round_trip_s=statistics.decoder.round_trip_s,
+        )
         self.health.review(counts, delays, now)
 
-    def note_status(self, status: CameraStatus) -> None:
-        self.health.on_status(status, time.monotonic())
-
-    def publish(self, run: int, frames: list[DecodedFrame], stats: DecoderStats) -> None:
-        frames = list(map(self._with_last_tracks, frames))
-        now, last, veil = time.monotonic(), frames[-1], self._veil
-        self._veil = veil = veil if veil.session_id == run else RegionRestorer(run, self.name)
-        if bundles := [own for decoded in frames for own in decoded.bundles]:
-            veil.forget_before(frames[0].frame.time_us - _VEIL_KEPT_US)
-            veil.add(bundles)
-        self.private = veil.addresses(last.frame.time_us, last.frame.time_us) if last.bundle else []
-        self.latest, self.stats = CachedFrame(last, veil), stats
-        for sight in self._paced:
-            if admitted := [
-                own for own in frames if sight.admits_frame(own.frame.time_us, own.before_us)
-            ]:
-                self._paced[sight] = CachedFrame(admitted[-1], veil)
-        self.meter.count_frames(frames, now)
-        step_us = 0 if last.before_us is None else last.frame.time_us - last.before_us
-        self.health.on_frame_timing(max(float(1 / last.rate), step_us / 1e6), last.is_live)
-        self.health.on_video(now)
-        if any((decoded.motion or 0) >= self._motion_share for decoded in frames):
-            self._moved_at = now
-        self._playout.add(frames, now)
-        self._play()
-
-    def _with_last_tracks(self, decoded: DecodedFrame) -> DecodedFrame:
-        """Depth and masks may come less often than frames."""
-        if not (decoded.tracks or self._tracks):
-            return decoded
-        time_us = decoded.frame.time_us
-        recent = {
-            own.track: own for own in self._tracks if 0 < time_us - own.time_us < _TRACK_LASTS_US
-        }
-        self._tracks = tuple((recent | {own.track: own for own in decoded.tracks}).values())
-        return replace(decoded, tracks=self._tracks)
-
-    def note_spool(self, report: SpoolReport) -> None:
-        drops = report.dropped_wz_frames, report.dropped_key_frames
-        is_news = drops != (self.spool.dropped_wz_frames, self.spool.dropped_key_frames)
-        if is_news and time.monotonic() > self._warned_at + 60:
-            self._warned_at = time.monotonic()
-            log.warning(
-                "%s has dropped %d Wyner-Ziv and %d key frames from its spool", self.name, *drops
-            )
-        self.spool = report
-        self.health.on_spool_report(report, time.monotonic())
-
-    def is_moving(self, now: float) -> bool:
-        return now < self._moved_at + _MOTION_LASTS_S
-
-    def figures(self, now: float) -> dict[str, float]:
-        """docs/api.md explains each."""
-        meter, status = self.meter, self.health.status
+    def public_statistics(self, now: float) -> dict[str, float]:
+        """Return the camera's statistics under their public names, which docs/api.md explains."""
+        statistics = self.statistics
+        meter = statistics.meter
+        camera_status = self.health.status
+        rates = meter.rates(now) if self.connection.is_online else VideoRates()
         totals = {
             "frames": meter.frames,
-            "skipped_frames": self._playout.skipped,
+            "skipped_frames": self.pictures.skipped_frames,
             "bytes_up": meter.bytes_up,
             "bytes_down": meter.bytes_down,
-            "still_bytes": meter.by_kind[TrafficKind.STILLS],
-            "backlog_bytes": meter.by_kind[TrafficKind.BACKLOG],
-            "unrecorded_frames": self.unrecorded_frames,
-            "unreadable_frames": status.unreadable_frames,
-            "unencoded_frames": status.skipped_frames,
-            "diverted_frames": status.diverted_frames,
-            "damaged_spool_frames": status.damaged_spool_frames,
-            "backlog_faults": self.backlog_faults,
+            "still_bytes": meter.bytes_by_kind[TrafficKind.STILLS],
+            "backlog_bytes": meter.bytes_by_kind[TrafficKind.BACKLOG],
+            "unrecorded_frames": statistics.unrecorded_frames,
+            "unreadable_frames": camera_status.unreadable_frames,
+            "unencoded_frames": camera_status.skipped_frames,
+            "diverted_frames": camera_status.diverted_frames,
+            "damaged_spool_frames": camera_status.damaged_spool_frames,
+            "backlog_faults": statistics.backlog_faults,
         }
-        rates = meter.rates(now) if self.link else VideoRates()
-        recovery, stats = (
-            self.paths.endpoint.fec_stats if self.paths else FecStats(),
-            asdict(self.stats),
+        decoder_stats = asdict(statistics.decoder)
+        fec_stats = FecStats()
+        if paths := self.connection.paths:
+            fec_stats = paths.endpoint.fec_stats
+            if (round_trip_s := paths.shortest_round_trip_s(now)) is not None:
+                decoder_stats["round_trip_s"] = round_trip_s
+        return (
+            rates._asdict() | totals | decoder_stats | asdict(statistics.spool) | asdict(fec_stats)
         )
-        if (
-            trips := [p.round_trip_s for p in self.paths.endpoint.paths.values() if p.is_alive(now)]
-            if self.paths
-            else []
-        ):
-            stats["round_trip_s"] = min(trips)
-        return rates._asdict() | totals | stats | asdict(self.spool) | asdict(recovery)
 
-    def latest_for(self, sight: ViewLimits) -> CachedFrame | None:
-        """Under a limit on the frame rate, asking more often gives the same frame again."""
-        if not sight.frame_rate or self.latest is None:
-            return self.latest
-        return self._paced.setdefault(ViewLimits(frame_rate=sight.frame_rate), self.latest)
+    # TEMP: the old members, until api/ uses the parts.
+    link = property(lambda self: self.connection.link)
+    paths = property(lambda self: self.connection.paths)
+    since = property(lambda self: self.connection.since)
+    reason = property(lambda self: self.connection.reason)
+    meter = property(lambda self: self.statistics.meter)
+    latest = property(lambda self: self.pictures.latest)
+    showing = property(lambda self: self.pictures.current)
+    private = property(lambda self: self.pictures.masked_regions)
+    latest_for = property(lambda self: self.pictures.latest_for)
+    next_after = property(lambda self: self.pictures.next_after)
+    is_moving = property(lambda self: self.motion.is_moving)
+    figures = property(lambda self: self.public_statistics)
+    bearings: dict = {}  # type: ignore[type-arg]  # noqa: RUF012
+    # END TEMP
 
-    async def next_after(self, seen: CachedFrame | None, sight: ViewLimits) -> CachedFrame:
-        """A viewer that is slow misses frames, and holds up nobody."""
-        while (
-            (shot := self.showing) is None
-            or shot is seen
-            or not sight.admits_frame(shot.decoded.frame.time_us, shot.decoded.before_us)
-        ):
-            await self._changed.wait()
-        return shot
 
-    def _play(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        now = time.monotonic()
-        if frame := self._playout.take(now + _TIMER_SLACK_S):
-            self.showing = CachedFrame(frame, self._veil)
-            self._changed.set()
-            self._changed = asyncio.Event()
-        if (due := self._playout.deadline()) is not None:
-            self._timer = asyncio.get_running_loop().call_later(due - now, self._play)
+def _frame_interval_s(decoded: DecodedFrame) -> float:
+    """Return the time since the frame before, or the nominal interval if that is longer."""
+    step_us = 0
+    if decoded.before_us is not None:
+        step_us = decoded.frame.time_us - decoded.before_us
+    return max(float(1 / decoded.rate), step_us / 1e6)
+
+
+class LiveSink:
+    """The frame sink for live viewers. It hands frames from the decoding thread to a feed."""
+
+    def __init__(
+        self, feed: CameraFeed, session_id: int, decoder_stats: Callable[[], DecoderStats]
+    ) -> None:
+        """Create it on the event loop. `decoder_stats` is called on the decoding thread."""
+        self._feed = feed
+        self._session_id = session_id
+        self._decoder_stats = decoder_stats
+        self._loop = asyncio.get_running_loop()
+
+    def open(self) -> None:
+        pass
+
+    def write(self, frames: Sequence[DecodedFrame]) -> None:
+        self._loop.call_soon_threadsafe(
+            self._feed.on_frames, self._session_id, frames, self._decoder_stats()
+        )
+
+    def close(self) -> None:
+        pass
 
 
 class FeedRegistry:
+    """The feeds of all cameras, by name."""
+
     def __init__(self, motion_share: float, groups: CameraGroups) -> None:
-        self.groups, self._motion_share = groups, motion_share
-        self._paces = {name: PlayoutClock() for name in groups.by_name}
-        self._by_name: dict[str, CameraFeed] = {}
+        self.groups = groups
+        self._motion_share = motion_share
+        self._group_clocks = {group: PlayoutClock() for group in groups.by_name}
+        self._feeds: dict[str, CameraFeed] = {}
 
     def get_or_create(self, name: str) -> CameraFeed:
-        if name not in self._by_name:
-            pace = self._paces.get(self.groups.name_for(name) or "")
-            self._by_name[name] = CameraFeed(name, self._motion_share, pace)
-        return self._by_name[name]
+        if name not in self._feeds:
+            group = self.groups.name_for(name)
+            group_clock = self._group_clocks[group] if group else None
+            self._feeds[name] = CameraFeed(name, self._motion_share, group_clock)
+        return self._feeds[name]
 
     def find(self, name: str) -> CameraFeed | None:
-        return self._by_name.get(name)
-
-    def troubles(self) -> set[Trouble]:
-        """Return the kinds of trouble that any camera has just now."""
-        now = time.monotonic()
-        return {own for feed in self._by_name.values() for own in feed.health.troubles(now)}
+        return self._feeds.get(name)
 
     def retain(self, names: set[str]) -> list[CameraFeed]:
-        """These cameras' feeds, in order. The others' are forgotten."""
-        self._by_name = {name: self.get_or_create(name) for name in sorted(names)}
-        return list(self._by_name.values())
+        """Return these cameras' feeds in the order of their names, and forget all others."""
+        self._feeds = {name: self.get_or_create(name) for name in sorted(names)}
+        return list(self._feeds.values())
+
+    def troubles(self) -> set[Trouble]:
+        """Return the kinds of trouble that any camera has at present."""
+        now = time.monotonic()
+        return {trouble for feed in self._feeds.values() for trouble in feed.health.troubles(now)}

@@ -1,58 +1,196 @@
-"""Frames leave the decoder a group at a time. This spreads them out again as they were captured."""
+"""The pictures that live viewers see, and when they see them.
 
+Frames leave the decoder in bursts, a GOP at a time. `PlayoutBuffer` is a jitter buffer that spreads
+them out again at the intervals at which they were captured; it reads no clock. `LivePictures`
+drives it with the event loop's timers, and wakes the viewers as each frame falls due.
+"""
+
+import asyncio
 import math
+import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from sidelight.keys.hierarchy import KeyAddress
+from sidelight.media.tracks import CodedMap
+from sidelight.privacy.restorer import RegionRestorer
+from sidelight_server.auth.rights import ViewLimits
 from sidelight_server.decoder.output import DecodedFrame
+from sidelight_server.live.jpeg import CachedFrame
 
 MAX_PLAYOUT_DELAY_S = 2.5
-MAX_BUFFERED_PIXELS = 80_000_000  # in the frames that wait
-# The wait grows at once to what the latest group needed, and shrinks by this share of the time.
-_CATCH_UP = 0.03
+MAX_BUFFERED_PIXELS = 80_000_000
+_MAX_BUFFERED_FRAMES = 1024
+# The delay grows at once to what the latest GOP needed. It shrinks by this share of elapsed time.
+_CATCH_UP_RATE = 0.03
+# The event loop's timers count milliseconds, and may fire a little early.
+_TIMER_SLACK_S = 0.002
+# A depth map or mask goes with later frames that have none for this long.
+_TRACK_LIFETIME_US = 10_000_000
+# Private regions are kept for longer than live viewers, even at the lowest frame rate, run behind.
+_PRIVATE_REGIONS_KEPT_US = 20_000_000
 
 
 @dataclass(slots=True)
 class PlayoutClock:
-    """Cameras that share one are shown in step."""
+    """Maps frames' times to the times at which they are displayed.
 
-    offset_s: float = -math.inf  # from a frame's time to when it is shown
-    set_at: float = 0.0
+    The cameras of a camera group share one, so that they are displayed in step.
+    """
+
+    offset_s: float = -math.inf  # added to a frame's time
+    updated_at: float = 0.0
 
 
 class PlayoutBuffer:
-    def __init__(self, shared: PlayoutClock | None = None) -> None:
-        self.skipped = 0
-        self._waiting: deque[DecodedFrame] = deque()
-        self._own, self._shared = PlayoutClock(), shared
+    """Holds decoded frames until they are due to be displayed."""
+
+    def __init__(self, group_clock: PlayoutClock | None = None) -> None:
+        self.skipped_frames = 0
+        self._frames: deque[DecodedFrame] = deque()
+        self._camera_clock = PlayoutClock()
+        self._group_clock = group_clock
 
     def add(self, frames: Sequence[DecodedFrame], now: float) -> None:
-        (pace, first_s), (_, last_s) = self._place(frames[0]), self._place(frames[-1])
-        needed = max(pace.offset_s - _CATCH_UP * (now - pace.set_at), now - first_s)
-        pace.offset_s, pace.set_at = min(needed, now + MAX_PLAYOUT_DELAY_S - last_s), now
-        self._waiting.extend(frames)
-        while len(self._waiting) > max(
-            min(MAX_BUFFERED_PIXELS // frames[-1].frame.y.size, 1024), 1
-        ):
-            self._waiting.popleft()
-            self.skipped += 1
+        """Queue frames, and adjust the delay so that the first of them is not overdue."""
+        clock, first_s = self._clock_and_time(frames[0])
+        _, last_s = self._clock_and_time(frames[-1])
+        decayed_offset_s = clock.offset_s - _CATCH_UP_RATE * (now - clock.updated_at)
+        needed_offset_s = max(decayed_offset_s, now - first_s)
+        clock.offset_s = min(needed_offset_s, now + MAX_PLAYOUT_DELAY_S - last_s)
+        clock.updated_at = now
+
+        self._frames.extend(frames)
+        capacity = min(MAX_BUFFERED_PIXELS // frames[-1].frame.y.size, _MAX_BUFFERED_FRAMES)
+        while len(self._frames) > max(capacity, 1):
+            self._frames.popleft()
+            self.skipped_frames += 1
 
     def deadline(self) -> float | None:
-        if not self._waiting:
+        """Return when the next frame is due, or None if there is none."""
+        if not self._frames:
             return None
-        pace, time_s = self._place(self._waiting[0])
-        return time_s + pace.offset_s
+        clock, time_s = self._clock_and_time(self._frames[0])
+        return time_s + clock.offset_s
 
     def take(self, now: float) -> DecodedFrame | None:
-        """The newest frame that is due."""
-        frame = None
-        while (due := self.deadline()) is not None and due <= now:
-            self.skipped += frame is not None
-            frame = self._waiting.popleft()
-        return frame
+        """Return the newest frame that is due, and skip any before it."""
+        newest = None
+        while (due_at := self.deadline()) is not None and due_at <= now:
+            if newest is not None:
+                self.skipped_frames += 1
+            newest = self._frames.popleft()
+        return newest
 
-    def _place(self, decoded: DecodedFrame) -> tuple[PlayoutClock, float]:
-        if self._shared and decoded.is_live:
-            return self._shared, decoded.scene_us / 1e6
-        return self._own, decoded.frame.time_us / 1e6
+    def _clock_and_time(self, decoded: DecodedFrame) -> tuple[PlayoutClock, float]:
+        """Return the clock that a frame is displayed by, and the frame's time on that clock."""
+        if self._group_clock and decoded.is_live:
+            return self._group_clock, decoded.scene_us / 1e6
+        return self._camera_clock, decoded.frame.time_us / 1e6
+
+
+class LivePictures:
+    """One camera's newest picture, and the one that is being displayed. It is used only on the
+    event loop.
+    """
+
+    def __init__(self, camera: str, group_clock: PlayoutClock | None) -> None:
+        self.latest: CachedFrame | None = None  # the newest frame that has been decoded
+        self.current: CachedFrame | None = None  # the frame that playout has reached
+        self.masked_regions: list[KeyAddress] = []  # the private regions cut out of `latest`
+        self._camera = camera
+        self._group_clock = group_clock
+        self._buffer = PlayoutBuffer(group_clock)
+        self._timer: asyncio.TimerHandle | None = None
+        self._current_changed = asyncio.Event()
+        self._restorer = RegionRestorer(-1)  # no capture session has this ID
+        self._recent_tracks: tuple[CodedMap, ...] = ()
+        # For each frame-rate limit that a viewer has had, the newest frame that it admits.
+        self._latest_by_frame_rate: dict[ViewLimits, CachedFrame] = {}
+
+    @property
+    def skipped_frames(self) -> int:
+        """How many of this connection's frames were decoded too late to be displayed."""
+        return self._buffer.skipped_frames
+
+    def on_connected(self) -> None:
+        self._buffer = PlayoutBuffer(self._group_clock)
+        self._recent_tracks = ()
+
+    def add(self, session_id: int, frames: Sequence[DecodedFrame], now: float) -> None:
+        """Take newly decoded frames of this capture session. There is at least one."""
+        frames = [self._with_recent_tracks(decoded) for decoded in frames]
+        self._add_private_regions(session_id, frames)
+        self.latest = CachedFrame(frames[-1], self._restorer)
+        self._update_rate_limited_frames(frames)
+        self._buffer.add(frames, now)
+        self._advance()
+
+    def latest_for(self, limits: ViewLimits) -> CachedFrame | None:
+        """Return the newest frame that a viewer may have.
+
+        Under a frame-rate limit, asking more often gives the same frame again.
+        """
+        if not limits.frame_rate or self.latest is None:
+            return self.latest
+        rate_limit = ViewLimits(frame_rate=limits.frame_rate)
+        return self._latest_by_frame_rate.setdefault(rate_limit, self.latest)
+
+    async def next_after(self, previous: CachedFrame | None, limits: ViewLimits) -> CachedFrame:
+        """Wait until playout reaches another frame that a viewer may have, and return it.
+
+        A slow viewer misses frames, and delays nobody else.
+        """
+        while True:
+            current = self.current
+            if current and current is not previous and _admits(limits, current.decoded):
+                return current
+            await self._current_changed.wait()
+
+    def _with_recent_tracks(self, decoded: DecodedFrame) -> DecodedFrame:
+        """Give a frame the latest depth map and mask, which may come less often than frames."""
+        if not (decoded.tracks or self._recent_tracks):
+            return decoded
+        maps = {
+            coded.track: coded
+            for coded in self._recent_tracks
+            if 0 < decoded.frame.time_us - coded.time_us < _TRACK_LIFETIME_US
+        }
+        for coded in decoded.tracks:
+            maps[coded.track] = coded
+        self._recent_tracks = tuple(maps.values())
+        return replace(decoded, tracks=self._recent_tracks)
+
+    def _add_private_regions(self, session_id: int, frames: Sequence[DecodedFrame]) -> None:
+        if self._restorer.session_id != session_id:
+            self._restorer = RegionRestorer(session_id, self._camera)
+        if payloads := [payload for decoded in frames for payload in decoded.bundles]:
+            self._restorer.forget_before(frames[0].frame.time_us - _PRIVATE_REGIONS_KEPT_US)
+            self._restorer.add(payloads)
+        newest = frames[-1]
+        self.masked_regions = []
+        if newest.bundle:
+            time_us = newest.frame.time_us
+            self.masked_regions = self._restorer.addresses(time_us, time_us)
+
+    def _update_rate_limited_frames(self, frames: Sequence[DecodedFrame]) -> None:
+        for rate_limit in self._latest_by_frame_rate:
+            if admitted := [decoded for decoded in frames if _admits(rate_limit, decoded)]:
+                self._latest_by_frame_rate[rate_limit] = CachedFrame(admitted[-1], self._restorer)
+
+    def _advance(self) -> None:
+        """Display the frame that is due, if any, and set the timer for the next."""
+        if self._timer:
+            self._timer.cancel()
+        now = time.monotonic()
+        if decoded := self._buffer.take(now + _TIMER_SLACK_S):
+            self.current = CachedFrame(decoded, self._restorer)
+            self._current_changed.set()
+            self._current_changed = asyncio.Event()
+        if (due_at := self._buffer.deadline()) is not None:
+            self._timer = asyncio.get_running_loop().call_later(due_at - now, self._advance)
+
+
+def _admits(limits: ViewLimits, decoded: DecodedFrame) -> bool:
+    return limits.admits_frame(decoded.frame.time_us, decoded.before_us)

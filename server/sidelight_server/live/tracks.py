@@ -1,4 +1,4 @@
-"""Depth maps and masks as someone may see them: exact, or in colour."""
+"""Depth maps and masks for viewers: exact samples within their limits, or painted in colour."""
 
 from dataclasses import replace
 
@@ -11,45 +11,65 @@ from sidelight.protocol import track_coding
 from sidelight.shape import Page
 from sidelight_server.auth.rights import BEST_QUALITY, ViewLimits
 
-_TINT = 0.55
-_GOLDEN_TURN = 69  # of 180 hues, so that labels in a row differ well
+_MASK_OPACITY = 0.55
+_HUES = 180  # in OpenCV's 8-bit HSV
+_LABEL_HUE_STEP = 69  # the golden angle, so that consecutive labels differ well in colour
+# The scale of depths spans these quantiles, so that a few stray readings do not stretch it.
+_DEPTH_QUANTILES = (0.02, 0.98)
+# The part of the Turbo colour map that depths use, from its red end towards its blue end.
+_NEAREST_COLOUR = 240
+_COLOUR_RANGE = 225
 
 
-def are_visible(sight: ViewLimits) -> bool:
-    """They have no lesser quality to offer."""
-    return sight.quality == BEST_QUALITY
+def are_visible(limits: ViewLimits) -> bool:
+    """Return whether a viewer may see tracks. They have no lower quality to offer."""
+    return limits.quality == BEST_QUALITY
 
 
-def decode_within_limits(coded: CodedMap, sight: ViewLimits) -> Page:
-    """Under a limit on resolution, every so many samples. Means would make up depths and labels."""
-    page, step = track_coding.decode(coded), 1 << sight.level(coded.width, coded.height)
+def decode_within_limits(coded: CodedMap, limits: ViewLimits) -> Page:
+    """Decode a map at the resolution that a viewer may have.
+
+    It is subsampled, because averaging would invent depths and labels.
+    """
+    page = track_coding.decode(coded)
+    step = 1 << limits.level(coded.width, coded.height)
     return replace(page, samples=page.samples[::step, ::step].copy())
 
 
-def paint(coded: CodedMap, sight: ViewLimits, picture: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """Depth in place of a BGR picture, or a mask over it."""
-    samples = cv2.resize(
-        decode_within_limits(coded, sight).samples,
-        picture.shape[1::-1],
-        interpolation=cv2.INTER_NEAREST,
-    )
-    own = np.asarray(samples, np.uint16)
-    return _depth_in_colour(own) if coded.track is Track.DEPTH else _tinted(own, picture)
+def paint(coded: CodedMap, limits: ViewLimits, picture: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Return a depth map in place of a BGR picture, or the picture with a mask laid over it."""
+    height, width = picture.shape[:2]
+    page = decode_within_limits(coded, limits)
+    resized = cv2.resize(page.samples, (width, height), interpolation=cv2.INTER_NEAREST)
+    samples = np.asarray(resized, np.uint16)
+    if coded.track is Track.DEPTH:
+        return _colour_depths(samples)
+    return _tint_labels(samples, picture)
 
 
-def _depth_in_colour(depths: NDArray[np.uint16]) -> NDArray[np.uint8]:
-    """Red is near, blue is far, and black has no reading. The scale moves by half octaves."""
-    readings = depths[::4, ::4][depths[::4, ::4] > 0]
-    near, far = 2 * np.log2(np.quantile(readings, [0.02, 0.98]) if readings.size else [1, 1])
-    near, far = np.floor(near), np.floor(far) + 1
-    shares = (2 * np.log2(np.arange(1, int(depths.max()) + 1)) - near) / (far - near)
-    ramp = np.append(0, 240 - 225 * shares.clip(0, 1)).astype(np.uint8)
-    colours = np.asarray(cv2.applyColorMap(ramp[depths], cv2.COLORMAP_TURBO), np.uint8)
-    return colours * (depths > 0)[..., None]
+def _colour_depths(depths: NDArray[np.uint16]) -> NDArray[np.uint8]:
+    """Paint near as red, far as blue, and samples with no reading as black.
+
+    The scale is logarithmic, and its ends move in steps of half an octave.
+    """
+    subsampled = depths[::4, ::4]
+    readings = subsampled[subsampled > 0]
+    extremes = np.quantile(readings, _DEPTH_QUANTILES) if readings.size else np.ones(2)
+    near, far = np.floor(2 * np.log2(extremes))
+    far += 1
+    all_depths = np.arange(1, int(depths.max()) + 1)
+    positions = (2 * np.log2(all_depths) - near) / (far - near)
+    indices = _NEAREST_COLOUR - _COLOUR_RANGE * positions.clip(0, 1)
+    index_by_depth = np.append(0, indices).astype(np.uint8)
+    colours = np.asarray(cv2.applyColorMap(index_by_depth[depths], cv2.COLORMAP_TURBO), np.uint8)
+    colours[depths == 0] = 0
+    return colours
 
 
-def _tinted(labels: NDArray[np.uint16], under: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    hues = (np.arange(int(labels.max()) + 1) * _GOLDEN_TURN % 180).astype(np.uint8)
-    palette = cv2.cvtColor(np.dstack([hues, *[np.full_like(hues, 255)] * 2]), cv2.COLOR_HSV2BGR)[0]
-    tinted = cv2.addWeighted(under, 1 - _TINT, palette[labels], _TINT, 0)
-    return np.asarray(np.where(labels[..., None] > 0, tinted, under), np.uint8)
+def _tint_labels(labels: NDArray[np.uint16], picture: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Tint each labelled region of a picture with a hue of its own. Label 0 is the background."""
+    hues = (np.arange(int(labels.max()) + 1) * _LABEL_HUE_STEP % _HUES).astype(np.uint8)
+    full = np.full_like(hues, 255)
+    palette = cv2.cvtColor(np.dstack([hues, full, full]), cv2.COLOR_HSV2BGR)[0]
+    tinted = cv2.addWeighted(picture, 1 - _MASK_OPACITY, palette[labels], _MASK_OPACITY, 0)
+    return np.asarray(np.where(labels[..., None] > 0, tinted, picture), np.uint8)
