@@ -1,4 +1,10 @@
-"""A group as the camera holds it: for the link, for requests about it, and for the spool."""
+"""A coded GOP as the camera holds it, and the syndromes that are made from it.
+
+The `Gop` message has the key frame and the block modes, but none of the WZ frames' coefficients.
+Those stay here as bit planes, from which `StageSyndromes` makes as many syndrome bits as are
+wanted: on the server's request, or ahead of any in a feedback-free profile. The spool stores the
+bit planes too, so that it can answer requests later.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,156 +13,163 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.errors import ProtocolError
-from sidelight.kernels import entropy_coding
-from sidelight.kernels.entropy_coding import ModeCoder, decode_flags
+from sidelight.kernels.entropy_coding import ModeCoder, interleave, pick_bits, polar_transform
 from sidelight.kernels.native import Floats, Ints
 from sidelight.kernels.picture import block_grid
 from sidelight.protocol.fec import FecBlockHeader
-from sidelight.protocol.video import Gop, LayerHeader, StreamFormat, SyndromeRequest
+from sidelight.protocol.video import Gop, LayerHeader, StreamFormat
 from sidelight.wz import hierarchy, lifting
 from sidelight.wz.syndrome import StageLayout, checksum, sending_order
 
 
 @dataclass(frozen=True, slots=True)
 class CodedLayer:
-    """What the camera keeps of a layer until the server is done with it."""
+    """The coded blocks of a layer's frames, which the camera keeps until the server is done."""
 
     header: LayerHeader
-    planes: NDArray[np.uint32]  # (blocks, depth, 3)
-    features: Floats | None = None  # see `forecast`
+    planes: NDArray[np.uint32]  # (blocks, depth, 3): a bit for each of the 96 bands
+    features: Floats | None = None  # only for `robust.rate_allocation`
+
+
+class StageSyndromes:
+    """The syndromes of one stage of a layer, and how many bytes of each have been taken."""
+
+    def __init__(self, layer: CodedLayer, blocks: Ints, stage: StageLayout) -> None:
+        """`blocks` are the indices, among the layer's coded blocks, of those that the stage has."""
+        count = stage.codeword_count
+        self._codewords = [
+            interleave(layer.planes, blocks[index::count].copy(), stage.first_row, stage.order)
+            for index in range(count)
+        ]
+        self._checksums = b"".join(map(checksum, self._codewords))
+        for codeword in self._codewords:
+            polar_transform(codeword)
+        self._sending_order = sending_order(stage.order)
+        self._bytes_taken = [0] * count
+
+    def first_bytes(self, size: int) -> bytes:
+        """Return every codeword's checksum, and then the first `size` bytes of each syndrome."""
+        return self._checksums + self.next_bytes([size] * len(self._codewords))
+
+    def next_bytes(self, sizes: Sequence[int]) -> bytes:
+        """Return this many further bytes of each codeword's syndrome."""
+        if len(sizes) != len(self._codewords):
+            raise ProtocolError("the server's request does not name every part of the stage")
+        chunks = []
+        for index, size in enumerate(sizes):
+            start = 8 * self._bytes_taken[index]
+            end = start + 8 * size
+            if end > len(self._sending_order):
+                raise ProtocolError("the server asked for more bits than a syndrome has")
+            chunks.append(pick_bits(self._codewords[index], self._sending_order[start:end]))
+            self._bytes_taken[index] += size
+        return b"".join(chunks)
+
+
+@dataclass(frozen=True, slots=True)
+class DescriptionPayload:
+    """One description's FEC block, without the private regions and tracks that the sender adds."""
+
+    header: FecBlockHeader
+    windows: list[list[bytes]]  # the units that each window adds, the most important first
 
 
 @dataclass(frozen=True, slots=True)
 class FecPayload:
-    """Shipments, all but the private regions."""
+    """The FEC blocks of all descriptions for one run of frames."""
 
-    outlines: Sequence[FecBlockHeader]  # for each description
-    windows: Sequence[Sequence[Sequence[bytes]]]  # for each, the units that each window adds
+    descriptions: Sequence[DescriptionPayload]
     span_s: float
     other_frames: int  # that only the second description has
 
 
 @dataclass(frozen=True, slots=True)
 class CodedGop:
+    """What an encoder gives to the sender and to the spool."""
+
     format: StreamFormat
     message: Gop
-    layers: tuple[CodedLayer | None, ...]
+    layers: tuple[CodedLayer | None, ...]  # None where every block is skipped
     time_us: int  # of its last frame
-    mode_coder: ModeCoder | None = None  # as it was before this group's modes; None: a fresh one
-    fec_payload: FecPayload | None = (
-        None  # in the robust profile, on the last group of each shipment
-    )
+    # The stream's mode coder as it was before this GOP's modes. None stands for a new one.
+    mode_coder: ModeCoder | None = None
+    # In the robust profile, the last GOP of each FEC block carries the block.
+    fec_payload: FecPayload | None = None
 
     @property
     def first_us(self) -> int:
-        return (
-            self.time_us
-            - self.duration_us
-            + self.format.interval_us
-            + self.message.time_offsets_us[0]
-        )
-
-    @property
-    def frame_count(self) -> int:
-        """Its own, and those of another description that go with it."""
-        return len(self.message.time_offsets_us) + (
-            self.fec_payload.other_frames if self.fec_payload else 0
-        )
+        """The time of its first frame."""
+        previous_frame_us = self.time_us - self.duration_us
+        return previous_frame_us + self.format.interval_us + self.message.time_offsets_us[0]
 
     @property
     def duration_us(self) -> int:
-        return sum(self.format.interval_us + lateness for lateness in self.message.time_offsets_us)
+        """The time from the frame before its first one to its last."""
+        offsets = self.message.time_offsets_us
+        return len(offsets) * self.format.interval_us + sum(offsets)
+
+    @property
+    def frame_count(self) -> int:
+        """The number of its frames, and of those of another description that go with it."""
+        other_frames = self.fec_payload.other_frames if self.fec_payload else 0
+        return len(self.message.time_offsets_us) + other_frames
 
     @property
     def size(self) -> int:
-        """Roughly the bytes of memory that it holds."""
-        held = sum(layer.planes.nbytes for layer in self.layers if layer)
-        return held + self.message.size
+        """Roughly the bytes of memory that it takes."""
+        plane_bytes = sum(layer.planes.nbytes for layer in self.layers if layer)
+        return plane_bytes + self.message.size
 
     def message_after(self, time_us: int) -> Gop:
-        """Its message, in a stream whose last frame had this time."""
-        lateness = self.first_us - time_us - self.format.interval_us
-        if lateness == self.message.time_offsets_us[0]:
+        """Return its message for a connection on which the last frame had this time."""
+        first_offset_us = self.first_us - time_us - self.format.interval_us
+        if first_offset_us == self.message.time_offsets_us[0]:
             return self.message
-        return replace(self.message, time_offsets_us=(lateness, *self.message.time_offsets_us[1:]))
+        offsets = (first_offset_us, *self.message.time_offsets_us[1:])
+        return replace(self.message, time_offsets_us=offsets)
 
-    def key_frame_only(self, with_sealed: bool = False) -> "CodedGop | None":
-        """Of a wavelet, that is the low band."""
-        sealed = self.message.private_regions * with_sealed
+    def key_frame_only(
+        self,
+        with_private_regions: bool = False,
+        with_sealed: bool = False,  # TEMP
+    ) -> "CodedGop | None":
+        """Return a GOP of just its key frame, or its wavelet low band. None if it has neither."""
+        with_private_regions = with_private_regions or with_sealed  # TEMP
+        private_regions = self.message.private_regions if with_private_regions else b""
         if self.message.vectors is not None:
-            low = replace(
+            low_band = replace(
                 self.message,
                 time_offsets_us=(0,),
                 modes=b"",
                 layers=self.message.layers[-1:],
-                private_regions=sealed,
+                private_regions=private_regions,
                 tracks=b"",
                 vectors=lifting.write_vectors([]),
             )
-            return CodedGop(self.format, low, self.layers[-1:], self.time_us)
-        if (key := self.message.key) is None:
+            return CodedGop(self.format, low_band, self.layers[-1:], self.time_us)
+        if self.message.key is None:
             return None
-        message = Gop((0,), key, b"", (), (), private_regions=sealed)
-        return CodedGop(self.format, message, (), self.time_us)
+        key_frame = Gop(
+            time_offsets_us=(0,),
+            key=self.message.key,
+            modes=b"",
+            layers=(),
+            lighting=(),
+            private_regions=private_regions,
+        )
+        return CodedGop(self.format, key_frame, (), self.time_us)
 
     def with_independent_modes(self) -> "CodedGop":
-        """With modes that need none of the groups before it."""
+        """Return it with modes that decode without any earlier GOP."""
         return self.with_modes_by(ModeCoder()) if self.mode_coder else self
 
     def with_modes_by(self, coder: ModeCoder) -> "CodedGop":
-        """For a stream other than the one that it was coded for."""
+        """Return it with its modes coded again, by the mode coder of another stream."""
         parents = hierarchy.parents(len(self.message.time_offsets_us), self.message.is_hierarchical)
         if not parents:
             return self
-        own = self.mode_coder.copy() if self.mode_coder else ModeCoder()
-        maps = own.decode(
-            self.message.modes, parents, block_grid(self.format.width, self.format.height)
-        )
-        message = replace(self.message, modes=coder.encode(maps, parents))
+        decoder = self.mode_coder.copy() if self.mode_coder else ModeCoder()
+        grid = block_grid(self.format.width, self.format.height)
+        mode_maps = decoder.decode(self.message.modes, parents, grid)
+        message = replace(self.message, modes=coder.encode(mode_maps, parents))
         return replace(self, message=message, mode_coder=None)
-
-
-# MERGED: The polar codewords of one stage, and how much of each has been sent.
-
-
-def answering(group: CodedGop, request: SyndromeRequest) -> "StageSyndromes":
-    layer = group.layers[request.layer] if request.layer < len(group.layers) else None
-    if layer is None:
-        raise ProtocolError("the server asked about a layer that has no coded blocks")
-    blocks = np.arange(len(layer.planes), dtype=np.int32)
-    if request.block_selection is not None:
-        blocks = blocks[decode_flags(request.block_selection, len(blocks))]
-    stage = StageLayout(group.format.transform, layer.header.depths, request.classes, len(blocks))
-    if not stage.codeword_count:
-        raise ProtocolError("the server opened a stage that has no bits")
-    return StageSyndromes(layer, blocks, stage)
-
-
-class StageSyndromes:
-    def __init__(self, layer: CodedLayer, blocks: Ints, stage: StageLayout) -> None:
-        self._order = sending_order(stage.order)
-        self._words = [
-            entropy_coding.interleave(layer.planes, own.copy(), stage.first_row, stage.order)
-            for own in (
-                blocks[part :: stage.codeword_count] for part in range(stage.codeword_count)
-            )
-        ]
-        self._checksums = b"".join(map(checksum, self._words))
-        for word in self._words:
-            entropy_coding.polar_transform(word)
-        self._sent = [0] * stage.codeword_count
-
-    def first(self, size: int) -> bytes:
-        return self._checksums + self.more([size] * len(self._words))
-
-    def more(self, sizes: Sequence[int]) -> bytes:
-        if len(sizes) != len(self._words):
-            raise ProtocolError("the server's request does not name every part of the stage")
-        pieces = []
-        for part, size in enumerate(sizes):
-            start, end = 8 * self._sent[part], 8 * (self._sent[part] + size)
-            if end > len(self._order):
-                raise ProtocolError("the server asked for more bits than a syndrome has")
-            pieces.append(entropy_coding.pick_bits(self._words[part], self._order[start:end]))
-            self._sent[part] += size
-        return b"".join(pieces)

@@ -1,146 +1,129 @@
-"""A frame's way through the camera: hide, scale, encode, and seal what was hidden.
+"""A masked frame's way through the camera: scale it, encode it, and attach its side data.
 
-Nothing public is told anything about the private layer, not even its size. It does no I/O and
-reads no clock, so the camera and the simulator both drive it.
+The private regions and the depth and mask tracks are coded apart from the video, and travel in the
+GOP of their frames. So the spool and the acknowledgements cover them too. The public encoder learns
+nothing about the private regions' streams, not even their size.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
-from sidelight.coding import DEFAULT_QP, Coding, Profile
+from sidelight.coding import Coding
 from sidelight.errors import SidelightError
 from sidelight.kernels.native import Flags
 from sidelight.keys.hierarchy import PrivacyKey
 from sidelight.limits import MAX_MESSAGE
 from sidelight.media.frame import Frame
-from sidelight.rect import Rect
 from sidelight.regions import dilate, resize_flags
 from sidelight.shape import DepthQuality
 from sidelight_client.capture.geometry import Scaler
 from sidelight_client.encoder.coded_gop import CodedGop
 from sidelight_client.encoder.interface import LinkState
-from sidelight_client.encoder.private_regions import (
-    RegionQuality,
-    RegionSealer,
-    RegionStreamEncoder,
-)
-from sidelight_client.encoder.robust.encoder import RobustEncoder
+from sidelight_client.encoder.private_regions import RegionSealer, bitrate_shares
+from sidelight_client.encoder.profiles import create_encoder, is_feedback_free
 from sidelight_client.encoder.tracks import TrackEncoder, TrackPages
-from sidelight_client.encoder.wavelet import WaveletEncoder
-from sidelight_client.encoder.wyner_ziv import WynerZivEncoder
 from sidelight_client.privacy.masker import MaskedFrame
-
-# Under a bit rate, each region has a set share of it: that of its area, within these.
-_LEAST_SHARE, _MOVING_SHARE, _MOST_FOR_ALL = 0.1, 0.5, 0.8
 
 
 class EncodingPipeline:
-    """Without a `key`, what is hidden is thrown away."""
+    """Turns masked frames into GOPs that are ready for a sender or for the spool."""
 
     def __init__(
         self,
         coding: Coding,
         rate: Fraction,
         live: bool,
-        run: int,
+        session_id: int,
         scale: tuple[int, int] | None = None,
-        depth: DepthQuality | None = None,
+        depth_quality: DepthQuality | None = None,
     ) -> None:
-        self._tracks = TrackEncoder(depth or DepthQuality())
-        self.is_robust, self._scaler = coding.profile is Profile.ROBUST, Scaler(scale)
-        plain = WaveletEncoder if coding.profile is Profile.WAVELET else WynerZivEncoder
-        self.encoder = (
-            RobustEncoder(coding, rate, live, run) if self.is_robust else plain(coding, rate, live)
-        )
-        self._coding, self._rate, self._run = coding, rate, run
-        self._plan: tuple[object, bool] = None, False
-        self._sealing: tuple[RegionSealer, PrivacyKey] | None = None
-        self._wall_s = 0.0
+        """Frames that are larger than `scale`, a width and a height, are shrunk to fit it."""
+        self.encoder = create_encoder(coding, rate, live, session_id)
+        self.is_robust = is_feedback_free(coding)  # TEMP
+        self._coding = coding
+        self._rate = rate
+        self._session_id = session_id
+        self._scaler = Scaler(scale)
+        self._depth_quality = depth_quality or DepthQuality()
+        self._tracks: TrackEncoder | None = None  # from the first frame that has a track
+        self._sealer: RegionSealer | None = None  # while there are private regions and a key
+        self._layout: object = None  # of the private regions
+        self._has_rate_changed = False
 
     def push(
         self,
-        hidden: MaskedFrame,
-        link: LinkState,
+        masked: MaskedFrame,
+        link_state: LinkState,
         key: PrivacyKey | None,
-        wall_s: float,
-        maps: TrackPages | None = None,
+        captured_at: float,
+        pages: TrackPages | None = None,
     ) -> list[CodedGop]:
-        """`wall_s` is the time of capture, since 1970."""
-        frame, groups = self._scaler(hidden.public), []
-        if (plan := (hidden.layout, bool(key and hidden.regions))) != self._plan:
-            groups, self._plan = self.flush(link), plan
-            self.encoder.exclude_blocks(
-                _filled_blocks(hidden.filled, frame), sum(self._shares(hidden))
-            )
-            self._sealing = (
-                (RegionSealer(self._run, self._layers(hidden, frame)), key)
-                if key and hidden.regions
-                else None
-            )
-        if self._sealing and key:
-            self._sealing, self._wall_s = (self._sealing[0], key), wall_s
-            for layer, part in zip(self._sealing[0].layers, hidden.regions, strict=True):
-                layer.take(hidden, part)
-        self._tracks.take(hidden, maps or {})
-        groups += self._sealed(self.encoder.push(frame, link))
-        return groups + (self.flush(link) if self._tracks.is_full else [])
+        """Take the next frame, with its depth and mask `pages`, and return the GOPs that it ends.
+
+        `captured_at` is in seconds since 1970. Without a `key`, private regions are thrown away.
+        """
+        frame = self._scaler(masked.public)
+        gops = []
+        must_seal = bool(key and masked.regions)
+        is_sealing = self._sealer is not None
+        if masked.layout is not self._layout or must_seal != is_sealing or self._has_rate_changed:
+            gops += self.flush(link_state)
+            self._set_up_regions(masked, frame, must_seal)
+        if self._sealer and key:
+            self._sealer.push(masked, key, captured_at)
+        if pages:
+            self._tracks = self._tracks or TrackEncoder(self._depth_quality)
+            self._tracks.push(masked, pages)
+
+        gops += map(self._with_side_data, self.encoder.push(frame, link_state))
+        if self._tracks and self._tracks.is_full:
+            gops += self.flush(link_state)
+        return gops
+
+    def flush(self, link_state: LinkState) -> list[CodedGop]:
+        """End the open GOP now, and return what is left to send."""
+        return [self._with_side_data(gop) for gop in self.encoder.flush(link_state)]
 
     def set_rate(self, rate: Fraction) -> None:
-        """Flush first."""
+        """Change the nominal frame rate of the video and of the private regions. Flush first."""
         self._rate = rate
-        self._plan = object(), False  # so that the private regions' coders are made anew
+        self._has_rate_changed = True
         self.encoder.set_rate(rate)
 
-    def flush(self, link: LinkState) -> list[CodedGop]:
-        return self._sealed(self.encoder.flush(link))
+    def _set_up_regions(self, masked: MaskedFrame, frame: Frame, must_seal: bool) -> None:
+        """Begin new streams for the video and for each private region. `frame` is scaled."""
+        self._layout = masked.layout
+        self._has_rate_changed = False
+        masked_blocks = _fully_masked_blocks(masked.filled, frame)
+        self.encoder.exclude_blocks(masked_blocks, private_share=sum(bitrate_shares(masked)))
+        self._sealer = None
+        if must_seal:
+            self._sealer = RegionSealer(self._session_id, masked, frame, self._coding, self._rate)
 
-    def _sealed(self, groups: list[CodedGop]) -> list[CodedGop]:
-        groups = list(map(self._tracks.added_to, groups))
-        for number, group in enumerate(groups if self._sealing else ()):
-            assert self._sealing
-            sealer, key = self._sealing
-            sealed = sealer.bundle(group, key, self._wall_s, self.encoder.noise_level)
-            if len(sealed) + group.message.size > MAX_MESSAGE * 3 // 4:
+    def _with_side_data(self, gop: CodedGop) -> CodedGop:
+        if self._tracks and (tracks := self._tracks.take_until(gop.time_us)):
+            gop = replace(gop, message=replace(gop.message, tracks=tracks))
+        if self._sealer:
+            sealed = self._sealer.seal(gop, self.encoder.noise_level)
+            if len(sealed) + gop.message.size > MAX_MESSAGE * 3 // 4:
                 raise SidelightError(
                     f"private regions of {len(sealed) >> 20} MiB are too large: raise qp"
                 )
-            groups[number] = replace(group, message=replace(group.message, private_regions=sealed))
-        return groups
-
-    def _layers(self, hidden: MaskedFrame, video: Frame) -> list[RegionStreamEncoder]:
-        sizes = [Rect(0, 0, own.width, own.height) for own in (hidden.source, video)]
-        qp, bitrate = self._coding.qp or DEFAULT_QP, self._coding.bitrate
-        return [
-            RegionStreamEncoder(
-                part,
-                sizes[0],
-                sizes[1],
-                RegionQuality(qp, self._rate, bitrate and round(bitrate * share)),
-            )
-            for part, share in zip(hidden.regions, self._shares(hidden), strict=True)
-        ]
-
-    @staticmethod
-    def _shares(hidden: MaskedFrame) -> Sequence[float]:
-        squares = hidden.source.u.size
-        shares = [
-            max(p.mask.count / squares, _LEAST_SHARE) if p.is_fixed else _MOVING_SHARE
-            for p in hidden.regions
-        ]
-        return [share * min(_MOST_FOR_ALL / sum(shares), 1) for share in shares]
+            gop = replace(gop, message=replace(gop.message, private_regions=sealed))
+        return gop
 
 
-def _filled_blocks(squares: Flags | None, video: Frame) -> Flags | None:
-    """The blocks of the video that hold nothing else."""
-    if squares is None or not squares.any():
+def _fully_masked_blocks(filled: Flags | None, frame: Frame) -> Flags | None:
+    """Flag the scaled frame's blocks that hold nothing but flat fill.
+
+    `filled` has a flag for each 2x2 square of the source's pixels.
+    """
+    if filled is None or not filled.any():
         return None
-    others = (
-        ~squares
-        if squares.shape == video.u.shape
-        else dilate(resize_flags(~squares, *video.u.shape))
-    )
-    others = np.pad(others, [(0, -side % 4) for side in others.shape], "edge")
-    return ~resize_flags(others, others.shape[0] // 4, others.shape[1] // 4)
+    is_scene = ~filled
+    if filled.shape != frame.u.shape:
+        is_scene = dilate(resize_flags(is_scene, *frame.u.shape))  # scaling smears the edges
+    is_scene = np.pad(is_scene, [(0, -side % 4) for side in is_scene.shape], "edge")
+    return ~resize_flags(is_scene, is_scene.shape[0] // 4, is_scene.shape[1] // 4)

@@ -1,10 +1,14 @@
-"""Codes one region as H.264, at the video's size.
+"""Codes each private region as an H.264 stream of its own, and seals it for each GOP.
 
-It is ordinary predictive coding, because nobody but the key's holder may decode it, and a stored
-layer cannot ask for more bits. A frame in which the region has not changed, but for its light,
-is left out.
+This is ordinary predictive coding, at the video's size. Wyner-Ziv coding would need a decoder that
+has the key and can ask for more bits, and a stored region has neither. A frame in which a region
+has not changed, except for its lighting, is left out.
+
+A *region stream* begins with an IDR picture and a new salt, and spans several GOPs. Each GOP
+carries one `GopPayload`, which has a sealed `RegionPayload` for each region.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from sidelight.coding import MAX_QP
+from sidelight.coding import DEFAULT_QP, MAX_QP, Coding
 from sidelight.kernels.picture import UNCHANGED, BlockPicture, BlockSampler, Lighting
-from sidelight.key_frames import libav
+from sidelight.key_frames.libav import H264RegionEncoder
 from sidelight.keys import Keyring
 from sidelight.keys.hierarchy import PrivacyKey, minute_of
 from sidelight.keys.sealing import SealCipher, SealHeader
@@ -34,190 +38,283 @@ from sidelight.privacy.payload import (
 from sidelight.protocol.video import StreamFormat
 from sidelight.rect import Rect
 from sidelight.regions import RegionMask, dilate, resize_flags
-from sidelight_client.encoder.analysis import AnalysedFrame, NoiseLevel
+from sidelight_client.encoder.analysis import AnalysedFrame, NoiseLevel, choose_block_modes
 from sidelight_client.encoder.coded_gop import CodedGop
-from sidelight_client.encoder.layers import skip_blocks
 from sidelight_client.privacy.masker import FILL, MaskedFrame, MaskedRegion
 
-# QPs relative to the stream's, chosen so that a restored region looks like its surroundings.
-FIRST_OFFSET = -4
-LATER_OFFSET = 2
-SKIP_OFFSET = 10
+# These QPs are relative to the video's, and make a restored region look like its surroundings.
+_IDR_QP_OFFSET = -4
+_PREDICTED_QP_OFFSET = 2
+_CHANGE_TEST_OFFSET = 10  # a picture is left out if every block could be skipped at this QP
+
+# Under a bit rate each region has a set share of it, so that the video's share reveals nothing. A
+# fixed region's is its share of the picture's area.
+_MIN_FIXED_SHARE = 0.1
+_MOVING_SHARE = 0.5
+_MAX_TOTAL_SHARE = 0.8
+
+# Short region streams are quicker to seek in, and less is lost with a missing part. So one ends
+# after this long, once its first GOP is a small share of it. It always ends with its minute,
+# because each minute has its own key.
+_MIN_STREAM_US = 10_000_000
+_MAX_FIRST_GOP_SHARE = 0.05
 
 
-class RegionQuality(NamedTuple):
-    qp: int
-    rate: Fraction
-    bitrate: int | None  # if there is one, `qp` only says what counts as unchanged
+def bitrate_shares(masked: MaskedFrame) -> list[float]:
+    """Return the share of a bit rate that each of the frame's private regions gets."""
+    picture_squares = masked.source.u.size
+    shares = [
+        max(region.mask.count / picture_squares, _MIN_FIXED_SHARE)
+        if region.is_fixed
+        else _MOVING_SHARE
+        for region in masked.regions
+    ]
+    return [share * min(_MAX_TOTAL_SHARE / sum(shares), 1) for share in shares]
 
 
 class _RegionFrame(NamedTuple):
+    """A region in one frame, at the video's size."""
+
     time_us: int
     mask: RegionMask
-    zone: Rect
-    pixels: Frame | None  # of the zone
+    area: Rect  # in pixels, around the mask
+    pixels: Frame | None  # of the area; None if the mask is empty
 
 
 class RegionStreamEncoder:
+    """Codes one region. Its pictures show the region's box, or the whole frame if it can move."""
+
     def __init__(
-        self, part: MaskedRegion, source: Rect, video: Rect, quality: RegionQuality
+        self,
+        region: MaskedRegion,
+        *,
+        source: Rect,
+        video: Rect,
+        qp: int,
+        rate: Fraction,
+        bitrate: int | None,
     ) -> None:
-        self.name, self._source, self._video, self._quality = part.name, source, video, quality
-        self._fixed = self._in_video(part.mask) if part.is_fixed else None
-        self._box = _in_blocks(self._fixed.box.doubled() if self._fixed else video, video)
-        grid, later = (
-            (self._box.height // 8, self._box.width // 8),
-            min(quality.qp + LATER_OFFSET, MAX_QP),
-        )
-        self._codec = libav.H264RegionEncoder(
-            grid, max(quality.qp + FIRST_OFFSET, 1), later, quality.rate, quality.bitrate
-        )
-        self._zone = self._box.intersection(video)
-        self._reformatter, self._waiting = VideoReformatter(), deque[_RegionFrame]()
-        self._mask: RegionMask | None = None
-        self._shown: AnalysedFrame | None = None
-        self._survey, self._lighting = BlockSampler(grid), UNCHANGED
+        """`source` and `video` are the whole frame, before and after scaling.
 
-    def take(self, hidden: MaskedFrame, part: MaskedRegion) -> None:
-        mask = self._fixed or self._in_video(part.mask)
-        zone = (
-            self._zone if self._fixed else mask.box.halved(2).doubled(3).intersection(self._video)
+        With a `bitrate`, the `qp` only says what counts as unchanged.
+        """
+        self.name = region.name
+        self._source = source
+        self._video = video
+        self._qp = qp
+        self._fixed_mask = self._scaled_mask(region.mask) if region.is_fixed else None
+        bounds = self._fixed_mask.box.doubled() if self._fixed_mask else video
+        self._box = _grown_to_blocks(bounds, video)
+        self._grid = self._box.height // 8, self._box.width // 8
+        self._codec = H264RegionEncoder(
+            self._grid,
+            max(qp + _IDR_QP_OFFSET, 1),
+            min(qp + _PREDICTED_QP_OFFSET, MAX_QP),
+            rate,
+            bitrate,
         )
-        pixels = self._cut(hidden, part.mask, zone) if mask.count else None
-        self._waiting.append(_RegionFrame(hidden.public.time_us, mask, zone, pixels))
+        self._sampler = BlockSampler(self._grid)
+        self._reformatter = VideoReformatter()
+        self._queued: deque[_RegionFrame] = deque()
+        # The rest is what a decoder has after the frames that were coded so far.
+        self._last_mask: RegionMask | None = None
+        self._last_picture: AnalysedFrame | None = None
+        self._lighting = UNCHANGED
 
-    def code(self, until_us: int, is_first: bool, grain: NoiseLevel) -> bytes:
-        """The contents of the parcel for the frames up to this time."""
-        if is_first:
-            self._mask = self._shown = None
-        first_us, changes = self._waiting[0].time_us, []
-        while self._waiting and self._waiting[0].time_us <= until_us:
-            time_us, mask, zone, pixels = self._waiting.popleft()
-            data, lighting = (
-                self._coded(self._placed(pixels, zone), grain) if pixels else (b"", self._lighting)
-            )
-            is_moved = not _is_same(mask, self._mask)
-            if data or is_moved or lighting != self._lighting:
-                changes.append(
-                    RegionUpdate(
-                        (time_us - first_us) // 1000, mask if is_moved else None, data, lighting
-                    )
-                )
-            self._mask, self._lighting = mask, lighting
-        return RegionPayload(
-            until_us - first_us, RegionGeometry(self._video, self._box), changes
-        ).to_bytes(is_first)
+    def push(self, masked: MaskedFrame, region: MaskedRegion) -> None:
+        """Cut the region out of the next frame, and hold it until its GOP ends."""
+        if self._fixed_mask:
+            mask = self._fixed_mask
+            area = self._box.intersection(self._video)
+        else:
+            mask = self._scaled_mask(region.mask)
+            # A mask counts in 2x2 squares. This is its box in pixels, grown to whole blocks.
+            area = mask.box.halved(2).doubled(3).intersection(self._video)
+        pixels = self._cut_out(masked, region.mask, area) if mask.count else None
+        self._queued.append(_RegionFrame(masked.public.time_us, mask, area, pixels))
 
-    def _coded(self, picture: BlockPicture, grain: NoiseLevel) -> tuple[bytes, Lighting]:
-        """A new picture, or how to relight the last."""
-        seen, shown = AnalysedFrame(picture, self._survey(picture)), self._shown
-        if shown:
-            relit = (lighting := seen.lighting_for(shown)).applied_to(shown.picture)
-            if not skip_blocks(picture, relit, relit, self._quality.qp + SKIP_OFFSET, grain).any():
+    def code_until(self, until_us: int, starts_stream: bool, noise_level: NoiseLevel) -> bytes:
+        """Code the frames up to this time, and return them as a `RegionPayload` to be sealed."""
+        if starts_stream:
+            self._last_mask = None
+            self._last_picture = None
+        first_us = self._queued[0].time_us
+        updates = []
+        while self._queued and self._queued[0].time_us <= until_us:
+            if update := self._code_frame(self._queued.popleft(), first_us, noise_level):
+                updates.append(update)
+        geometry = RegionGeometry(self._video, self._box)
+        return RegionPayload(until_us - first_us, geometry, updates).to_bytes(starts_stream)
+
+    def _code_frame(
+        self, frame: _RegionFrame, first_us: int, noise_level: NoiseLevel
+    ) -> RegionUpdate | None:
+        """Return what has changed with this frame, if anything has."""
+        data = b""
+        lighting = self._lighting
+        if frame.pixels:
+            data, lighting = self._code_picture(self._in_box(frame.pixels, frame.area), noise_level)
+        has_moved = not _is_same_mask(frame.mask, self._last_mask)
+        is_relit = lighting != self._lighting
+        self._last_mask = frame.mask
+        self._lighting = lighting
+        if not (data or has_moved or is_relit):
+            return None
+        after_ms = (frame.time_us - first_us) // 1000
+        return RegionUpdate(after_ms, frame.mask if has_moved else None, data, lighting)
+
+    def _code_picture(
+        self, picture: BlockPicture, noise_level: NoiseLevel
+    ) -> tuple[bytes, Lighting]:
+        """Return a coded picture, or else no bytes and how to relight the last one."""
+        analysed = AnalysedFrame(picture, self._sampler(picture))
+        last = self._last_picture
+        if last:
+            lighting = analysed.lighting_for(last)
+            relit = lighting.applied_to(last.picture)
+            test_qp = self._qp + _CHANGE_TEST_OFFSET
+            if not choose_block_modes(picture, relit, relit, test_qp, noise_level).any():
                 return b"", lighting
-        self._shown = seen
-        return self._codec.encode(picture, is_idr=shown is None), UNCHANGED
+        self._last_picture = analysed
+        return self._codec.encode(picture, is_idr=last is None), UNCHANGED
 
-    def _in_video(self, mask: RegionMask) -> RegionMask:
-        """Scaling smears the fill into the pixels beside it, so those are restored too."""
+    def _scaled_mask(self, mask: RegionMask) -> RegionMask:
+        """Return the mask at the video's size.
+
+        Scaling smears the fill into the pixels beside it, so the mask grows to restore those too.
+        """
         if self._source == self._video or not mask.box.area:
             return mask
+        squares = mask.to_squares(self._source.width, self._source.height)
         half = self._video.halved()
-        return RegionMask.from_squares(
-            dilate(resize_flags(mask.to_squares(*self._source[2:]), half.height, half.width))
-        )
+        return RegionMask.from_squares(dilate(resize_flags(squares, half.height, half.width)))
 
-    def _cut(self, hidden: MaskedFrame, mask: RegionMask, zone: Rect) -> Frame:
+    def _cut_out(self, masked: MaskedFrame, source_mask: RegionMask, area: Rect) -> Frame:
+        """Return this area of the video, with the region's own pixels in place of the fill."""
         if self._source == self._video:
-            return hidden.crop_with_region(mask, zone)
-        across, down = (
-            own / side for own, side in zip(self._source[2:], self._video[2:], strict=True)
-        )
-        edges = zone.x * across, zone.y * down, zone.right * across, zone.bottom * down
-        box = Rect.from_edges(*(2 * round(edge / 2) for edge in edges)).intersection(self._source)
-        return resize(
-            hidden.crop_with_region(mask, box), zone.width, zone.height, self._reformatter
-        )
+            return masked.crop_with_region(source_mask, area)
+        x_scale = self._source.width / self._video.width
+        y_scale = self._source.height / self._video.height
+        edges = area.x * x_scale, area.y * y_scale, area.right * x_scale, area.bottom * y_scale
+        even_edges = (2 * round(edge / 2) for edge in edges)
+        source_area = Rect.from_edges(*even_edges).intersection(self._source)
+        pixels = masked.crop_with_region(source_mask, source_area)
+        return resize(pixels, area.width, area.height, self._reformatter)
 
-    def _placed(self, cut: Frame, zone: Rect) -> BlockPicture:
-        """Over what was last shown, which costs nothing to keep, and may be needed again."""
-        if zone == self._box:
-            return BlockPicture(*cut.planes)
-        canvas = BlockPicture.blank(self._box.height // 8, self._box.width // 8)
-        there = Frame(*canvas.planes, 0).crop(zone.relative_to(self._box))
-        for number, (whole, plane) in enumerate(zip(canvas.planes, there.planes, strict=True)):
-            whole[:] = self._shown.picture.planes[number] if self._shown else FILL
-            plane[:] = cut.planes[number]
+    def _in_box(self, pixels: Frame, area: Rect) -> BlockPicture:
+        """Return the whole box, with these pixels in their area.
+
+        The rest stays as in the last picture: that costs nothing, and may be needed again.
+        """
+        if area == self._box:
+            return BlockPicture(*pixels.planes)
+        canvas = BlockPicture.blank(*self._grid)
+        for index, plane in enumerate(canvas.planes):
+            plane[:] = self._last_picture.picture.planes[index] if self._last_picture else FILL
+        target = Frame(*canvas.planes, 0).crop(area.relative_to(self._box))
+        for plane, samples in zip(target.planes, pixels.planes, strict=True):
+            plane[:] = samples
         return canvas
 
 
-def _in_blocks(rect: Rect, within: Rect) -> Rect:
-    """Grown to whole blocks, and moved back inside the picture as far as it can be."""
-    width, height = -(-rect.width // 8) * 8, -(-rect.height // 8) * 8
-    x, y = min(rect.x, within.width - width + 1 & ~1), min(rect.y, within.height - height + 1 & ~1)
-    return Rect(max(x, 0), max(y, 0), width, height)
+def _grown_to_blocks(rect: Rect, frame: Rect) -> Rect:
+    """Grow the rectangle to whole blocks, and move it back inside the frame as far as it can go."""
+    width = 8 * math.ceil(rect.width / 8)
+    height = 8 * math.ceil(rect.height / 8)
+    # Chroma needs even positions.
+    max_x = 2 * math.ceil((frame.width - width) / 2)
+    max_y = 2 * math.ceil((frame.height - height) / 2)
+    return Rect(max(min(rect.x, max_x), 0), max(min(rect.y, max_y), 0), width, height)
 
 
-def _is_same(mask: RegionMask, other: RegionMask | None) -> bool:
-    return mask is other or bool(
-        other and mask.box == other.box and np.array_equal(mask.squares, other.squares)
-    )
-
-
-# MERGED: Seals the regions' parcels into a bundle for each group, and decides when a strip starts anew.
-
-# Short strips are quicker to seek in, and less is lost with a part. So one ends after this long,
-# once its first bundle is a small share of it; and always with its minute, whose key it is under.
-_SHORTEST_US = 10_000_000
-_FIRST_SHARE = 0.05
+def _is_same_mask(mask: RegionMask, other: RegionMask | None) -> bool:
+    if other is None:
+        return False
+    return mask is other or (mask.box == other.box and np.array_equal(mask.squares, other.squares))
 
 
 @dataclass(slots=True)
 class _OpenRegionStream:
-    basis: tuple[PrivacyKey, int]  # and the minute
-    format: StreamFormat  # a new one is a new stream, whose viewers have had nothing before
-    seals: Sequence[SealCipher]
-    from_us: int
-    count: int = 0
+    """The streams of all regions, which begin and end together."""
+
+    key: PrivacyKey
+    minute: int
+    # Another format is another video stream, whose viewers have received nothing before it.
+    format: StreamFormat
+    headers: tuple[SealHeader, ...]  # one for each region
+    ciphers: Sequence[SealCipher]  # likewise
+    start_us: int
+    gop_count: int = 0
     size: int = 0
-    first_size: int = 0
+    first_gop_size: int = 0
+
+    def can_take(self, gop: CodedGop, key: PrivacyKey, minute: int) -> bool:
+        if key != self.key or minute != self.minute or gop.format is not self.format:
+            return False
+        if self.gop_count >= MAX_REGION_STREAM_GOPS or self.size > MAX_REGION_STREAM_BYTES:
+            return False
+        is_amortised = self.first_gop_size <= _MAX_FIRST_GOP_SHARE * self.size
+        max_length_us = _MIN_STREAM_US if is_amortised else MAX_REGION_STREAM_US
+        return gop.time_us - self.start_us <= max_length_us
+
+    def count_gop(self, size: int) -> None:
+        self.gop_count += 1
+        self.size += size
+        self.first_gop_size = self.first_gop_size or size
 
 
 class RegionSealer:
-    def __init__(self, run: int, layers: Sequence[RegionStreamEncoder]) -> None:
-        self._run, self.layers = run, layers
-        self._strip: _OpenRegionStream | None = None
+    """Codes and seals all the private regions, for as long as their layout stays the same."""
 
-    def bundle(self, group: CodedGop, key: PrivacyKey, wall_s: float, grain: NoiseLevel) -> bytes:
-        """`wall_s` is when the group's last frame was captured."""
-        basis, strip, locks = (key, minute_of(wall_s)), self._strip, tuple[SealHeader, ...]()
-        if (
-            strip is None
-            or strip.basis != basis
-            or strip.format is not group.format
-            or _is_long(strip, group.time_us)
-        ):
-            locks = tuple(SealHeader.new(key, layer.name, basis[1]) for layer in self.layers)
-            seals = [lock.cipher_for(Keyring((key,))) for lock in locks]
-            strip = self._strip = _OpenRegionStream(basis, group.format, seals, group.first_us)
-        parcels = tuple(
-            seal.seal(
-                strip.count,
-                layer.code(group.time_us, bool(locks), grain),
-                associated_data(self._run, group.time_us, place, len(self.layers)),
+    def __init__(
+        self, session_id: int, masked: MaskedFrame, scaled: Frame, coding: Coding, rate: Fraction
+    ) -> None:
+        """`masked` is any frame with that layout, and `scaled` is the same at the video's size."""
+        self._session_id = session_id
+        self._encoders = [
+            RegionStreamEncoder(
+                region,
+                source=Rect(0, 0, masked.source.width, masked.source.height),
+                video=Rect(0, 0, scaled.width, scaled.height),
+                qp=coding.qp or DEFAULT_QP,
+                rate=rate,
+                bitrate=round(coding.bitrate * share) if coding.bitrate else None,
             )
-            for place, (layer, seal) in enumerate(zip(self.layers, strip.seals, strict=True))
-        )
-        data = GopPayload(group.time_us, strip.count, parcels, locks).to_bytes()
-        strip.count, strip.size, strip.first_size = (
-            strip.count + 1,
-            strip.size + len(data),
-            strip.first_size or len(data),
-        )
+            for region, share in zip(masked.regions, bitrate_shares(masked), strict=True)
+        ]
+        self._stream: _OpenRegionStream | None = None
+        self._key: PrivacyKey | None = None  # that came with the latest frame
+        self._captured_at = 0.0  # of the latest frame
+
+    def push(self, masked: MaskedFrame, key: PrivacyKey, captured_at: float) -> None:
+        """Take the regions of the next frame. `captured_at` is in seconds since 1970."""
+        self._key = key
+        self._captured_at = captured_at
+        for encoder, region in zip(self._encoders, masked.regions, strict=True):
+            encoder.push(masked, region)
+
+    def seal(self, gop: CodedGop, noise_level: NoiseLevel) -> bytes:
+        """Return the `GopPayload` for the frames of this GOP."""
+        stream = self._stream_for(gop)
+        starts_stream = stream.gop_count == 0
+        sealed = []
+        for index, (encoder, cipher) in enumerate(zip(self._encoders, stream.ciphers, strict=True)):
+            plain = encoder.code_until(gop.time_us, starts_stream, noise_level)
+            context = associated_data(self._session_id, gop.time_us, index, len(self._encoders))
+            sealed.append(cipher.seal(stream.gop_count, plain, context))
+        headers = stream.headers if starts_stream else ()
+        data = GopPayload(gop.time_us, stream.gop_count, tuple(sealed), headers).to_bytes()
+        stream.count_gop(len(data))
         return data
 
-
-def _is_long(strip: _OpenRegionStream, until_us: int) -> bool:
-    length_us, is_paid_for = until_us - strip.from_us, strip.first_size <= _FIRST_SHARE * strip.size
-    is_full = strip.count >= MAX_REGION_STREAM_GOPS or strip.size > MAX_REGION_STREAM_BYTES
-    return is_full or length_us > (_SHORTEST_US if is_paid_for else MAX_REGION_STREAM_US)
+    def _stream_for(self, gop: CodedGop) -> _OpenRegionStream:
+        key = self._key
+        assert key
+        minute = minute_of(self._captured_at)
+        if self._stream is None or not self._stream.can_take(gop, key, minute):
+            headers = tuple(SealHeader.new(key, encoder.name, minute) for encoder in self._encoders)
+            ciphers = [header.cipher_for(Keyring((key,))) for header in headers]
+            self._stream = _OpenRegionStream(
+                key, minute, gop.format, headers, ciphers, gop.first_us
+            )
+        return self._stream

@@ -1,217 +1,283 @@
-"""How many coefficients a QP would leave above zero. Bits are close to proportional to that count
-(Babel, "From image coding and representation to robotic vision", section 4.3.1).
+"""Chooses each GOP's QP: a constant one, or the one that holds a bit rate.
+
+Rate control is one pass in the rho domain: bits are close to proportional to the number of
+coefficients that quantisation leaves above zero (Babel, "From image coding and representation to
+robotic vision", section 4.3.1). That number is counted for every QP in a sample of blocks, and the
+bytes for each such coefficient are learned as GOPs are coded.
+
+What is overspent or saved is a debt, which is settled over the next GOPs. The server decides what
+the WZ frames cost, so that part is a forecast until the server reports the GOP done.
 """
 
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.coding import MAX_QP
-from sidelight.kernels import picture as tiles
 from sidelight.kernels.native import BANDS
-from sidelight.kernels.picture import BlockPicture, gather_tiles, spread_evenly
+from sidelight.kernels.picture import BlockPicture, gather_tiles, spread_evenly, transform_tiles
 from sidelight.protocol.video import MAX_GOPS_IN_FLIGHT
-from sidelight.wz import hierarchy
 from sidelight.wz.quantiser import ROUNDING, Transform, step_of, transform_basis
-from sidelight_client.encoder import gop_coder
-from sidelight_client.encoder.analysis import AnalysedFrame
+from sidelight_client.encoder.analysis import RawGop
 from sidelight_client.encoder.coded_gop import CodedGop
-from sidelight_client.encoder.gop_coder import GopEncoder
+from sidelight_client.encoder.gop_coder import (
+    INTRA_CODEC_KEY_OFFSET,
+    STILL_KEY_OFFSET,
+    WZ_LAYER_OFFSETS,
+    GopEncoder,
+    GopKind,
+    walk_layers,
+)
 from sidelight_client.encoder.interface import LinkState
+from sidelight_client.encoder.traits import DEFAULT_IDR_QP_OFFSET
 
-Curve: TypeAlias = NDArray[np.float64]  # a count for each QP from 0 to MAX_QP
+QpCurve: TypeAlias = NDArray[np.float64]  # a value for each QP from 0 to MAX_QP
 
-_SAMPLE = 384  # blocks
+FINEST_QP = 5  # a finer one only codes noise, so a quiet scene is not padded up to the bit rate
+_SAMPLED_BLOCKS = 384
 
+# These are in seconds of the bit rate.
+_SETTLING_S = 0.6  # a debt or a saving is spread over this long
+_MAX_SAVING_S = 0.15  # more would come out as a burst when something moves
+_MAX_DEBT_S = 3.0
+# A key frame with no WZ frames may spend this much, which the frames after it pay back.
+_IDR_BUDGET_S = 0.6
+_LONE_KEY_BUDGET_S = 0.2
 
-def survivors(picture: BlockPicture, references: Sequence[BlockPicture], offset: int) -> Curve:
-    """In the difference from the references' mean, for each QP + `offset`, from a sample."""
-    count = picture.rows * picture.columns
-    blocks = spread_evenly(count, _SAMPLE)
-    samples = np.empty((1 + len(references), len(blocks), BANDS), np.int16)
-    for source, out in zip((picture, *references), samples, strict=True):
-        gather_tiles(source, blocks, out)
-    difference = samples[0]
-    if references:
-        difference -= (samples[1] + samples[-1]) >> 1
-    tiles.transform_tiles(difference, transform_basis(Transform.DCT8))
-    at_least = np.cumsum(np.bincount(np.abs(difference).ravel())[::-1])[::-1]
-    edges = np.ceil(8 * (1 - ROUNDING) * step_of(offset) * 2 ** (np.arange(MAX_QP + 1) / 6))
-    curve: Curve = (
-        np.append(at_least, 0).take(edges.astype(np.intp), mode="clip") * count / len(blocks)
-    )
-    return curve
-
-
-# MERGED: Chooses each group's QP: a constant one, or the one that holds a bit rate.
-# MERGED:
-# MERGED: Rate control is one pass in the rho domain. The bytes for each surviving coefficient are learned as
-# MERGED: groups are coded, and what is overspent or saved is settled over the next groups. The server decides
-# MERGED: what the Wyner-Ziv frames cost, so that part is a forecast until it reports the group done.
-
-FINEST_QP = 5  # finer than this only codes noise; a quiet scene is not padded
-_SETTLE_S = 0.6  # over which a debt or a saving is spread
-_MOST_SAVED_S = 0.15  # of the rate. More would come out as a burst when something moves
-_MOST_OWED_S = 3.0
-_KEY_STEP = 3  # QPs finer than the last key; such a key pays to refine all of the background
-_WZ_LEEWAY = 10  # QPs by which the Wyner-Ziv frames may make up for the key
-_HEADER_BYTES = 12
-_HEADROOM = 0.85  # of a congested link's capacity
-_RECOVERY = 0.06  # of the rate, each second after congestion
-
-
-@dataclass(frozen=True, slots=True)
-class GopToCode:
-    """A group that is about to be coded."""
-
-    coder: GopEncoder
-    pictures: Sequence[AnalysedFrame]
-    seconds: float
-    keyed: bool
-    fresh: bool
+# A key frame is at most this many QPs finer than the last, as it has to refine all the background.
+_MAX_KEY_REFINEMENT = 3
+_MAX_WZ_CORRECTION = 10  # QPs by which the WZ frames may make up for their key frame's size
+_GOP_HEADER_BYTES = 12
+_CONGESTED_HEADROOM = 0.85  # the share of a congested link's capacity to aim at
+_RECOVERY_PER_S = 0.06  # the share by which the rate grows again after congestion
 
 
 class RateControl(Protocol):
-    """For each group, these are called in order; `after_key` only if it has one."""
+    """Chooses QPs. For each GOP, the first three methods are called in order."""
 
-    def plan(self, work: GopToCode, link: LinkState) -> int: ...
+    def plan(self, gop: RawGop, kind: GopKind, coder: GopEncoder, link_state: LinkState) -> int:
+        """Return the QP for the key frame, or for the WZ frame if the GOP has no key."""
 
     def after_key(self, size: int) -> int:
-        """The QP for the rest of the group."""
+        """Return the QP for the WZ frames, given the key frame's bytes. Only if there is one."""
 
-    def after_group(self, coded: CodedGop) -> None: ...
+    def after_gop(self, gop: CodedGop) -> None:
+        """Account for the rest of the GOP."""
 
-    def forget(self, link: LinkState) -> None:
-        """Between groups: none is in flight any more, and the link's totals start from these."""
+    def restart(self, link_state: LinkState) -> None:
+        """Forget the GOPs in flight, and count from these totals on. Only between GOPs."""
+
+    def set_bitrate(self, bitrate: float) -> None:
+        """Change the target, in bits a second, if there is one."""
 
 
 @dataclass(frozen=True, slots=True)
 class ConstantQp:
+    """Codes every GOP at the same QP."""
+
     qp: int
 
-    def plan(self, work: GopToCode, link: LinkState) -> int:
+    def plan(self, gop: RawGop, kind: GopKind, coder: GopEncoder, link_state: LinkState) -> int:
         return self.qp
 
     def after_key(self, size: int) -> int:
         return self.qp
 
-    def after_group(self, coded: CodedGop) -> None:
+    def after_gop(self, gop: CodedGop) -> None:
         pass
 
-    def forget(self, link: LinkState) -> None:
+    def restart(self, link_state: LinkState) -> None:
+        pass
+
+    def set_bitrate(self, bitrate: float) -> None:
         pass
 
 
 class _CoefficientCost:
-    """Bytes for each unit: a ratio of sums that forget, so that large groups count for more."""
+    """The bytes for each nonzero coefficient.
 
-    def __init__(self, first_guess: float) -> None:
-        self._size, self._units = 100.0, 100.0 / first_guess
+    It is a ratio of two decaying sums, so that large GOPs count for more than small ones.
+    """
+
+    _DECAY = 0.6  # for each GOP
+    _PRIOR_BYTES = 100.0  # the weight of the first estimate
+
+    def __init__(self, first_estimate: float) -> None:
+        self._bytes = self._PRIOR_BYTES
+        self._coefficients = self._PRIOR_BYTES / first_estimate
 
     @property
     def value(self) -> float:
-        return self._size / self._units
+        return self._bytes / self._coefficients
 
-    def learn(self, size: float, units: float) -> None:
-        if units:
-            self._size, self._units = 0.6 * self._size + size + 1, 0.6 * self._units + units
+    def learn(self, size: float, coefficients: float) -> None:
+        if coefficients:
+            self._bytes = self._DECAY * self._bytes + size + 1
+            self._coefficients = self._DECAY * self._coefficients + coefficients
+
+
+class _WzForecast(NamedTuple):
+    """What the WZ frames of a GOP in flight were expected to take."""
+
+    size: float  # in bytes
+    coefficients: float
 
 
 class RhoRateControl:
-    def __init__(self, bitrate: int, finest: int | None) -> None:
-        self._target = self._rate = bitrate / 8  # bytes a second
-        self._finest = finest or FINEST_QP
-        self._key_price, self._wz_price = _CoefficientCost(0.5), _CoefficientCost(0.4)
-        self._link = LinkState()
-        # The bytes and units of groups in flight. Those that go to the spool are never heard of.
-        self._forecasts: deque[tuple[float, float]] = deque(maxlen=2 * MAX_GOPS_IN_FLIGHT)
-        self._debt = self._budget = self._key_units = 0.0
-        self._wz: Curve = np.zeros(MAX_QP + 1)
-        self._qp = self._key_qp = MAX_QP
-        self._held_qp = float(MAX_QP)  # how finely the server's background is known
+    """Holds a bit rate, and backs off while the link is congested. Sizes here are in bytes."""
 
-    def plan(self, work: GopToCode, link: LinkState) -> int:
-        self._hear(link, work.seconds)
-        earned = self._rate * work.seconds
-        self._budget = max(earned - self._debt * min(work.seconds / _SETTLE_S, 1), earned / 8)
-        self._debt = (
-            min(max(self._debt, -_MOST_SAVED_S * self._rate), _MOST_OWED_S * self._rate) - earned
+    def __init__(self, bitrate: int, finest_qp: int | None) -> None:
+        self._target_rate = bitrate / 8  # a second
+        self._rate = self._target_rate  # lower than the target after congestion
+        self._finest_qp = finest_qp or FINEST_QP
+        self._key_cost = _CoefficientCost(0.5)
+        self._wz_cost = _CoefficientCost(0.4)
+        self._link_state = LinkState()
+        # This has a bound, because the server never reports on GOPs that go to the spool.
+        self._forecasts: deque[_WzForecast] = deque(maxlen=2 * MAX_GOPS_IN_FLIGHT)
+        self._debt = 0.0
+        self._key_qp = MAX_QP  # of the latest key frame
+        self._background_qp = float(MAX_QP)  # how finely the server knows the still background
+
+        # The rest describes the GOP that is being coded.
+        self._qp = MAX_QP
+        self._budget = 0.0
+        self._key_coefficients = 0.0
+        self._wz_coefficients: QpCurve = np.zeros(MAX_QP + 1)
+
+    def plan(self, gop: RawGop, kind: GopKind, coder: GopEncoder, link_state: LinkState) -> int:
+        seconds = gop.duration_us / 1e6
+        self._settle_forecasts(link_state)
+        self._follow_congestion(link_state, seconds)
+        self._link_state = link_state
+        self._set_budget(gop, kind, seconds)
+
+        self._wz_coefficients = _count_wz_coefficients(gop, kind, coder)
+        key_coefficients = self._count_key_coefficients(gop, kind, coder)
+        self._qp = self._qp_for_budget(
+            self._key_cost.value * key_coefficients + self._wz_cost.value * self._wz_coefficients
         )
-        self._wz, keys = self._wz_curve(work), self._key_curve(work)
-        if work.fresh or (work.keyed and len(work.pictures) == 1):
-            # A key alone is paid for by the frames after it.
-            self._budget = max(self._budget, self._rate * (0.6 if work.fresh else 0.2))
-        self._qp = self._affordable(self._key_price.value * keys + self._wz_price.value * self._wz)
-        if work.keyed:
-            if not work.fresh:
-                self._qp = max(self._qp, self._key_qp - _KEY_STEP)
-            self._key_qp, self._key_units = self._qp, float(keys[self._qp])
-            fading = self._held_qp + 0.1 * (self._qp - self._held_qp)
-            self._held_qp = self._qp if work.fresh else min(self._qp, fading)
+        if kind is GopKind.IDR:
+            self._background_qp = self._qp
+        elif kind is GopKind.INTERPOLATED:
+            self._qp = max(self._qp, self._key_qp - _MAX_KEY_REFINEMENT)
+            # A finer key frame improves the background at once. Coarser ones wear it down slowly.
+            worn_qp = self._background_qp + 0.1 * (self._qp - self._background_qp)
+            self._background_qp = min(self._qp, worn_qp)
+        if kind.has_key:
+            self._key_qp = self._qp
+            self._key_coefficients = float(key_coefficients[self._qp])
         return self._qp
 
     def after_key(self, size: int) -> int:
-        self._key_price.learn(size, self._key_units * bool(size))
+        if size:  # a repeated key frame says nothing about costs
+            self._key_cost.learn(size, self._key_coefficients)
         self._debt += size
         self._budget -= size
-        wanted = self._affordable(self._wz_price.value * self._wz)
-        self._qp = min(max(wanted, self._qp - _WZ_LEEWAY), self._qp + _WZ_LEEWAY)
+        wanted_qp = self._qp_for_budget(self._wz_cost.value * self._wz_coefficients)
+        self._qp = min(max(wanted_qp, self._qp - _MAX_WZ_CORRECTION), self._qp + _MAX_WZ_CORRECTION)
         return self._qp
 
-    def after_group(self, coded: CodedGop) -> None:
-        units = float(self._wz[self._qp]) * any(coded.layers)
-        self._forecasts.append((self._wz_price.value * units, units))
-        self._debt += self._forecasts[-1][0] + len(coded.message.modes) + _HEADER_BYTES
+    def after_gop(self, gop: CodedGop) -> None:
+        coefficients = float(self._wz_coefficients[self._qp]) if any(gop.layers) else 0.0
+        forecast = _WzForecast(self._wz_cost.value * coefficients, coefficients)
+        self._forecasts.append(forecast)
+        self._debt += forecast.size + len(gop.message.modes) + _GOP_HEADER_BYTES
 
-    def forget(self, link: LinkState) -> None:
+    def restart(self, link_state: LinkState) -> None:
         self._forecasts.clear()
-        self._link = link
+        self._link_state = link_state
 
-    def aim_at(self, bitrate: float) -> None:
-        self._target, self._rate = bitrate / 8, self._rate * bitrate / 8 / self._target
+    def set_bitrate(self, bitrate: float) -> None:
+        self._rate = self._rate * bitrate / 8 / self._target_rate
+        self._target_rate = bitrate / 8
 
-    def _hear(self, link: LinkState, seconds: float) -> None:
-        last, self._link = self._link, link
-        if done := [self._forecasts.popleft() for _ in range(link.gops_done - last.gops_done)]:
-            forecast, units = map(sum, zip(*done, strict=True))
-            self._debt += link.feedback_bytes - last.feedback_bytes - forecast
-            self._wz_price.learn(link.feedback_bytes - last.feedback_bytes, units)
-        if link.congestion_reports > last.congestion_reports:
-            self._rate = max(min(self._rate, _HEADROOM * link.capacity), self._target / 100)
-            self._debt = max(self._debt, 0) + self._rate / 2  # lets the queue drain
+    def _settle_forecasts(self, link_state: LinkState) -> None:
+        """Replace the forecasts for the GOPs that are now done by what those really took."""
+        newly_done = link_state.gops_done - self._link_state.gops_done
+        forecasts = [self._forecasts.popleft() for _ in range(newly_done)]
+        if forecasts:
+            size = link_state.feedback_bytes - self._link_state.feedback_bytes
+            self._debt += size - sum(forecast.size for forecast in forecasts)
+            self._wz_cost.learn(size, sum(forecast.coefficients for forecast in forecasts))
+
+    def _follow_congestion(self, link_state: LinkState, seconds: float) -> None:
+        if link_state.congestion_reports > self._link_state.congestion_reports:
+            rate = min(self._rate, _CONGESTED_HEADROOM * link_state.capacity)
+            self._rate = max(rate, self._target_rate / 100)
+            self._debt = max(self._debt, 0) + self._rate / 2  # this lets the link's queue drain
         else:
-            self._rate = min(self._rate * (1 + _RECOVERY * seconds), self._target)
+            self._rate = min(self._rate * (1 + _RECOVERY_PER_S * seconds), self._target_rate)
 
-    def _affordable(self, sizes: Curve) -> int:
-        """The QP whose forecast comes nearest to the budget, and the finest of those."""
-        return self._finest + int(np.abs(sizes[self._finest :] - self._budget).argmin())
+    def _set_budget(self, gop: RawGop, kind: GopKind, seconds: float) -> None:
+        """Give the GOP what its duration earns, less an instalment of the debt."""
+        earned = self._rate * seconds
+        instalment = self._debt * min(seconds / _SETTLING_S, 1)
+        self._budget = max(earned - instalment, earned / 8)
+        debt = min(max(self._debt, -_MAX_SAVING_S * self._rate), _MAX_DEBT_S * self._rate)
+        self._debt = debt - earned
+        if kind is GopKind.IDR:
+            self._budget = max(self._budget, self._rate * _IDR_BUDGET_S)
+        elif kind.has_key and len(gop.frames) == 1:
+            self._budget = max(self._budget, self._rate * _LONE_KEY_BUDGET_S)
 
-    def _key_curve(self, work: GopToCode) -> Curve:
-        if not work.keyed:
+    def _qp_for_budget(self, sizes: QpCurve) -> int:
+        """Return the QP whose size comes nearest to the budget, and the finest of those."""
+        return self._finest_qp + int(np.abs(sizes[self._finest_qp :] - self._budget).argmin())
+
+    def _count_key_coefficients(self, gop: RawGop, kind: GopKind, coder: GopEncoder) -> QpCurve:
+        if not kind.has_key:
             return np.zeros(MAX_QP + 1)
-        keys, picture = work.coder.keys, work.pictures[-1].picture
-        if not keys.predicts:
-            return survivors(picture, (), gop_coder.INDEPENDENT_OFFSET)
-        if work.fresh or keys.last is None:
-            return survivors(picture, (), gop_coder.FRESH_OFFSET)
-        whole = survivors(picture, (), gop_coder.STILL_OFFSET)
-        refinement = np.maximum(whole - whole[round(self._held_qp)], 0)
-        return np.asarray(survivors(picture, [keys.last.picture], 0) + refinement)
+        picture = gop.frames[-1].picture
+        last_key = coder.key_coder.last
+        if not coder.key_coder.predicts:
+            return count_nonzero_coefficients(picture, (), INTRA_CODEC_KEY_OFFSET)
+        if kind is GopKind.IDR or last_key is None:
+            return count_nonzero_coefficients(picture, (), DEFAULT_IDR_QP_OFFSET)
+        # A predicted key frame codes what has changed, and refines the rest if its QP is finer.
+        intra = count_nonzero_coefficients(picture, (), STILL_KEY_OFFSET)
+        refinement = np.maximum(intra - intra[round(self._background_qp)], 0)
+        change = count_nonzero_coefficients(picture, [last_key.picture], 0)
+        return np.asarray(change + refinement)
 
-    def _wz_curve(self, work: GopToCode) -> Curve:
-        """One frame of each layer stands for the others."""
-        curve, frames = (
-            np.zeros(MAX_QP + 1),
-            [work.coder.reference or work.pictures[0], *work.pictures],
+
+def _count_wz_coefficients(gop: RawGop, kind: GopKind, coder: GopEncoder) -> QpCurve:
+    """Estimate the nonzero coefficients of all WZ frames, from the middle frame of each layer."""
+    counts = np.zeros(MAX_QP + 1)
+    for layer in walk_layers(coder.reference or gop.frames[0], gop.frames, kind):
+        frame, before, after = layer[len(layer) // 2]
+        references = before.picture, after.picture
+        counts += len(layer) * count_nonzero_coefficients(
+            frame.picture, references, WZ_LAYER_OFFSETS[1]
         )
-        for slots in hierarchy.layers(len(work.pictures), work.keyed):
-            frame, before, after = slots[len(slots) // 2]
-            references = frames[before].picture, frames[after].picture
-            curve += len(slots) * survivors(
-                frames[frame].picture, references, gop_coder.WZ_OFFSETS[1]
-            )
-        return curve
+    return counts
+
+
+def count_nonzero_coefficients(
+    picture: BlockPicture, references: Sequence[BlockPicture], qp_offset: int
+) -> QpCurve:
+    """Estimate how many coefficients each QP plus `qp_offset` would leave above zero.
+
+    They are those of the picture's difference from the mean of up to two references.
+    """
+    block_count = picture.rows * picture.columns
+    sample = spread_evenly(block_count, _SAMPLED_BLOCKS)
+    tiles = np.empty((1 + len(references), len(sample), BANDS), np.int16)
+    for source, source_tiles in zip((picture, *references), tiles, strict=True):
+        gather_tiles(source, sample, source_tiles)
+    residual = tiles[0]
+    if references:
+        residual -= (tiles[1] + tiles[-1]) >> 1
+    transform_tiles(residual, transform_basis(Transform.DCT8))
+
+    # Magnitudes are in eighths. Entry m counts the coefficients whose magnitude is at least m.
+    at_least = np.cumsum(np.bincount(np.abs(residual).ravel())[::-1])[::-1]
+    step_ratios = 2 ** (np.arange(MAX_QP + 1) / 6)
+    zero_bin_edges = np.ceil(8 * (1 - ROUNDING) * step_of(qp_offset) * step_ratios)
+    in_sample = np.append(at_least, 0).take(zero_bin_edges.astype(np.intp), mode="clip")
+    counts: QpCurve = in_sample * block_count / len(sample)
+    return counts

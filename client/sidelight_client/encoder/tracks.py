@@ -1,107 +1,141 @@
-"""Depth maps and masks on their way to the server: they ride in their frames' groups, so the spool
-and the acknowledgements cover them too.
+"""Depth maps and object masks, the *tracks* that can go with a camera's frames.
+
+They come as arrays through the Python API, or from folders that the command's flags name. Each is
+coded by itself, and travels in the GOP of its frame.
 """
 
 import argparse
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight import files
 from sidelight.errors import SidelightError
+from sidelight.files import list_pictures
 from sidelight.limits import MAX_MESSAGE, MAX_TRACK_PIXELS
-from sidelight.media import tracks as wire
-from sidelight.media.tracks import CodedMap, Track
+from sidelight.media.tracks import CodedMap, Track, write_maps
 from sidelight.protocol import track_coding
 from sidelight.regions import dilate, resize_flags
 from sidelight.shape import DepthQuality, Page
 from sidelight.shape.archive import check_depth
-from sidelight_client.encoder.coded_gop import CodedGop
 from sidelight_client.privacy.masker import MaskedFrame
 
 log = logging.getLogger(__name__)
 
 TrackPages: TypeAlias = Mapping[Track, Page]
 
-_FULL, _LARGEST = MAX_MESSAGE // 16, MAX_MESSAGE // 4  # bytes: of a group's, and of one frame's
+# A GOP ends early once its tracks take this much. With one more frame's, it still fits a message.
+_FULL_GOP_BYTES = MAX_MESSAGE // 16
+_MAX_FRAME_BYTES = MAX_MESSAGE // 4
 
 
 def track_pages(depth: NDArray[Any] | Page | None, mask: NDArray[Any] | Page | None) -> TrackPages:
-    given = {Track.DEPTH: depth, Track.MASK: mask}
-    maps = {
-        k: v if isinstance(v, Page) else Page.of(v, f"the {k}")
-        for k, v in given.items()
-        if v is not None
-    }
-    for track, page in maps.items():
+    """Check a frame's depth map and mask, and return those that are given."""
+    pages = {}
+    for track, given in ((Track.DEPTH, depth), (Track.MASK, mask)):
+        if given is not None:
+            pages[track] = given if isinstance(given, Page) else Page.of(given, f"the {track}")
+    for track, page in pages.items():
         if track is Track.DEPTH:
             check_depth(page)
         elif page.array.ndim > 2:
             raise SidelightError(f"{page.name} is in colour, and a live mask must hold numbers")
         if page.samples.size > MAX_TRACK_PIXELS:
             raise SidelightError(f"{page.name} is over the limit of {MAX_TRACK_PIXELS} pixels")
-    return maps
+    return pages
 
 
 class TrackEncoder:
-    def __init__(self, quality: DepthQuality) -> None:
-        self._quality, self._waiting = quality, list[CodedMap]()
+    """Codes each frame's tracks, and holds them until the frame's GOP ends."""
+
+    def __init__(self, depth_quality: DepthQuality) -> None:
+        self._depth_quality = depth_quality
+        self._queued: list[CodedMap] = []
 
     @property
     def is_full(self) -> bool:
-        """Whether the open group should end, lest it grow too large for a message."""
-        return sum(len(own.data) for own in self._waiting) > _FULL
+        """Whether the open GOP has to end now, before it grows too large for a message."""
+        return _total_bytes(self._queued) > _FULL_GOP_BYTES
 
-    def take(self, hidden: MaskedFrame, maps: TrackPages) -> None:
-        time_us = hidden.public.time_us
-        coded = [
-            track_coding.encode(_public(page, hidden), track, time_us, self._quality)
-            for track, page in maps.items()
+    def push(self, masked: MaskedFrame, pages: TrackPages) -> None:
+        time_us = masked.public.time_us
+        coded_maps = [
+            track_coding.encode(_public_part(page, masked), track, time_us, self._depth_quality)
+            for track, page in pages.items()
         ]
-        if (size := sum(len(own.data) for own in coded)) > _LARGEST:
+        size = _total_bytes(coded_maps)
+        if size > _MAX_FRAME_BYTES:
             raise SidelightError(f"a frame's depth and mask take {size >> 20} MiB: allow an error")
-        self._waiting += coded
+        self._queued += coded_maps
 
-    def added_to(self, group: CodedGop) -> CodedGop:
-        if not (own := [coded for coded in self._waiting if coded.time_us <= group.time_us]):
-            return group
-        del self._waiting[: len(own)]
-        return replace(group, message=replace(group.message, tracks=wire.write_maps(own)))
+    def take_until(self, time_us: int) -> bytes:
+        """Return the tracks of the frames up to this time, for a Gop message. Empty if none."""
+        due = [coded for coded in self._queued if coded.time_us <= time_us]
+        del self._queued[: len(due)]
+        return write_maps(due) if due else b""
+
+
+def _total_bytes(coded_maps: list[CodedMap]) -> int:
+    return sum(len(coded.data) for coded in coded_maps)
+
+
+def _public_part(page: Page, masked: MaskedFrame) -> Page:
+    """Zero what a private region touches, whatever its mask style: no reading, and no object."""
+    if not masked.regions:
+        return page
+    width = masked.source.width
+    height = masked.source.height
+    region_squares = [region.mask.to_squares(width, height) for region in masked.regions]
+    is_private = np.logical_or.reduce(region_squares).repeat(2, 0).repeat(2, 1)[:height, :width]
+    if is_private.shape != page.samples.shape:
+        is_private = dilate(resize_flags(is_private, *page.samples.shape))
+    return replace(page, samples=np.where(is_private, np.uint16(0), page.samples))
+
+
+class FrameTracks(NamedTuple):
+    """What the folders hold for one frame."""
+
+    depth: Page | None
+    mask: Page | None
 
 
 class TrackFolders:
-    """The nth file of each goes with the source's nth frame."""
+    """Reads tracks from folders of PNG files. The nth file goes with the source's nth frame."""
 
     def __init__(self, depth: str | None, masks: str | None) -> None:
-        self._paths = [
-            files.list_pictures(Path(own), [".png"]) if own else [] for own in (depth, masks)
-        ]
+        self._depth_paths = list_pictures(Path(depth), [".png"]) if depth else []
+        self._mask_paths = list_pictures(Path(masks), [".png"]) if masks else []
+        self.has_files = bool(self._depth_paths or self._mask_paths)
         self._has_warned = False
 
-    def at(self, number: int) -> Iterator[Page | None]:
-        for paths in self._paths:
-            if paths and number == len(paths) and not self._has_warned:
-                self._has_warned = True
-                log.warning(
-                    "%s has %d files, and the source goes on without", paths[0].parent, number
-                )
-            yield Page.read(paths[number]) if number < len(paths) else None
+    def at(self, number: int) -> FrameTracks:
+        """Return the tracks of the frame with this number, counted from 0."""
+        return FrameTracks(
+            depth=self._read(self._depth_paths, number), mask=self._read(self._mask_paths, number)
+        )
+
+    def _read(self, paths: list[Path], number: int) -> Page | None:
+        if number < len(paths):
+            return Page.read(paths[number])
+        if paths and number == len(paths) and not self._has_warned:
+            self._has_warned = True
+            log.warning("%s has %d files, and the source goes on without", paths[0].parent, number)
+        return None
 
 
 def add_track_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "tracks", "Folders with a PNG file for each frame."
-    ).add_argument
-    add(
+    group = parser.add_argument_group("tracks", "Folders with a PNG file for each frame.")
+    group.add_argument(
         "--depth", dest="tracks_depth", metavar="DIR", help="grey, of 8 or 16 bits; 0 is no reading"
     )
-    add("--masks", dest="tracks_masks", metavar="DIR", help="a value or a colour for each object")
-    add(
+    group.add_argument(
+        "--masks", dest="tracks_masks", metavar="DIR", help="a value or a colour for each object"
+    )
+    group.add_argument(
         "--depth-max-error",
         dest="tracks_depth_max_error",
         type=int,
@@ -109,18 +143,3 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="default 0, which is lossless",
     )
-
-
-def _public(page: Page, hidden: MaskedFrame) -> Page:
-    """What a private region touches has no reading and no object, whatever its look."""
-    if not hidden.regions:
-        return page
-    width, height = hidden.source.width, hidden.source.height
-    squares = np.logical_or.reduce([part.mask.to_squares(width, height) for part in hidden.regions])
-    pixels = squares.repeat(2, 0).repeat(2, 1)[:height, :width]
-    covered = (
-        pixels
-        if pixels.shape == page.samples.shape
-        else dilate(resize_flags(pixels, *page.samples.shape))
-    )
-    return replace(page, samples=np.where(covered, np.uint16(0), page.samples))

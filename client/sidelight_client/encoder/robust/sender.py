@@ -1,172 +1,234 @@
-"""The robust profile's side of the protocol. It stands in for `Sender`, does no I/O and reads no
-clock.
+"""The robust profile's side of the protocol: it sends FEC blocks, and takes no requests.
 
-Over datagrams a live shipment is coded against loss and sent once. Otherwise it is a message.
+Over datagrams, a live FEC block is erasure-coded and sent once. On any other connection it is an
+ordinary message. Where there is a return path, the server's receiver reports say which frames are
+done. The stream ends with a FEC block whose header has no GOPs.
 """
 
 import math
 from collections import deque
 from dataclasses import replace
 
-from sidelight.coding import Coding, Profile
+from sidelight.coding import Coding
 from sidelight.errors import LinkError, ProtocolError
-from sidelight.media import tracks
-from sidelight.protocol import fec, video
+from sidelight.media.tracks import read_maps, write_maps
 from sidelight.protocol.fec import (
+    FecBlock,
     FecBlockHeader,
     FecManifest,
     FrameStamp,
     PrivateRegionsUnit,
+    ReceiverReport,
     TrackUnit,
     write_unit,
 )
+from sidelight.protocol.parser import VideoBatch, parse_downlink, serialize
 from sidelight.protocol.video import BoostUpdate, ConnectionClose
 from sidelight.transport.datagram.endpoint import DatagramEndpoint
 from sidelight.transport.datagram.fec_sender import OutgoingFecBlock
 from sidelight_client.encoder.coded_gop import CodedGop, FecPayload
-from sidelight_client.encoder.interface import LinkState
-from sidelight_client.encoder.sender import MAX_BACKLOG_US, WynerZivSender
+from sidelight_client.encoder.interface import LinkState, SenderMessage
+from sidelight_client.encoder.sender import ALWAYS_ALLOWED_PENDING, MAX_PENDING_US
 
-_OUTLINE_EVERY = 2500  # bytes among the keys, so that it comes even when they do not all come
-_MOST_OUTLINES = 4
-_SPANS_S = 0.3, 1.0
-_UNHURRIED_WINDOW = 3  # shipments in flight when there is no deadline
-_END_AGAIN_S, _END_LOSS = 2.0, 0.5
-
-
-def create_sender(
-    coding: Coding, live: bool, endpoint: DatagramEndpoint | None
-) -> "WynerZivSender | RobustSender":
-    is_robust = coding.profile is Profile.ROBUST
-    return RobustSender(coding, live, endpoint) if is_robust else WynerZivSender(coding, live)
+# Over datagrams the header is repeated among the key frames' units, once in this many bytes, so
+# that it arrives even when they do not all arrive.
+_HEADER_REPEAT_BYTES = 2500
+_MAX_HEADER_COPIES = 4
+# A FEC block's datagrams are spread over the time that its frames last, within these limits.
+_MIN_SPAN_S = 0.3
+_MAX_SPAN_S = 1.0
+_OFFLINE_WINDOW = 3  # the FEC blocks that may be in flight when the stream is not live
+_END_LOSS = 0.5  # the share of loss that the end of the stream is protected against
+_END_REPEAT_S = 2.0  # it is sent again this often, until a receiver report confirms it
 
 
 class RobustSender:
+    """A `VideoSender` for the FEC blocks of a `RobustEncoder`."""
+
+    carries_origin = True
     may_send = True
 
     def __init__(self, coding: Coding, live: bool, endpoint: DatagramEndpoint | None) -> None:
         self.link_state = LinkState(has_feedback=not (endpoint and endpoint.is_one_way))
-        self.frames_done, self.done_until_us = 0, -1
-        self.protect, self._live = coding.protect, live
-        self.endpoint = endpoint if live else None
-        self._sealed, self._tracks = list[bytes](), list[bytes]()
-        self._waiting: deque[OutgoingFecBlock] = deque()
-        self._flights: deque[FrameStamp] = deque()  # each shipment's last frame
-        self._last: FecBlockHeader | None = None
-        self._end_at, self._has_ended = math.inf, False
+        self.frames_done = 0
+        self.done_until_us = -1
+        self.deadline = math.inf  # when the end of the stream is next to be sent
+        self._expected_loss = coding.protect
+        self._live = live
+        self._endpoint = endpoint if live else None  # without one, FEC blocks are messages
+        self._private_units: list[bytes] = []  # for the next FEC block
+        self._track_units: list[bytes] = []  # likewise
+        self._queued: deque[OutgoingFecBlock] = deque()
+        self._in_flight: deque[FrameStamp] = deque()  # the last frame of each unreported FEC block
+        self._last_header: FecBlockHeader | None = None
+        self._has_ended = False
+        self.protect, self.endpoint = self._expected_loss, self._endpoint  # TEMP
 
     @property
     def has_room(self) -> bool:
         if not self._live:
-            return len(self._flights) < _UNHURRIED_WINDOW
-        return self._backlog_us <= 2 * MAX_BACKLOG_US or len(self._flights) <= 2
+            return len(self._in_flight) < _OFFLINE_WINDOW
+        return (
+            self._in_flight_us <= 2 * MAX_PENDING_US
+            or len(self._in_flight) <= ALWAYS_ALLOWED_PENDING
+        )
 
     @property
     def is_keeping_up(self) -> bool:
-        return not self._live or self._backlog_us < MAX_BACKLOG_US // 2 or len(self._flights) <= 2
+        return (
+            not self._live
+            or self._in_flight_us < MAX_PENDING_US // 2
+            or len(self._in_flight) <= ALWAYS_ALLOWED_PENDING
+        )
 
     @property
     def is_idle(self) -> bool:
-        return not self._flights
+        return not self._in_flight
 
     @property
     def is_drained(self) -> bool:
-        """Whether it has nothing more to say, or to hear."""
-        is_sent = self.link_state.has_feedback or not self.endpoint or self.endpoint.is_flushed
-        return not self._flights and not self._waiting and self._end_at == math.inf and is_sent
+        if self._in_flight or self._queued or self.deadline < math.inf:
+            return False
+        # On a one-way link nothing will be reported, so it is enough that every datagram has left.
+        return self.link_state.has_feedback or not self._endpoint or self._endpoint.is_flushed
 
     @property
     def done(self) -> bool:
         return self._has_ended and self.is_drained
 
     @property
-    def deadline(self) -> float:
-        return self._end_at
+    def _in_flight_us(self) -> int:
+        return self._in_flight[-1].time_us - self._in_flight[0].time_us if self._in_flight else 0
 
-    @property
-    def _backlog_us(self) -> int:
-        return self._flights[-1].time_us - self._flights[0].time_us if self._flights else 0
-
-    def submit(self, group: CodedGop) -> None:
-        if group.message.private_regions:
-            self._sealed.append(
-                write_unit(PrivateRegionsUnit(group.time_us, group.message.private_regions))
-            )
-        for coded in tracks.read_maps(group.message.tracks):
-            self._tracks.append(write_unit(TrackUnit(tracks.write_maps([coded]))))
-        if group.fec_payload:
-            self._load(group.fec_payload)
+    def submit(self, gop: CodedGop) -> None:
+        if gop.message.private_regions:
+            unit = PrivateRegionsUnit(gop.time_us, gop.message.private_regions)
+            self._private_units.append(write_unit(unit))
+        for coded_map in read_maps(gop.message.tracks):
+            self._track_units.append(write_unit(TrackUnit(write_maps([coded_map]))))
+        if gop.fec_payload:
+            self._queue_fec_blocks(gop.fec_payload)
 
     def finish(self) -> None:
-        self._end_at, self._has_ended = -math.inf if self._last else math.inf, not self._last
+        # A stream that never began needs no end.
+        self._has_ended = self._last_header is None
+        self.deadline = math.inf if self._has_ended else -math.inf
 
-    def receive(self, payload: bytes) -> None:
-        if fec.is_advice(payload):
-            self.link_state = replace(
-                self.link_state, receiver_report=(advice := fec.read_report(payload))
-            )
-            while self._flights and self._flights[0].number < advice.frames_done:
-                self.done_until_us = self._flights.popleft().time_us
-            self.frames_done = advice.frames_done
-            if advice.has_ended:
-                self._flights.clear()
-                self._end_at, self._has_ended = math.inf, True
-            return
-        for message in video.read_downlink_batch(payload):
-            if isinstance(message, ConnectionClose):
-                raise LinkError(f"the server ended the connection: {message.reason}")
-            if not isinstance(message, BoostUpdate):
-                raise ProtocolError("the server sent a request, and the robust profile takes none")
-            self.link_state = self.link_state.boosted(message)
+    def receive(self, message: SenderMessage | bytes) -> None:
+        if isinstance(message, bytes):  # TEMP
+            message = parse_downlink(message)  # type: ignore[assignment]
+        match message:
+            case ReceiverReport():
+                self._receive_report(message)
+            case VideoBatch():
+                self._receive_batch(message)
 
     def outgoing(self, now: float) -> bytes | None:
-        """The next message, if one is due. Call until there is none."""
-        if self._last and not self._waiting and now >= self._end_at:
-            end = write_unit(replace(self._last, gops=(), parameter_sets=b""))
-            self._waiting += (
-                OutgoingFecBlock(lane, [[end]], 1) for lane in range(self._last.descriptions)
-            )
-            self._has_ended = not self.link_state.has_feedback
-            is_repeated = self.endpoint and self.link_state.has_feedback
-            self._end_at = now + _END_AGAIN_S if is_repeated else math.inf
-        while self._waiting:
-            shipment = self._waiting.popleft()
-            carried = size = sum(map(len, shipment.units))
-            if self.endpoint and self._last:
-                loss = _END_LOSS if len(shipment.units) == 1 else self.protect
-                carried = self.endpoint.send_fec_block(shipment, self._last.descriptions, loss, now)
-                self._hear_of_paths(self.endpoint, now)
-            totals = self.link_state.shipped[0] + size, self.link_state.shipped[1] + carried
-            self.link_state = replace(self.link_state, shipped=totals)
-            if not self.endpoint:
-                return fec.write(shipment.substream, shipment.units)
+        if self._last_header and not self._queued and now >= self.deadline:
+            self._queue_end(self._last_header, now)
+        while self._queued:
+            block = self._queued.popleft()
+            unit_bytes = sum(map(len, block.units))
+            if self._endpoint is None:
+                self._count_sent(unit_bytes, path_bytes=unit_bytes)
+                return serialize(FecBlock.from_units(block.substream, block.units))
+            self._count_sent(unit_bytes, self._send_datagrams(self._endpoint, block, now))
         return None
 
-    def _load(self, cargo: FecPayload) -> None:
-        span_s = min(max(cargo.span_s, _SPANS_S[0]), _SPANS_S[1])
-        frames = cargo.outlines[0].last_frame.number + 1 - self.link_state.frames_sent
-        manifest = FecManifest(frames, len(self._sealed), len(self._tracks))
-        for lane, (outline, windows) in enumerate(zip(cargo.outlines, cargo.windows, strict=True)):
-            own = write_unit(replace(outline, manifest=manifest))
-            first = [*windows[0], *self._sealed]
-            count = min(1 + sum(map(len, first)) // _OUTLINE_EVERY, _MOST_OUTLINES)
-            for copy in reversed(range(count if self.endpoint else 1)):
-                first.insert(copy * len(first) // (count + 1), own)
-            last = [*windows[-1], *self._tracks]
-            self._waiting.append(OutgoingFecBlock(lane, [first, *windows[1:-1], last], span_s))
-        self._sealed, self._tracks, self._last = [], [], cargo.outlines[0]
-        self.link_state = replace(self.link_state, frames_sent=self._last.last_frame.number + 1)
-        if self.link_state.has_feedback:
-            self._flights.append(self._last.last_frame)
+    def _receive_report(self, report: ReceiverReport) -> None:
+        self.link_state = replace(self.link_state, receiver_report=report)
+        while self._in_flight and self._in_flight[0].number < report.frames_done:
+            self.done_until_us = self._in_flight.popleft().time_us
+        self.frames_done = report.frames_done
+        if report.has_ended:
+            self._in_flight.clear()
+            self._has_ended = True
+            self.deadline = math.inf
 
-    def _hear_of_paths(self, endpoint: DatagramEndpoint, now: float) -> None:
-        """Every description has to fit the slowest path."""
-        assert self._last
-        paths = [path for path in endpoint.paths.values() if path.is_alive(now)]
-        warnings = sum(path.congestion_events for path in endpoint.paths.values())
-        limit = min((path.rate_limit for path in paths), default=math.inf)
-        if warnings > self.link_state.congestion_reports and limit < math.inf:
-            capacity = round(limit * min(len(paths), self._last.descriptions))
-            self.link_state = replace(
-                self.link_state, congestion_reports=warnings, capacity=capacity
-            )
+    def _receive_batch(self, batch: VideoBatch) -> None:
+        for message in batch.downlink_messages():
+            match message:
+                case BoostUpdate():
+                    self.link_state = replace(self.link_state, boosts=message)
+                case ConnectionClose(reason):
+                    raise LinkError(f"the server ended the connection: {reason}")
+                case _:
+                    raise ProtocolError(
+                        "the server sent a request, and the robust profile takes none"
+                    )
+
+    def _queue_fec_blocks(self, payload: FecPayload) -> None:
+        """Queue each description's FEC block. Every one has all the private regions and tracks."""
+        last_header = payload.descriptions[0].header
+        frames_sent = last_header.last_frame.number + 1
+        manifest = FecManifest(
+            frames=frames_sent - self.link_state.frames_sent,
+            gop_payloads=len(self._private_units),
+            tracks=len(self._track_units),
+        )
+        span_s = min(max(payload.span_s, _MIN_SPAN_S), _MAX_SPAN_S)
+        for substream, description in enumerate(payload.descriptions):
+            header_unit = write_unit(replace(description.header, manifest=manifest))
+            first, *middle, last = description.windows
+            first = self._with_header(header_unit, [*first, *self._private_units])
+            last = [*last, *self._track_units]
+            self._queued.append(OutgoingFecBlock(substream, [first, *middle, last], span_s))
+
+        self._private_units = []
+        self._track_units = []
+        self._last_header = last_header
+        self.link_state = replace(self.link_state, frames_sent=frames_sent)
+        if self.link_state.has_feedback:
+            self._in_flight.append(last_header.last_frame)
+
+    def _with_header(self, header_unit: bytes, units: list[bytes]) -> list[bytes]:
+        """Return the units with the header first, and over datagrams with copies among them."""
+        if self._endpoint is None:
+            return [header_unit, *units]
+        copies = min(1 + sum(map(len, units)) // _HEADER_REPEAT_BYTES, _MAX_HEADER_COPIES)
+        units = list(units)
+        for copy in reversed(range(copies)):
+            units.insert(copy * len(units) // (copies + 1), header_unit)
+        return units
+
+    def _queue_end(self, last_header: FecBlockHeader, now: float) -> None:
+        end_unit = write_unit(replace(last_header, gops=(), parameter_sets=b""))
+        for substream in range(last_header.descriptions):
+            self._queued.append(OutgoingFecBlock(substream, [[end_unit]], span_s=1))
+        has_feedback = self.link_state.has_feedback
+        self._has_ended = not has_feedback
+        self.deadline = now + _END_REPEAT_S if self._endpoint and has_feedback else math.inf
+
+    def _send_datagrams(
+        self, endpoint: DatagramEndpoint, block: OutgoingFecBlock, now: float
+    ) -> int:
+        """Hand the block to the endpoint, and return the bytes that it comes to on a path."""
+        assert self._last_header
+        descriptions = self._last_header.descriptions
+        is_end = len(block.units) == 1
+        loss = _END_LOSS if is_end else self._expected_loss
+        path_bytes = endpoint.send_fec_block(block, descriptions, loss, now)
+        self._check_congestion(endpoint, descriptions, now)
+        return path_bytes
+
+    def _check_congestion(self, endpoint: DatagramEndpoint, descriptions: int, now: float) -> None:
+        """Pass new congestion on to the encoder. Every description has to fit the slowest path."""
+        events = sum(path.congestion_events for path in endpoint.paths.values())
+        live_paths = [path for path in endpoint.paths.values() if path.is_alive(now)]
+        slowest = min((path.rate_limit for path in live_paths), default=math.inf)
+        if events > self.link_state.congestion_reports and slowest < math.inf:
+            capacity = round(slowest * min(len(live_paths), descriptions))
+            self.link_state = replace(self.link_state, congestion_reports=events, capacity=capacity)
+
+    def _count_sent(self, unit_bytes: int, path_bytes: int) -> None:
+        self.link_state = replace(
+            self.link_state,
+            unit_bytes=self.link_state.unit_bytes + unit_bytes,
+            path_bytes=self.link_state.path_bytes + path_bytes,
+        )
+
+
+def create_sender(coding: Coding, live: bool, endpoint: DatagramEndpoint | None):  # type: ignore  # TEMP
+    from sidelight_client.encoder import profiles
+
+    return profiles.create_sender(coding, live, endpoint)
