@@ -1,4 +1,8 @@
-"""The one picture format inside Sidelight."""
+"""The one picture format inside Sidelight, and the conversions into and out of it.
+
+A `Frame` is upright, 8-bit 4:2:0 YUV in limited range. `FrameConverter` makes one from whatever
+FFmpeg decodes, and `from_array` from the arrays that camera libraries hand out.
+"""
 
 import enum
 import logging
@@ -18,7 +22,9 @@ from sidelight.errors import SidelightError
 from sidelight.limits import MAX_VIDEO_SIDE
 from sidelight.rect import Rect
 
-Plane: TypeAlias = NDArray[np.uint8]
+log = logging.getLogger(__name__)
+
+Plane: TypeAlias = NDArray[np.uint8]  # (rows, columns) of 8-bit samples
 
 
 class Colours(enum.IntEnum):
@@ -28,12 +34,28 @@ class Colours(enum.IntEnum):
     BT601 = 6
 
 
+# For each packed layout that `from_array` takes: FFmpeg's name for it, and the shape of a pixel.
+_PACKED_LAYOUTS: dict[str, tuple[str, tuple[int, ...]]] = {
+    "rgb": ("rgb24", (3,)),
+    "bgr": ("bgr24", (3,)),
+    "rgbx": ("rgb0", (4,)),
+    "bgrx": ("bgr0", (4,)),
+    "gray": ("gray", ()),
+}
+_PLANAR_LAYOUTS = "i420", "nv12"
+LAYOUTS = (*_PACKED_LAYOUTS, *_PLANAR_LAYOUTS)
+
+_COLORSPACES = {Colours.BT601: Colorspace.ITU601, Colours.BT709: Colorspace.ITU709}
+# libswscale's flags for a conversion to RGB that favours accuracy over speed.
+_ACCURATE = Interpolation.AREA | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Frame:
     """An upright 8-bit 4:2:0 picture in limited range.
 
-    `y` is (height, width); `u` and `v` are half that each way, rounded up. Rows may be padded, but
-    the samples of a row are adjacent. Nobody writes to the planes once the frame is handed on.
+    `y` is (height, width), and `u` and `v` are half that each way, rounded up. Rows may be padded,
+    but the samples of a row are adjacent. Nobody writes to the planes once the frame is handed on.
     """
 
     y: Plane
@@ -41,7 +63,7 @@ class Frame:
     v: Plane
     time_us: int  # when it was captured, on a timeline that only moves forward
     colours: Colours = Colours.BT601
-    # If the source had more than these planes hold, this makes its own pixels, grey or RGB.
+    # If the source had more detail than these planes hold, this returns its pixels, grey or RGB.
     original: Callable[[], NDArray[Any]] | None = None
     # A pixel's width over its height. A camera makes its pixels square before it encodes them.
     pixel_aspect: Fraction = Fraction(1)
@@ -59,17 +81,21 @@ class Frame:
         return self.y, self.u, self.v
 
     def crop(self, rect: Rect) -> "Frame":
-        """A view. The rectangle starts at even coordinates."""
-        half = rect.halved().slices
-        return Frame(self.y[rect.slices], self.u[half], self.v[half], self.time_us, self.colours)
+        """Return a view of a rectangle, which must start at even coordinates."""
+        luma = rect.slices
+        chroma = rect.halved().slices
+        return Frame(self.y[luma], self.u[chroma], self.v[chroma], self.time_us, self.colours)
 
     def copy(self) -> "Frame":
-        """Of the planes alone."""
+        """Return a copy of the planes, without `original` or `pixel_aspect`."""
         return Frame(self.y.copy(), self.u.copy(), self.v.copy(), self.time_us, self.colours)
 
 
 def interval_us(rate: Fraction) -> int:
-    """The nominal time between frames. A frame costs no bits to time only if all round alike."""
+    """Return the nominal time between frames.
+
+    A punctual frame's time costs no bits only if every caller rounds in this same way.
+    """
     return 1_000_000 * rate.denominator // rate.numerator
 
 
@@ -80,35 +106,30 @@ def check_size(width: int, height: int) -> None:
         )
 
 
-# MERGED: Between Sidelight's frames, PyAV's, and the arrays that camera libraries hand out.
-
-log = logging.getLogger(__name__)
-
-# The layouts that `from_array` takes: FFmpeg's name for each, and its samples to a pixel.
-_PACKED = {"rgb": ("rgb24", 3), "bgr": ("bgr24", 3), "rgbx": ("rgb0", 4), "bgrx": ("bgr0", 4)}
-LAYOUTS = (*_PACKED, "gray", "i420", "nv12")
-_MATRICES = {Colours.BT601: Colorspace.ITU601, Colours.BT709: Colorspace.ITU709}
-_EXACT = Interpolation.AREA | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
-
-
-def _view(plane: VideoPlane) -> Plane:
-    rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)  # type: ignore[call-overload]
-    view: Plane = rows[:, : plane.width]
-    return view
-
-
-def planes_of(frame: av.VideoFrame) -> tuple[Plane, Plane, Plane]:
-    """Views of a 4:2:0 frame's samples, which keep the frame alive."""
-    y, u, v = map(_view, frame.planes)
-    return y, u, v
+# Out of frames.
 
 
 def to_av(planes: Sequence[Plane]) -> av.VideoFrame:
+    """Return a copy of these 4:2:0 planes as a PyAV frame."""
     height, width = planes[0].shape
-    frame = av.VideoFrame(width, height, "yuv420p")
-    for target, plane in zip(planes_of(frame), planes, strict=True):
+    av_frame = av.VideoFrame(width, height, "yuv420p")
+    for target, plane in zip(planes_of(av_frame), planes, strict=True):
         target[:] = plane
-    return frame
+    return av_frame
+
+
+def to_rgb(frame: Frame, width: int, height: int, layout: str = "rgb24") -> NDArray[Any]:
+    """Return the frame scaled to this size, as (height, width, 3) in `rgb24` or `bgr24`."""
+    converted = to_av(frame.planes).reformat(
+        width,
+        height,
+        layout,
+        src_colorspace=_COLORSPACES[frame.colours],
+        src_color_range=ColorRange.MPEG,
+        interpolation=_ACCURATE,
+        threads=1,
+    )
+    return converted.to_ndarray()
 
 
 def resize(
@@ -118,95 +139,92 @@ def resize(
     reformatter: VideoReformatter | None = None,
     interpolation: str = "AREA",
 ) -> Frame:
-    """A reformatter that is used again saves setting up the filters."""
-    reformat = (reformatter or VideoReformatter()).reformat
-    scaled = reformat(to_av(frame.planes), width, height, interpolation=interpolation, threads=1)
+    """Return the frame scaled to this size. Reusing a reformatter saves setting up its filters."""
+    reformatter = reformatter or VideoReformatter()
+    scaled = reformatter.reformat(
+        to_av(frame.planes), width, height, interpolation=interpolation, threads=1
+    )
     return Frame(*planes_of(scaled), frame.time_us, frame.colours)
 
 
+# Into frames.
+
+
+def planes_of(av_frame: av.VideoFrame) -> tuple[Plane, Plane, Plane]:
+    """Return views of a 4:2:0 PyAV frame's samples. They keep that frame alive."""
+    y, u, v = (_padded_rows(plane)[:, : plane.width] for plane in av_frame.planes)
+    return y, u, v
+
+
 class FrameConverter:
-    """Brings decoded frames of any format to 8-bit 4:2:0 in limited range, upright."""
+    """Makes `Frame`s of one source's PyAV frames, whatever their format and rotation.
+
+    `source` names it in the log.
+    """
 
     def __init__(self, source: str) -> None:
         self._source = source
         self._reformatter = VideoReformatter()
-        self._told = False
+        self._has_warned_of_depth = False
 
-    def __call__(self, frame: av.VideoFrame, time_us: int) -> Frame:
-        check_size(frame.width, frame.height)
-        turns = round(frame.rotation / 90) % 4
-        bits = max(component.bits for component in frame.format.components)
-        if bits > 8 and not self._told:
+    def __call__(self, av_frame: av.VideoFrame, time_us: int) -> Frame:
+        check_size(av_frame.width, av_frame.height)
+        pixel_format = av_frame.format
+        bits = max(component.bits for component in pixel_format.components)
+        if bits > 8 and not self._has_warned_of_depth:
             log.warning("%s has %d-bit samples; they are reduced to 8 bits", self._source, bits)
-            self._told = True
-        name = frame.format.name
-        is_709 = frame.colorspace == Colours.BT709 and not frame.format.is_rgb
-        full = frame.color_range == ColorRange.JPEG or name.startswith("yuvj")
+            self._has_warned_of_depth = True
+        quarter_turns = round(av_frame.rotation / 90) % 4
+        is_bt709 = av_frame.colorspace == Colours.BT709 and not pixel_format.is_rgb
+        is_jpeg_format = pixel_format.name.startswith("yuvj")
+        is_full_range = av_frame.color_range == ColorRange.JPEG or is_jpeg_format
+        is_bottom_up = av_frame.planes[0].line_size < 0
+
         original = None
-        if name != "yuv420p" or full or frame.planes[0].line_size < 0:
-            original = partial(_own_pixels, frame, bits, full, turns)
-            frame = self._reformatter.reformat(
-                frame,
-                format="yuv420p",
-                src_color_range=ColorRange.JPEG if full or frame.format.is_rgb else None,
-                dst_color_range=ColorRange.MPEG,
-                dst_colorspace=Colorspace.ITU601 if frame.format.is_rgb else None,
-                threads=1,
-            )
-        y, u, v = (np.rot90(p, turns).copy() if turns else p for p in planes_of(frame))
-        return Frame(y, u, v, time_us, Colours.BT709 if is_709 else Colours.BT601, original)
+        if pixel_format.name != "yuv420p" or is_full_range or is_bottom_up:
+            original = partial(_original_pixels, av_frame, bits, is_full_range, quarter_turns)
+            av_frame = self._to_limited_420(av_frame, is_full_range)
+        y, u, v = planes_of(av_frame)
+        if quarter_turns:
+            y, u, v = (np.rot90(plane, quarter_turns).copy() for plane in (y, u, v))
+        return Frame(y, u, v, time_us, Colours.BT709 if is_bt709 else Colours.BT601, original)
 
-
-def _own_pixels(frame: av.VideoFrame, bits: int, full: bool, turns: int) -> NDArray[Any]:
-    grey = frame.format.name.startswith("gray")
-    name = ("gray16le" if grey else "rgb48le") if bits > 8 else ("gray" if grey else "rgb24")
-    if frame.format.name != name:
-        is_full = full or grey or frame.format.is_rgb
-        frame = VideoReformatter().reformat(
-            frame,
-            format=name,
-            src_color_range=ColorRange.JPEG if is_full else ColorRange.MPEG,
-            dst_color_range=ColorRange.JPEG,
-            interpolation=_EXACT,
+    def _to_limited_420(self, av_frame: av.VideoFrame, is_full_range: bool) -> av.VideoFrame:
+        is_rgb = av_frame.format.is_rgb
+        return self._reformatter.reformat(
+            av_frame,
+            format="yuv420p",
+            src_color_range=ColorRange.JPEG if is_full_range or is_rgb else None,
+            dst_color_range=ColorRange.MPEG,
+            dst_colorspace=Colorspace.ITU601 if is_rgb else None,
             threads=1,
         )
-    return np.rot90(frame.to_ndarray(), turns)
-
-
-def to_rgb(frame: Frame, width: int, height: int, layout: str = "rgb24") -> NDArray[Any]:
-    """Scaled to this size. The other layout is bgr24."""
-    colours = to_av(frame.planes).reformat(
-        width,
-        height,
-        layout,
-        src_colorspace=_MATRICES[frame.colours],
-        src_color_range=ColorRange.MPEG,
-        interpolation=_EXACT,
-        threads=1,
-    )
-    return colours.to_ndarray()
 
 
 def from_array(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
-    """A copy of an array in one of LAYOUTS. `i420` and `nv12` are (height * 3 / 2, width)."""
+    """Copy an array in one of LAYOUTS. `i420` and `nv12` have the shape (height * 3 / 2, width)."""
     if layout not in LAYOUTS:
         raise SidelightError(f'layout "{layout}" is not one of {", ".join(LAYOUTS)}')
     if not isinstance(array, np.ndarray) or array.dtype != np.uint8:
         kind = getattr(array, "dtype", type(array).__name__)
         raise SidelightError(f"a frame must be a NumPy array of uint8, not {kind}")
-    if layout in ("i420", "nv12"):
+    if layout in _PLANAR_LAYOUTS:
         return _from_planar(array, layout, time_us)
-    name, samples = _PACKED.get(layout, ("gray", 0))
-    if array.ndim < 2 or array.shape[2:] != ((samples,) if samples else ()):
-        wanted = f"(height, width, {samples})" if samples else "(height, width)"
-        raise SidelightError(f"a frame in {layout} has the shape {wanted}, not {array.shape}")
+    return _from_packed(array, layout, time_us)
+
+
+def _from_packed(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
+    format_name, pixel_shape = _PACKED_LAYOUTS[layout]
+    if array.ndim < 2 or array.shape[2:] != pixel_shape:
+        expected = ", ".join(("height", "width", *map(str, pixel_shape)))
+        raise SidelightError(f"a frame in {layout} has the shape ({expected}), not {array.shape}")
     height, width = array.shape[:2]
     check_size(width, height)
-    frame = av.VideoFrame(width, height, name)
-    rows = np.frombuffer(frame.planes[0], np.uint8).reshape(height, -1)  # type: ignore[call-overload]
-    rows[:, : array.size // height] = array.reshape(height, -1)
-    frame.color_range = ColorRange.JPEG
-    return FrameConverter("the array")(frame, time_us)
+    av_frame = av.VideoFrame(width, height, format_name)
+    rows = array.reshape(height, -1)
+    _padded_rows(av_frame.planes[0])[:, : rows.shape[1]] = rows
+    av_frame.color_range = ColorRange.JPEG
+    return FrameConverter("the array")(av_frame, time_us)
 
 
 def _from_planar(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
@@ -214,9 +232,44 @@ def _from_planar(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
         raise SidelightError(
             f"a frame in {layout} is (height * 3 / 2, width), both even, not {array.shape}"
         )
-    height, width = array.shape[0] * 2 // 3, array.shape[1]
+    height = array.shape[0] * 2 // 3
+    width = array.shape[1]
     check_size(width, height)
     chroma = array[height:].reshape(-1)
+    # I420 has all of U and then all of V. NV12 interleaves them.
     u, v = chroma.reshape(2, -1) if layout == "i420" else chroma.reshape(-1, 2).T
-    half = height // 2, width // 2
-    return Frame(array[:height].copy(), u.reshape(half).copy(), v.reshape(half).copy(), time_us)
+    chroma_shape = height // 2, width // 2
+    return Frame(
+        array[:height].copy(),
+        u.reshape(chroma_shape).copy(),
+        v.reshape(chroma_shape).copy(),
+        time_us,
+    )
+
+
+def _padded_rows(plane: VideoPlane) -> Plane:
+    """Return a view of a PyAV plane's bytes, including the padding at the end of each row."""
+    rows: Plane = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)  # type: ignore[call-overload]
+    return rows
+
+
+def _original_pixels(
+    av_frame: av.VideoFrame, bits: int, is_full_range: bool, quarter_turns: int
+) -> NDArray[Any]:
+    """Return the source's pixels upright, as full-range grey or RGB of 8 or 16 bits."""
+    is_grey = av_frame.format.name.startswith("gray")
+    if is_grey:
+        format_name = "gray16le" if bits > 8 else "gray"
+    else:
+        format_name = "rgb48le" if bits > 8 else "rgb24"
+    if av_frame.format.name != format_name:
+        is_source_full_range = is_full_range or is_grey or av_frame.format.is_rgb
+        av_frame = VideoReformatter().reformat(
+            av_frame,
+            format=format_name,
+            src_color_range=ColorRange.JPEG if is_source_full_range else ColorRange.MPEG,
+            dst_color_range=ColorRange.JPEG,
+            interpolation=_ACCURATE,
+            threads=1,
+        )
+    return np.rot90(av_frame.to_ndarray(), quarter_turns)

@@ -1,4 +1,8 @@
-"""Drives one end of a connection of datagrams on the event loop, and makes a Channel of it."""
+"""Runs a datagram connection on the event loop, over UDP or through a tunnel.
+
+`DatagramChannel` gives the state machine in `datagram` a clock and a timer, and presents it as a
+`Channel`. `DatagramTunnel` lets a WebSocket or a broker serve as one of its paths.
+"""
 
 import asyncio
 import math
@@ -13,15 +17,23 @@ from sidelight.transport.datagram.establishment import DatagramInitiator
 from sidelight.transport.link import Link
 from sidelight.transport.waiting import first_of, until_silent
 
-TUNNEL_OPENING = (
-    b"\x80"  # each end's first message on a WebSocket or a broker that is to carry datagrams
-)
-_MOST_UNSENT = 256 << 10  # bytes, past which `send` waits
-_MOST_UNREAD = 4096  # payloads
+TUNNEL_OPENING = b"\x80"  # each end's first message on a link that is to carry datagrams
+_MAX_UNACKED_BYTES = 256 << 10  # Past this, `send` waits.
+_MAX_UNREAD_PAYLOADS = 4096
+_MAX_UNREAD_BYTES = 4 * MAX_MESSAGE
+_MIN_TIMER_S = 0.001
+_CLOSE_POLL_S = 0.02
+_CLOSE_SILENCE_S = 2  # `close` waits for no acks from an end that has been silent for this long.
+# A tunnel that is further behind than this loses datagrams, as any path may.
+_MAX_UNSENT_DATAGRAMS = 128
 
 
 class DatagramChannel:
-    """`transmit` sends a datagram on a path. Call `turn` after giving the machine anything."""
+    """Drives one end of a datagram connection.
+
+    `transmit(path, data)` sends a datagram. The owner gives incoming datagrams to the state machine
+    directly, and calls `poll_soon` after giving it anything.
+    """
 
     def __init__(
         self,
@@ -29,124 +41,131 @@ class DatagramChannel:
         transmit: Callable[[int, bytes], None],
         silence_s: float,
     ) -> None:
-        self._machine, self._transmit, self._silence_s = machine, transmit, silence_s
-        self._loop, self._began = asyncio.get_running_loop(), time.monotonic()
-        self._inbox: asyncio.Queue[bytes | SidelightError] = asyncio.Queue()
-        self._turned, self._unread, self._has_failed = asyncio.Event(), 0, False
+        self._machine = machine
+        self._transmit = transmit
+        self._silence_s = silence_s
+        self._loop = asyncio.get_running_loop()
+        self._created_at = time.monotonic()
+        self._unread: asyncio.Queue[bytes | SidelightError] = asyncio.Queue()
+        self._unread_bytes = 0
+        self._polled = asyncio.Event()
         self._timer: asyncio.Handle | None = None
-        self._is_turning = False
+        self._is_poll_pending = False
+        self._has_failed = False
 
     @property
     def endpoint(self) -> DatagramEndpoint | None:
-        return (
-            self._machine.endpoint
-            if isinstance(self._machine, DatagramInitiator)
-            else self._machine
-        )
+        """The connection's state. A camera has none until its handshake is complete."""
+        if isinstance(self._machine, DatagramInitiator):
+            return self._machine.endpoint
+        return self._machine
 
     async def send(self, payload: bytes) -> None:
         endpoint = self.endpoint
         assert endpoint
-        while endpoint.messages.size > _MOST_UNSENT and not self._has_failed:
-            self._turned.clear()
-            await self._turned.wait()
+        while endpoint.messages.unacked_bytes > _MAX_UNACKED_BYTES and not self._has_failed:
+            self._polled.clear()
+            await self._polled.wait()
         if self._has_failed:
             raise LinkError("the connection was closed")
         endpoint.send(payload)
         self.poll_soon()
 
     async def receive(self) -> bytes:
-        if isinstance(payload := await self._inbox.get(), SidelightError):
-            self._inbox.put_nowait(payload)
+        payload = await self._unread.get()
+        if isinstance(payload, SidelightError):
+            self._unread.put_nowait(payload)  # Every later call fails in the same way.
             raise payload
-        self._unread -= len(payload)
+        self._unread_bytes -= len(payload)
         return payload
 
-    async def keep_alive(self, beat: Callable[[], None]) -> NoReturn:
-        """The ends talk by themselves, so this only watches for silence."""
+    async def keep_alive(self, send_heartbeat: Callable[[], None]) -> NoReturn:
+        """Only watch for silence. Control packets already serve as heartbeats."""
         endpoint = self.endpoint
         assert endpoint
         if endpoint.is_one_way and isinstance(self._machine, DatagramInitiator):
-            await asyncio.Event().wait()
-        await until_silent(lambda: max(endpoint.received_at, self._began), self._silence_s)
+            await asyncio.Event().wait()  # A one-way camera never receives anything.
+        await until_silent(lambda: max(endpoint.received_at, self._created_at), self._silence_s)
 
     def poll_soon(self) -> None:
-        """Send what is due, once the datagrams that have come together are all in."""
-        if not self._has_failed and not self._is_turning:
-            self._set(self._loop.call_soon(self._turn))
-            self._is_turning = True
+        """Send and deliver what is due, after any other datagrams that have arrived together."""
+        if not self._has_failed and not self._is_poll_pending:
+            self._replace_timer(self._loop.call_soon(self._poll))
+            self._is_poll_pending = True
 
     def fail(self, error: SidelightError) -> None:
+        """Stop, and make `receive` raise this error after the payloads that came before."""
         if not self._has_failed:
             self._has_failed = True
-            self._inbox.put_nowait(error)
-            self._turned.set()
-            self._set(None)
+            self._unread.put_nowait(error)
+            self._polled.set()
+            self._replace_timer(None)
 
     async def close(self, timeout_s: float) -> None:
-        """Wait a while for the last messages to be acknowledged, and say farewell."""
-        endpoint, until = self.endpoint, time.monotonic() + timeout_s
+        """Wait a while for the last messages to be acknowledged, and then send a close."""
+        endpoint = self.endpoint
+        deadline = time.monotonic() + timeout_s
         try:
             while endpoint and not (endpoint.messages.is_idle or self._has_failed):
-                if time.monotonic() > min(until, endpoint.received_at + 2):
+                if time.monotonic() > min(deadline, endpoint.received_at + _CLOSE_SILENCE_S):
                     break
-                await asyncio.sleep(0.02)
+                await asyncio.sleep(_CLOSE_POLL_S)
         finally:
             if endpoint and not endpoint.is_closed_by_peer:
-                self._send_all(endpoint.closing_datagrams(time.monotonic()))
+                self._transmit_all(endpoint.closing_datagrams(time.monotonic()))
             self.fail(LinkError("the connection was closed"))
 
-    def _turn(self) -> None:
-        now, endpoint, self._is_turning = time.monotonic(), self.endpoint, False
-        self._send_all(self._machine.outgoing(now))
-        for payload in endpoint.payloads(now) if endpoint else ():
-            self._unread += len(payload)
-            self._inbox.put_nowait(payload)
-        self._turned.set()
-        if self._unread > 4 * MAX_MESSAGE or self._inbox.qsize() > _MOST_UNREAD:
+    def _poll(self) -> None:
+        self._is_poll_pending = False
+        now = time.monotonic()
+        endpoint = self.endpoint
+        self._transmit_all(self._machine.outgoing(now))
+        if endpoint:
+            for payload in endpoint.payloads(now):
+                self._unread_bytes += len(payload)
+                self._unread.put_nowait(payload)
+        self._polled.set()
+        if self._unread_bytes > _MAX_UNREAD_BYTES or self._unread.qsize() > _MAX_UNREAD_PAYLOADS:
             self.fail(ProtocolError("messages come faster than the protocol allows"))
         elif endpoint and endpoint.is_closed_by_peer:
             self.fail(LinkError("the other end has left"))
         elif (due_at := self._machine.deadline(now)) < math.inf:
-            self._set(self._loop.call_later(max(due_at - now, 0.001), self._turn))
+            self._replace_timer(self._loop.call_later(max(due_at - now, _MIN_TIMER_S), self._poll))
 
-    def _send_all(self, datagrams: Iterable[tuple[int, bytes]]) -> None:
+    def _transmit_all(self, datagrams: Iterable[tuple[int, bytes]]) -> None:
         for path, data in datagrams:
             self._transmit(path, data)
 
-    def _set(self, timer: asyncio.Handle | None) -> None:
+    def _replace_timer(self, timer: asyncio.Handle | None) -> None:
         if self._timer:
             self._timer.cancel()
         self._timer = timer
 
 
-# MERGED: Carries datagrams over a WebSocket or through a broker, one to a message.
-
-_MAX_UNSENT_DATAGRAMS = (
-    128  # a link that is further behind than this loses datagrams, as any path may
-)
-
-
 class DatagramTunnel:
+    """Carries datagrams over a WebSocket or through a broker, one to a message."""
+
     def __init__(self, link: Link) -> None:
-        self._link, self._outbox = link, asyncio.Queue[bytes](_MAX_UNSENT_DATAGRAMS)
+        self._link = link
+        self._unsent = asyncio.Queue[bytes](_MAX_UNSENT_DATAGRAMS)
 
     def send(self, data: bytes) -> None:
-        if not self._outbox.full():
-            self._outbox.put_nowait(data)
+        if not self._unsent.full():
+            self._unsent.put_nowait(data)
 
-    async def run(self, hear: Callable[[bytes], None]) -> None:
-        """Until the link fails."""
-        await first_of(self._listen(hear), self._speak())
+    async def run(self, on_datagram: Callable[[bytes], None]) -> None:
+        """Send and receive until the link fails."""
+        await first_of(self._receive_loop(on_datagram), self._send_loop())
 
     async def flush(self) -> None:
-        while not self._outbox.empty():
-            await self._link.send(self._outbox.get_nowait())
+        """Send what is still queued after `run` has been cancelled."""
+        while not self._unsent.empty():
+            await self._link.send(self._unsent.get_nowait())
 
-    async def _listen(self, hear: Callable[[bytes], None]) -> None:
+    async def _receive_loop(self, on_datagram: Callable[[bytes], None]) -> None:
         while True:
-            hear(await self._link.receive())
+            on_datagram(await self._link.receive())
 
-    async def _speak(self) -> None:
+    async def _send_loop(self) -> None:
         while True:
-            await self._link.send(await self._outbox.get())
+            await self._link.send(await self._unsent.get())

@@ -1,15 +1,16 @@
 """The handshake: Noise_IK_25519_ChaChaPoly_SHA256, from the Noise Protocol Framework.
 
-    camera -> server   version, e, es, s, ss   payload: the camera's name
-    server -> camera   version, e, ee, se      payload: nothing, or why the camera is refused
+    initiation   camera -> server   version, e, es, s, ss   payload: the camera's name
+    response     server -> camera   version, e, ee, se      payload: nothing, or why it is refused
 
-A server that cannot read the greeting answers with a zero and its reason, in the clear. A greeting
-can be replayed, so the server believes a camera only once a sealed message from it opens.
+A server that cannot read the initiation answers with a zero and its reason, in the clear. An
+initiation can be replayed, so the server trusts a camera only once a sealed message from it opens.
 
-Where nothing can come back, the camera sends the same first message under the one-way pattern X.
+On a link with no return path, the camera sends the same initiation under the one-way pattern X.
 """
 
 import hashlib
+from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -22,146 +23,182 @@ from sidelight.protocol.video import printable_text
 from sidelight.transport.link import Cipher, CipherPair
 
 VERSION = b"\x01"
+PROLOGUE = b"sidelight" + VERSION
 PATTERN = b"Noise_IK_25519_ChaChaPoly_SHA256"
 ONE_WAY_PATTERN = b"Noise_X_25519_ChaChaPoly_SHA256\0"  # padded to the length of a hash
+_CLEARTEXT_REFUSAL = b"\x00"  # in place of the version
 _STAMP_BYTES = 8
-PROLOGUE = b"sidelight" + VERSION
-_UNREADABLE = b"\x00"
-_SEALED_KEY = KEY_BYTES + TAG_BYTES
-_GREETING_BYTES = range(1 + KEY_BYTES + _SEALED_KEY + TAG_BYTES, 1024)
+_SEALED_KEY_BYTES = KEY_BYTES + TAG_BYTES
+_INITIATION_SIZES = range(1 + KEY_BYTES + _SEALED_KEY_BYTES + TAG_BYTES, 1024)  # bytes
 
 
 class UnauthenticatedRefusalError(RefusedError):
     """A refusal in the clear, which anyone on the way could have written."""
 
 
-class _SymmetricState:
-    """Noise's SymmetricState."""
+class CameraHandshake:
+    """The camera's side. Send `initiation`, and give the server's response to `finish`."""
 
-    def __init__(self, server: bytes, pattern: bytes) -> None:
-        self._hash = self._chain = pattern
-        self._cipher = Cipher(bytes(KEY_BYTES))  # replaced before its first use
-        self.absorb(PROLOGUE)
-        self.absorb(server)
+    def __init__(self, token: CameraToken, name: str) -> None:
+        self._static_key = token.key
+        self._ephemeral_key = X25519PrivateKey.generate()
+        self._state = _SymmetricState(token.server, PATTERN)
+        self.initiation = _write_initiation(self._state, token, self._ephemeral_key, name.encode())
 
-    def absorb(self, data: bytes) -> bytes:
-        self._hash = hashlib.sha256(self._hash + data).digest()
-        return data
+    def finish(self, response: bytes) -> CipherPair:
+        """Return the camera's ciphers. Raise RefusedError if the server has turned it away."""
+        version = response[:1]
+        if version == _CLEARTEXT_REFUSAL:
+            raise UnauthenticatedRefusalError(
+                f"the server refused this camera: {printable_text(response[1:])}"
+            )
+        if version != VERSION:
+            raise ProtocolError("the other end does not speak Sidelight's protocol")
+        server_ephemeral = response[1 : 1 + KEY_BYTES]
+        self._state.mix_hash(server_ephemeral)
+        self._state.mix_key(self._ephemeral_key, server_ephemeral)
+        self._state.mix_key(self._static_key, server_ephemeral)
+        refusal = self._state.decrypt_and_hash(response[1 + KEY_BYTES :])
+        if refusal:
+            raise RefusedError(f"the server refused this camera: {printable_text(refusal)}")
+        uplink, downlink = self._state.split()
+        return CipherPair(outgoing=uplink, incoming=downlink)
 
-    def agree(self, own: X25519PrivateKey, other: bytes) -> None:
-        try:
-            shared = own.exchange(X25519PublicKey.from_public_bytes(other))
-        except ValueError:
-            raise ProtocolError("the handshake holds a key that is not valid") from None
-        self._chain, key = self._derive(shared)
-        self._cipher = Cipher(key)
 
-    def seal(self, payload: bytes) -> bytes:
-        return self.absorb(self._cipher.seal(payload, self._hash))
+class ServerHandshake:
+    """The server's side. It reads an initiation, which gives the camera's `name` and `camera_key`.
 
-    def open(self, sealed: bytes) -> bytes:
-        payload = self._cipher.open(sealed, self._hash)
-        self.absorb(sealed)
-        return payload
+    An initiation that cannot be read raises ProtocolError. Answer it with `cleartext_refusal`.
+    """
 
-    def split(self) -> tuple[Cipher, Cipher]:
-        up, down = self._derive(b"")
-        return Cipher(up), Cipher(down)
+    def __init__(self, key: X25519PrivateKey, initiation: bytes) -> None:
+        self._state = _SymmetricState(public_bytes(key), PATTERN)
+        fields = _read_initiation(self._state, key, initiation)
+        self._camera_ephemeral = fields.ephemeral_key
+        self.camera_key = fields.static_key
+        self.name = printable_text(fields.payload)
 
-    def _derive(self, secret: bytes) -> tuple[bytes, bytes]:
-        keys = HKDF(SHA256(), 2 * KEY_BYTES, salt=self._chain, info=b"").derive(secret)
-        return keys[:KEY_BYTES], keys[KEY_BYTES:]
+    def reply(self, refusal: str = "") -> tuple[bytes, CipherPair]:
+        """Return the response and the server's ciphers. A `refusal` turns the camera away."""
+        ephemeral_key = X25519PrivateKey.generate()
+        ephemeral_public = public_bytes(ephemeral_key)
+        self._state.mix_hash(ephemeral_public)
+        self._state.mix_key(ephemeral_key, self._camera_ephemeral)
+        self._state.mix_key(ephemeral_key, self.camera_key)
+        response = VERSION + ephemeral_public + self._state.encrypt_and_hash(refusal.encode())
+        uplink, downlink = self._state.split()
+        return response, CipherPair(outgoing=downlink, incoming=uplink)
+
+
+class OneWayHandshake:
+    """An initiation that needs no response, as the server reads it.
+
+    The server contributes nothing to its `key`, so everything that follows it could be replayed.
+    To let the server detect that, `stamp` rises from each capture session to the next.
+    """
+
+    def __init__(self, key: X25519PrivateKey, initiation: bytes) -> None:
+        state = _SymmetricState(public_bytes(key), ONE_WAY_PATTERN)
+        fields = _read_initiation(state, key, initiation)
+        uplink, _ = state.split()
+        self.key = uplink.key
+        self.camera_key = fields.static_key
+        self.stamp = int.from_bytes(fields.payload[:_STAMP_BYTES])
+        self.name = printable_text(fields.payload[_STAMP_BYTES:])
+
+    @staticmethod
+    def make(token: CameraToken, name: str, stamp: int) -> tuple[bytes, bytes]:
+        """On the camera, return the initiation and the key for what follows it."""
+        state = _SymmetricState(token.server, ONE_WAY_PATTERN)
+        payload = stamp.to_bytes(_STAMP_BYTES) + name.encode()
+        initiation = _write_initiation(state, token, X25519PrivateKey.generate(), payload)
+        uplink, _ = state.split()
+        return initiation, uplink.key
+
+
+def cleartext_refusal(reason: str) -> bytes:
+    """Return the answer to an initiation that cannot be read."""
+    return _CLEARTEXT_REFUSAL + reason.encode()
 
 
 def public_bytes(key: X25519PrivateKey) -> bytes:
     return key.public_key().public_bytes_raw()
 
 
-def _greet(
-    transcript: _SymmetricState, token: CameraToken, ephemeral: X25519PrivateKey, payload: bytes
+class _SymmetricState:
+    """Noise's SymmetricState, with the specification's names for its methods."""
+
+    def __init__(self, server_key: bytes, pattern: bytes) -> None:
+        self._hash = pattern
+        self._chaining_key = pattern
+        self._cipher = Cipher(bytes(KEY_BYTES))  # `mix_key` replaces it before its first use.
+        self.mix_hash(PROLOGUE)
+        self.mix_hash(server_key)
+
+    def mix_hash(self, data: bytes) -> None:
+        self._hash = hashlib.sha256(self._hash + data).digest()
+
+    def mix_key(self, private_key: X25519PrivateKey, peer_key: bytes) -> None:
+        """Mix in the Diffie-Hellman secret of these two keys."""
+        try:
+            shared_secret = private_key.exchange(X25519PublicKey.from_public_bytes(peer_key))
+        except ValueError:
+            raise ProtocolError("the handshake holds a key that is not valid") from None
+        self._chaining_key, cipher_key = self._derive_two_keys(shared_secret)
+        self._cipher = Cipher(cipher_key)
+
+    def encrypt_and_hash(self, payload: bytes) -> bytes:
+        sealed = self._cipher.seal(payload, self._hash)
+        self.mix_hash(sealed)
+        return sealed
+
+    def decrypt_and_hash(self, sealed: bytes) -> bytes:
+        payload = self._cipher.open(sealed, self._hash)
+        self.mix_hash(sealed)
+        return payload
+
+    def split(self) -> tuple[Cipher, Cipher]:
+        """Return the ciphers of the uplink and the downlink."""
+        uplink_key, downlink_key = self._derive_two_keys(b"")
+        return Cipher(uplink_key), Cipher(downlink_key)
+
+    def _derive_two_keys(self, secret: bytes) -> tuple[bytes, bytes]:
+        keys = HKDF(SHA256(), 2 * KEY_BYTES, salt=self._chaining_key, info=b"").derive(secret)
+        return keys[:KEY_BYTES], keys[KEY_BYTES:]
+
+
+class _InitiationFields(NamedTuple):
+    """The camera's two public keys and its payload, decrypted."""
+
+    ephemeral_key: bytes
+    static_key: bytes
+    payload: bytes
+
+
+def _write_initiation(
+    state: _SymmetricState, token: CameraToken, ephemeral_key: X25519PrivateKey, payload: bytes
 ) -> bytes:
-    greeting = transcript.absorb(public_bytes(ephemeral))
-    transcript.agree(ephemeral, token.server)
-    greeting += transcript.seal(public_bytes(token.key))
-    transcript.agree(token.key, token.server)
-    return VERSION + greeting + transcript.seal(payload)
+    ephemeral_public = public_bytes(ephemeral_key)
+    state.mix_hash(ephemeral_public)
+    state.mix_key(ephemeral_key, token.server)
+    sealed_static_key = state.encrypt_and_hash(public_bytes(token.key))
+    state.mix_key(token.key, token.server)
+    return VERSION + ephemeral_public + sealed_static_key + state.encrypt_and_hash(payload)
 
 
-def _read(transcript: _SymmetricState, key: X25519PrivateKey, greeting: bytes) -> tuple[bytes, ...]:
-    """The camera's ephemeral key, its own key, and the payload."""
-    if greeting[:1] != VERSION or len(greeting) not in _GREETING_BYTES:
+def _read_initiation(
+    state: _SymmetricState, server_key: X25519PrivateKey, initiation: bytes
+) -> _InitiationFields:
+    if initiation[:1] != VERSION or len(initiation) not in _INITIATION_SIZES:
         raise ProtocolError(f"that is not a greeting in version {VERSION[0]} of the protocol")
-    ephemeral, sealed = transcript.absorb(greeting[1 : 1 + KEY_BYTES]), greeting[1 + KEY_BYTES :]
+    ephemeral_key = initiation[1 : 1 + KEY_BYTES]
+    sealed = initiation[1 + KEY_BYTES :]
+    state.mix_hash(ephemeral_key)
     try:
-        transcript.agree(key, ephemeral)
-        camera_key = transcript.open(sealed[:_SEALED_KEY])
-        transcript.agree(key, camera_key)
-        return ephemeral, camera_key, transcript.open(sealed[_SEALED_KEY:])
+        state.mix_key(server_key, ephemeral_key)
+        static_key = state.decrypt_and_hash(sealed[:_SEALED_KEY_BYTES])
+        state.mix_key(server_key, static_key)
+        payload = state.decrypt_and_hash(sealed[_SEALED_KEY_BYTES:])
     except ProtocolError:
         raise ProtocolError("the token was not made by this server") from None
-
-
-class OneWayHandshake:
-    """A greeting that needs no reply, as the server reads it.
-
-    Nothing of the server's goes into its key, so all that follows it could be played again. Its
-    `stamp` rises from run to run, for the server to tell.
-    """
-
-    def __init__(self, key: X25519PrivateKey, greeting: bytes) -> None:
-        transcript = _SymmetricState(public_bytes(key), ONE_WAY_PATTERN)
-        _, self.camera_key, payload = _read(transcript, key, greeting)
-        self.stamp = int.from_bytes(payload[:_STAMP_BYTES])
-        self.name, self.key = printable_text(payload[_STAMP_BYTES:]), transcript.split()[0].key
-
-    @staticmethod
-    def make(token: CameraToken, name: str, stamp: int) -> tuple[bytes, bytes]:
-        """The greeting, and the key for what follows it."""
-        transcript = _SymmetricState(token.server, ONE_WAY_PATTERN)
-        payload = stamp.to_bytes(_STAMP_BYTES) + name.encode()
-        greeting = _greet(transcript, token, X25519PrivateKey.generate(), payload)
-        return greeting, transcript.split()[0].key
-
-
-class CameraHandshake:
-    def __init__(self, token: CameraToken, name: str) -> None:
-        self._static, self._ephemeral = token.key, X25519PrivateKey.generate()
-        self._transcript = _SymmetricState(token.server, PATTERN)
-        self.initiation = _greet(self._transcript, token, self._ephemeral, name.encode())
-
-    def finish(self, reply: bytes) -> CipherPair:
-        if reply[:1] == _UNREADABLE:
-            raise UnauthenticatedRefusalError(
-                f"the server refused this camera: {printable_text(reply[1:])}"
-            )
-        if reply[:1] != VERSION:
-            raise ProtocolError("the other end does not speak Sidelight's protocol")
-        transcript = self._transcript
-        ephemeral = transcript.absorb(reply[1 : 1 + KEY_BYTES])
-        transcript.agree(self._ephemeral, ephemeral)
-        transcript.agree(self._static, ephemeral)
-        if reason := transcript.open(reply[1 + KEY_BYTES :]):
-            raise RefusedError(f"the server refused this camera: {printable_text(reason)}")
-        return CipherPair(*transcript.split())
-
-
-class ServerHandshake:
-    """Raises ProtocolError for a greeting that it cannot read; answer that with `unreadable`."""
-
-    def __init__(self, key: X25519PrivateKey, greeting: bytes) -> None:
-        self._transcript = _SymmetricState(public_bytes(key), PATTERN)
-        self._ephemeral, self.camera_key, name = _read(self._transcript, key, greeting)
-        self.name = printable_text(name)
-
-    def reply(self, refusal: str = "") -> tuple[bytes, CipherPair]:
-        transcript, ephemeral = self._transcript, X25519PrivateKey.generate()
-        reply = VERSION + transcript.absorb(public_bytes(ephemeral))
-        transcript.agree(ephemeral, self._ephemeral)
-        transcript.agree(ephemeral, self.camera_key)
-        reply += transcript.seal(refusal.encode())
-        up, down = transcript.split()
-        return reply, CipherPair(down, up)
-
-
-def cleartext_refusal(reason: str) -> bytes:
-    return _UNREADABLE + reason.encode()
+    return _InitiationFields(ephemeral_key, static_key, payload)

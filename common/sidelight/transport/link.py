@@ -1,4 +1,9 @@
-"""The asyncio layer that both ends share. A link carries messages whole, in order and once."""
+"""A link that carries messages whole, in order and once, and the encryption on top of it.
+
+After the handshake, every payload is sealed with ChaCha20-Poly1305. The nonce counts the messages
+and is never sent, so a message that is repeated, reordered or altered does not open, and nor does
+the one after a loss.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -9,12 +14,14 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from sidelight.errors import LinkError, ProtocolError
 
-HEARTBEAT_S = 5.0  # an end that has sent nothing for this long sends an empty batch
-SILENCE_S = 20.0  # and one that has heard nothing for this long gives up
+HEARTBEAT_S = 5.0  # An end that has sent nothing for this long sends an empty payload.
+SILENCE_S = 20.0  # An end that has received nothing for this long gives up.
+UDP_FRAMING = 28  # bytes in the headers of UDP and IPv4
+_WEBSOCKET_MASK_BYTES = 4
 
 
 class Link(Protocol):
-    """Both methods raise LinkError once the other end is gone."""
+    """A two-way stream of messages. Both methods raise LinkError once the other end is gone."""
 
     async def send(self, message: bytes) -> None: ...
 
@@ -22,84 +29,89 @@ class Link(Protocol):
 
 
 class Channel(Link, Protocol):
-    """A link after its handshake, which carries batches."""
+    """A link after its handshake. Its messages are the payloads of `protocol.parser`."""
 
-    async def keep_alive(self, beat: Callable[[], None]) -> NoReturn:
-        """Call `beat` when this end should speak. Raises LinkError if the other has gone silent."""
-
-
-# MERGED: Every message after the handshake is sealed with ChaCha20-Poly1305.
-# MERGED:
-# MERGED: The nonce counts the messages and is never sent, so one that is repeated, dropped, reordered or
-# MERGED: altered does not open.
+    async def keep_alive(self, send_heartbeat: Callable[[], None]) -> NoReturn:
+        """Call `send_heartbeat` when one is due. Raise LinkError if the other end goes silent."""
 
 
 class Cipher:
-    """One direction of a link: Noise's CipherState."""
+    """Seals or opens the messages of one direction, in order. This is Noise's CipherState."""
 
     def __init__(self, key: bytes) -> None:
-        self.key, self._aead, self._count = key, ChaCha20Poly1305(key), 0
+        self.key = key
+        self._aead = ChaCha20Poly1305(key)
+        self._message_count = 0
 
-    def seal(self, payload: bytes, context: bytes = b"") -> bytes:
-        return self._aead.encrypt(self._next_nonce(), payload, context)
+    def seal(self, payload: bytes, associated_data: bytes = b"") -> bytes:
+        return self._aead.encrypt(self._next_nonce(), payload, associated_data)
 
-    def open(self, sealed: bytes, context: bytes = b"") -> bytes:
+    def open(self, sealed: bytes, associated_data: bytes = b"") -> bytes:
         try:
-            return self._aead.decrypt(self._next_nonce(), sealed, context)
+            return self._aead.decrypt(self._next_nonce(), sealed, associated_data)
         except InvalidTag:
             raise ProtocolError("a message was altered, repeated or lost on the way") from None
 
     def _next_nonce(self) -> bytes:
-        self._count += 1
-        return bytes(4) + (self._count - 1).to_bytes(8, "little")
+        nonce = bytes(4) + self._message_count.to_bytes(8, "little")
+        self._message_count += 1
+        return nonce
 
 
 class CipherPair(NamedTuple):
+    """One end's ciphers for the two directions."""
+
     outgoing: Cipher
     incoming: Cipher
 
 
-# MERGED: A link after its handshake: sealed and kept alive.
-
-
 class SealedLink:
+    """The `Channel` of a plain connection: it seals what it sends, and watches for silence."""
+
     def __init__(self, link: Link, ciphers: CipherPair, silence_s: float) -> None:
-        self._link, self._ciphers, self._silence_s = link, ciphers, silence_s
+        self._link = link
+        self._ciphers = ciphers
+        self._silence_s = silence_s
         self._loop = asyncio.get_running_loop()
-        self._heard = self._spoke = self._loop.time()
+        self._received_at = self._loop.time()
+        self._sent_at = self._received_at
 
     async def send(self, payload: bytes) -> None:
-        self._spoke = self._loop.time()
+        self._sent_at = self._loop.time()
         await self._link.send(self._ciphers.outgoing.seal(payload))
 
     async def receive(self) -> bytes:
-        """The next batch, which is empty if it is only a heartbeat."""
+        """Return the next payload, which is empty if it is only a heartbeat."""
         payload = self._ciphers.incoming.open(await self._link.receive())
-        self._heard = self._loop.time()
+        self._received_at = self._loop.time()
         return payload
 
-    async def keep_alive(self, beat: Callable[[], None]) -> NoReturn:
+    async def keep_alive(self, send_heartbeat: Callable[[], None]) -> NoReturn:
         while True:
             now = self._loop.time()
-            if now - self._heard >= self._silence_s:
+            if now - self._received_at >= self._silence_s:
                 raise LinkError(f"the link was silent for {self._silence_s:g} s")
-            if now - self._spoke >= HEARTBEAT_S:
-                self._spoke = now
-                beat()
-            await asyncio.sleep(min(self._heard + self._silence_s, self._spoke + HEARTBEAT_S) - now)
+            if now - self._sent_at >= HEARTBEAT_S:
+                self._sent_at = now
+                send_heartbeat()
+            wake_at = min(self._received_at + self._silence_s, self._sent_at + HEARTBEAT_S)
+            await asyncio.sleep(wake_at - now)
 
 
-# MERGED: The bytes that each kind of link adds to a message, above TCP.
-
-UDP_FRAMING = 28  # with IPv4's header
-
-
-def websocket_framing(size: int, up: bool) -> int:
-    """The header, which on the way up also holds a mask."""
-    return (2 if size < 126 else 4 if size < 65536 else 10) + 4 * up
+def websocket_framing(size: int, is_uplink: bool) -> int:
+    """Return the bytes that a WebSocket adds to a message of this size, above TCP."""
+    if size < 126:
+        header = 2
+    elif size < 65536:
+        header = 4
+    else:
+        header = 10
+    return header + _WEBSOCKET_MASK_BYTES if is_uplink else header
 
 
 def mqtt_framing(size: int, topic: str) -> int:
-    """A PUBLISH at QoS 0: its type, its length in sevens of bits, and its topic."""
-    named = 2 + len(topic.encode())
-    return 1 + -(-(size + named).bit_length() // 7) + named
+    """Return the bytes that an MQTT PUBLISH at QoS 0 adds to a message of this size, above TCP."""
+    type_bytes = 1
+    topic_bytes = 2 + len(topic.encode())
+    length_bytes = ((size + topic_bytes).bit_length() + 6) // 7  # Each holds seven bits.
+    return type_bytes + length_bytes + topic_bytes

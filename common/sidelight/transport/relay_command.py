@@ -1,4 +1,7 @@
-"""`sidelight relay`."""
+"""`sidelight relay`: forwards cameras' datagrams to a server, and makes up for losses so far.
+
+This module holds the flags and the sockets. `datagram.relay` decides what to send.
+"""
 
 import argparse
 import asyncio
@@ -21,84 +24,109 @@ log = logging.getLogger(__name__)
 
 _PASS_VARIABLE = "SIDELIGHT_PASS"
 _REPORT_EVERY_S = 60.0
-_LOOK_UP_EVERY_S = 5.0  # while the server cannot be reached
+_RECONNECT_EVERY_S = 5.0  # while the server cannot be reached
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--listen", required=True, metavar="HOST:PORT", help="where cameras send, by UDP")
-    add("--server", required=True, metavar="URL", help="udp://, of the server or the next relay")
-    passes = f"from `sidelight token pass CAMERA`; may be repeated, or be in {_PASS_VARIABLE}"
-    add("--pass", dest="passes", action="append", metavar="PASS", help=passes)
+    parser.add_argument(
+        "--listen", required=True, metavar="HOST:PORT", help="where cameras send, by UDP"
+    )
+    parser.add_argument(
+        "--server", required=True, metavar="URL", help="udp://, of the server or the next relay"
+    )
+    parser.add_argument(
+        "--pass",
+        dest="passes",
+        action="append",
+        metavar="PASS",
+        help=f"from `sidelight token pass CAMERA`; may be repeated, or be in {_PASS_VARIABLE}",
+    )
     logs.add_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    a = arguments
-    logs.set_up(a.log_format or "plain", a.log_level or "info")
+    logs.set_up(arguments.log_format or "plain", arguments.log_level or "info")
     settings.warn_of_unknown_variables([("", "pass")])
-    if not (passes := a.passes or os.environ.get(_PASS_VARIABLE, "").split()):
+    passes = arguments.passes or os.environ.get(_PASS_VARIABLE, "").split()
+    if not passes:
         raise SidelightError(
             f"give --pass or {_PASS_VARIABLE}; `sidelight token pass CAMERA` makes one"
         )
-    keys, server = (
-        [key for own in passes for key in read_pass(own)],
-        ServerAddress.parse(a.server, ("udp",)),
-    )
-    udp.UdpOptions.of(server)
-    asyncio.run(_RelayServer(keys, server).serve(*udp.host_and_port(a.listen)))
+    hop_keys = [key for text in passes for key in read_pass(text)]
+    server = ServerAddress.parse(arguments.server, ("udp",))
+    udp.UdpOptions.of(server)  # Refuse a bad query before starting.
+    host, port = udp.host_and_port(arguments.listen)
+    asyncio.run(_RelayServer(hop_keys, server).serve(host, port))
     return 0
 
 
 class _RelayServer:
+    """Runs a `Relay` between a socket for the cameras and one for the server."""
+
     def __init__(self, hop_keys: Sequence[bytes], server: ServerAddress) -> None:
-        self._relay, self._server = Relay[Any](hop_keys), server
-        self._onward: udp.UdpSocket | None = None
+        self._relay = Relay[Any](hop_keys)
+        self._server = server
+        self._server_socket: udp.UdpSocket | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     async def serve(self, host: str, port: int) -> None:
-        loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, stop.set)
-        self._cameras = await udp.listen(host, port, self._from_camera)
-        await self._reach_server()
-        log.info("listening on UDP port %d of %s, for %s", self._cameras.port, host, self._server)
-        reported_at, stopping = time.monotonic(), asyncio.create_task(stop.wait())
-        while not (await asyncio.wait([stopping], timeout=_LOOK_UP_EVERY_S))[0]:
-            if self._onward is None or self._onward.error:
-                await self._reach_server()
+        """Relay until SIGINT or SIGTERM."""
+        stop = asyncio.Event()
+        for signal_number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
+        self._camera_socket = await udp.listen(host, port, self._from_camera)
+        await self._connect_to_server()
+        log.info(
+            "listening on UDP port %d of %s, for %s", self._camera_socket.port, host, self._server
+        )
+        reported_at = time.monotonic()
+        stopping = asyncio.create_task(stop.wait())
+        while True:
+            await asyncio.wait([stopping], timeout=_RECONNECT_EVERY_S)
+            if stopping.done():
+                break
+            if self._server_socket is None or self._server_socket.error:
+                await self._connect_to_server()
             if time.monotonic() > reported_at + _REPORT_EVERY_S:
                 reported_at = time.monotonic()
-                self._report()
-        self._report()
+                self._log_counts()
+        self._log_counts()
 
-    async def _reach_server(self) -> None:
-        if self._onward and self._onward.error:
-            log.warning("%s: %s", self._server, self._onward.error.strerror)
-            self._onward.close()
+    async def _connect_to_server(self) -> None:
+        if self._server_socket and self._server_socket.error:
+            log.warning("%s: %s", self._server, self._server_socket.error.strerror)
+            self._server_socket.close()
         try:
-            self._onward = await udp.connect(self._server, self._from_server)
+            self._server_socket = await udp.connect(self._server, self._from_server)
         except LinkError as error:
-            self._onward = None
+            self._server_socket = None
             log.warning("%s: %s", self._server, error)
 
-    def _from_camera(self, data: bytes, where: Any) -> None:
-        self._pass_on([*self._relay.from_camera(data, where, time.monotonic())])
+    def _from_camera(self, data: bytes, address: Any) -> None:
+        self._send_to_server(list(self._relay.from_camera(data, address, time.monotonic())))
 
     def _from_server(self, data: bytes, _: Any) -> None:
-        if (where := self._relay.from_server(data)) is not None:
-            self._cameras.send(data, where)
+        address = self._relay.from_server(data)
+        if address is not None:
+            self._camera_socket.send(data, address)
 
-    def _pass_on(self, datagrams: Sequence[bytes] = ()) -> None:
+    def _send_to_server(self, datagrams: Sequence[bytes] = ()) -> None:
+        """Send these datagrams and any others that are due, and set the timer for the next."""
         now = time.monotonic()
         for data in (*datagrams, *self._relay.outgoing(now)):
-            if self._onward:
-                self._onward.send(data)
+            if self._server_socket:
+                self._server_socket.send(data)
         if self._timer:
             self._timer.cancel()
-        if (due_at := self._relay.deadline()) < math.inf:
-            self._timer = asyncio.get_running_loop().call_later(due_at - now, self._pass_on)
+        due_at = self._relay.deadline()
+        if due_at < math.inf:
+            self._timer = asyncio.get_running_loop().call_later(due_at - now, self._send_to_server)
 
-    def _report(self) -> None:
-        counts = (self._relay.counts[name] for name in ("passed", "recoded", "refused"))
-        log.info("datagrams: %d passed on, %d recoded, %d refused", *counts)
+    def _log_counts(self) -> None:
+        counts = self._relay.counts
+        log.info(
+            "datagrams: %d passed on, %d recoded, %d refused",
+            counts.passed,
+            counts.recoded,
+            counts.refused,
+        )

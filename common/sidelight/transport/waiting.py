@@ -1,4 +1,4 @@
-"""Ways to wait on the event loop."""
+"""Ways to wait on the event loop, and how long to wait before trying again."""
 
 import asyncio
 import random
@@ -8,32 +8,22 @@ from typing import Any, NoReturn, TypeVar
 
 from sidelight.errors import LinkError
 
-T = TypeVar("T")
+_T = TypeVar("_T")
+
+_FIRST_BACKOFF_S = 0.25
+_MAX_BACKOFF_S = 10.0
+_STEADY_S = 15.0  # An attempt that lasted this long counts as a success.
 
 
-async def within(seconds: float, job: Awaitable[T]) -> T:
-    """Like `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation."""
+async def within(seconds: float, awaitable: Awaitable[_T]) -> _T:
+    """Do as `asyncio.wait_for` does, which before Python 3.12 can swallow a cancellation."""
     async with asyncio.timeout(seconds):
-        return await job
+        return await awaitable
 
 
-def raise_if_cancelled() -> None:
-    """Before another try: an error in tidying up takes the place of a cancellation."""
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
-
-
-async def until_silent(heard_at: Callable[[], float], silence_s: float) -> NoReturn:
-    """Raises LinkError once nothing has been heard for so long, by `time.monotonic`."""
-    while True:
-        if (left := heard_at() + silence_s - time.monotonic()) <= 0:
-            raise LinkError(f"the link was silent for {silence_s:g} s")
-        await asyncio.sleep(left)
-
-
-async def first_of(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Run the jobs until one returns or raises, and cancel the rest."""
-    tasks = [asyncio.create_task(job) for job in jobs]
+async def first_of(*coroutines: Coroutine[Any, Any, None]) -> None:
+    """Run the coroutines until one returns or raises, and cancel the rest."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         next(task for task in tasks if task in done).result()
@@ -43,23 +33,40 @@ async def first_of(*jobs: Coroutine[Any, Any, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-# MERGED: How long to wait before trying again.
+async def until_silent(received_at: Callable[[], float], silence_s: float) -> NoReturn:
+    """Raise LinkError once `received_at()`, a time by `time.monotonic`, is `silence_s` ago."""
+    while True:
+        remaining_s = received_at() + silence_s - time.monotonic()
+        if remaining_s <= 0:
+            raise LinkError(f"the link was silent for {silence_s:g} s")
+        await asyncio.sleep(remaining_s)
 
-_FIRST_S = 0.25
-_LONGEST_S = 10.0
-_STEADY_S = 15.0  # an attempt that lasted this long was a success
+
+def raise_if_cancelled() -> None:
+    """Call this before a retry, since an error during clean-up can replace a cancellation."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError
 
 
 class Backoff:
-    def __init__(self, steady_s: float = _STEADY_S) -> None:
-        self._steady_s = steady_s
-        self._ceiling, self._attempt_at = _FIRST_S, time.monotonic()
+    """Exponential backoff. The waits are random, so that many cameras do not return at once.
 
-    def next_wait(self) -> float:
-        """Doubles with each failure. It is random, so that many cameras do not return at once."""
-        now = time.monotonic()
+    An attempt that lasts longer than `steady_s` resets it. `now` defaults to `time.monotonic()`.
+    """
+
+    def __init__(self, steady_s: float = _STEADY_S, now: float | None = None) -> None:
+        self._steady_s = steady_s
+        self._ceiling_s = _FIRST_BACKOFF_S
+        self._attempt_at = time.monotonic() if now is None else now
+
+    def next_wait(self, now: float | None = None) -> float:
+        """Count a failure, and return the seconds to wait before the next attempt."""
+        if now is None:
+            now = time.monotonic()
         if now - self._attempt_at > self._steady_s:
-            self._ceiling = _FIRST_S
-        wait = random.uniform(self._ceiling / 2, self._ceiling)
-        self._ceiling, self._attempt_at = min(2 * self._ceiling, _LONGEST_S), now + wait
-        return wait
+            self._ceiling_s = _FIRST_BACKOFF_S
+        wait_s = random.uniform(self._ceiling_s / 2, self._ceiling_s)
+        self._ceiling_s = min(2 * self._ceiling_s, _MAX_BACKOFF_S)
+        self._attempt_at = now + wait_s
+        return wait_s

@@ -1,11 +1,16 @@
-"""The seal on what datagrams carry: ChaCha20-Poly1305, under a nonce that the place gives."""
+"""The encoding of datagrams, and of the control packets and coded symbols inside them.
+
+A datagram is protected twice. It ends in a tag under the camera's *hop key*, which a relay may be
+given. That tag hides nothing, but keeps forged datagrams out of a relay's combinations. Inside,
+each control packet and each source symbol is sealed under keys that only the two ends have.
+"""
 
 import enum
 import hmac
 from dataclasses import dataclass
 from hashlib import blake2s
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -20,54 +25,38 @@ from sidelight.transport.erasure import (
     source_coefficients,
 )
 
-_SYMBOL, _TALK = 0x10, 0x20
-
-
-def symbol_nonce(lane: int, shipment: int, index: int) -> bytes:
-    return bytes([_SYMBOL + lane]) + shipment.to_bytes(8) + index.to_bytes(3)
-
-
-def control_nonce(path: int, serial: int) -> bytes:
-    return bytes([_TALK + path]) + serial.to_bytes(11)
-
-
-class PacketCipher:
-    """For one direction."""
-
-    def __init__(self, key: bytes) -> None:
-        self._aead = ChaCha20Poly1305(key)
-
-    def seal(self, nonce: bytes, plain: bytes) -> bytes:
-        return self._aead.encrypt(nonce, plain, None)
-
-    def open(self, nonce: bytes, sealed: bytes) -> bytes | None:
-        try:
-            return self._aead.decrypt(nonce, sealed, None)
-        except InvalidTag:
-            return None
-
-
-# MERGED: Datagrams to bytes and back.
-# MERGED:
-# MERGED: Each ends in a tag under the camera's *hop key*, which a relay may be given. The tag keeps
-# MERGED: strangers' datagrams out of a relay's mixtures. It hides nothing: what is inside has its own seal.
-
 MAX_PATHS = 8
-SUBSTREAMS = 3  # of shipments: two descriptions of the video, and stills
-CONNECTION_ID_BYTES, HOP_TAG_BYTES = 4, 8
-ENVELOPE_BYTES = 1 + CONNECTION_ID_BYTES + HOP_TAG_BYTES
-MAX_DATAGRAM_BYTES = 9000  # bytes in a datagram
-SYMBOL_HEADER_BYTES = 20  # bytes, at most
-TICK_S = 0.02
-_LONGEST_S = 60.0  # that a shipment may take
-_SMALLEST_SYMBOL = 19
-_MOST_SYMBOLS = 1 << 16
-_MOST_IN_A_WINDOW = 1024  # pieces
+SUBSTREAMS = 3  # of FEC blocks: the video's two descriptions, and stills
+MAX_DATAGRAM_BYTES = 9000
+CONNECTION_ID_BYTES = 4
+HOP_TAG_BYTES = 8
+ENVELOPE_BYTES = 1 + CONNECTION_ID_BYTES + HOP_TAG_BYTES  # around a datagram's body
+CONTROL_HEADER_BYTES = 96  # at most, beside a chunk's data. It includes the cipher's tag.
+SYMBOL_HEADER_BYTES = 20  # at most
+CHUNK_WINDOW = 256  # chunks that may be sent past the first one that has not arrived
+
+_DATAGRAM_FLAG = 0x80  # in the first byte. A plain connection's initiation does not have it.
+_SERIAL_ORDER = 7  # of the exponential Golomb code for a control packet's serial number
+_LOSS_STEPS = 63  # A loss is sent in 6 bits.
+_TICK_S = 0.02  # the unit of `remaining_s` on the wire
+_MAX_REMAINING_S = 60.0  # the longest that a FEC block may take
+_MIN_SYMBOL_BYTES = 19  # a pointer, one byte, and the cipher's tag
+_MAX_BLOCK_SYMBOLS = 1 << 16
+_MAX_BLOCK_BYTES = 2 * MAX_MESSAGE
+_MAX_WINDOW_SYMBOLS = 1024  # coded symbols on one path, for one window of one generation
+# The first byte of a nonce is one of these, plus the substream or the path.
+_SYMBOL_NONCE = 0x10
+_CONTROL_NONCE = 0x20
+
+
+# The envelope.
 
 
 class DatagramKind(enum.IntEnum):
+    """What a datagram's body is."""
+
     INITIATION = 0
-    ONE_WAY_INITIATION = 1  # a greeting that expects no reply
+    ONE_WAY_INITIATION = 1  # It expects no response.
     RESPONSE = 2
     CONTROL = 3
     SYMBOL = 4
@@ -75,6 +64,8 @@ class DatagramKind(enum.IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Datagram:
+    """A datagram without its hop tag."""
+
     kind: DatagramKind
     is_downlink: bool
     path: int
@@ -82,60 +73,204 @@ class Datagram:
     body: bytes
 
     def tagged(self, hop_key: bytes) -> bytes:
-        first = 0x80 | self.kind << 4 | self.is_downlink << 3 | self.path
-        data = bytes([first]) + self.connection_id + self.body
-        return data + _tag(hop_key, data)
-
-
-def is_datagram(message: bytes) -> bool:
-    """On a WebSocket or a broker, this tells it from the greeting of a plain connection."""
-    return bool(message) and message[0] >= 0x80
+        """Return the bytes to send."""
+        first_byte = _DATAGRAM_FLAG | self.kind << 4 | self.is_downlink << 3 | self.path
+        data = bytes([first_byte]) + self.connection_id + self.body
+        return data + hop_tag(hop_key, data)
 
 
 def parse_datagram(data: bytes) -> Datagram | None:
-    """None for what is plainly not ours. The tag is still to be checked."""
-    if not (
-        ENVELOPE_BYTES < len(data) <= MAX_DATAGRAM_BYTES
-        and is_datagram(data)
-        and data[0] >> 4 & 7 < len(DatagramKind)
-    ):
+    """Return None for what is plainly not Sidelight's. The caller must still check the tag."""
+    if not ENVELOPE_BYTES < len(data) <= MAX_DATAGRAM_BYTES:
         return None
-    kind, body = DatagramKind(data[0] >> 4 & 7), data[1 + CONNECTION_ID_BYTES : -HOP_TAG_BYTES]
-    return Datagram(kind, bool(data[0] & 8), data[0] & 7, data[1 : 1 + CONNECTION_ID_BYTES], body)
+    first_byte = data[0]
+    kind = (first_byte >> 4) & 0b111
+    if not first_byte & _DATAGRAM_FLAG or kind >= len(DatagramKind):
+        return None
+    return Datagram(
+        kind=DatagramKind(kind),
+        is_downlink=bool(first_byte & 0b1000),
+        path=first_byte & 0b111,
+        connection_id=data[1 : 1 + CONNECTION_ID_BYTES],
+        body=data[1 + CONNECTION_ID_BYTES : -HOP_TAG_BYTES],
+    )
 
 
-def is_tagged_by(data: bytes, hop_key: bytes) -> bool:
-    return hmac.compare_digest(data[-HOP_TAG_BYTES:], _tag(hop_key, data[:-HOP_TAG_BYTES]))
-
-
-def _tag(hop_key: bytes, data: bytes) -> bytes:
+def hop_tag(hop_key: bytes, data: bytes) -> bytes:
     return blake2s(data, key=hop_key, digest_size=HOP_TAG_BYTES).digest()
 
 
+def is_tagged_by(data: bytes, hop_key: bytes) -> bool:
+    return hmac.compare_digest(data[-HOP_TAG_BYTES:], hop_tag(hop_key, data[:-HOP_TAG_BYTES]))
+
+
+# End-to-end encryption.
+
+
+class PacketCipher:
+    """ChaCha20-Poly1305 for one direction. Packets come in any order, so each names its nonce."""
+
+    def __init__(self, key: bytes) -> None:
+        self._aead = ChaCha20Poly1305(key)
+
+    def seal(self, nonce: bytes, plaintext: bytes) -> bytes:
+        return self._aead.encrypt(nonce, plaintext, None)
+
+    def open(self, nonce: bytes, sealed: bytes) -> bytes | None:
+        """Return the plaintext, or None if it is forged or damaged."""
+        try:
+            return self._aead.decrypt(nonce, sealed, None)
+        except InvalidTag:
+            return None
+
+
+def symbol_nonce(substream: int, block_number: int, index: int) -> bytes:
+    return bytes([_SYMBOL_NONCE + substream]) + block_number.to_bytes(8) + index.to_bytes(3)
+
+
+def control_nonce(path: int, serial: int) -> bytes:
+    return bytes([_CONTROL_NONCE + path]) + serial.to_bytes(11)
+
+
+# Control packets.
+
+
+class MessageChunk(NamedTuple):
+    """A part of a message that is small enough for one control packet."""
+
+    number: int
+    is_last: bool  # of its message
+    data: bytes
+
+
+class ChunkAck(NamedTuple):
+    """Which chunks have arrived, by any path."""
+
+    next_chunk: int  # the first that has not
+    later_chunks: int  # a bit for each chunk after that one, lowest bit first
+
+
+class PathAck(NamedTuple):
+    """What one end reports about the traffic that it receives on a path."""
+
+    serial: int  # of the latest control packet that has arrived
+    delay_ms: int  # since that packet arrived
+    received_bytes: int  # in total
+    loss: float
+    chunks: ChunkAck
+
+
+@dataclass(frozen=True, slots=True)
+class ControlPacket:
+    """What the ends exchange regularly on each path. It may also carry a chunk of a message."""
+
+    serial: int
+    sent_datagrams: int  # of every kind on this path, including this one
+    ack: PathAck | None = None
+    chunk: MessageChunk | None = None
+    is_close: bool = False  # The sender is leaving.
+
+    def sealed(self, cipher: PacketCipher, path: int, padded_to: int = 0) -> bytes:
+        """Return a datagram's body: the serial number in the clear, and the rest sealed."""
+        writer = BitWriter()
+        writer.number(self.sent_datagrams, 8)
+        writer.bits(self.is_close, 1)
+        writer.bits(self.ack is not None, 1)
+        if self.ack:
+            _write_ack(writer, self.ack)
+        writer.bits(self.chunk is not None, 1)
+        if self.chunk:
+            writer.number(self.chunk.number, 4)
+            writer.bits(self.chunk.is_last, 1)
+            writer.blob(self.chunk.data, 6)
+        plaintext = writer.finish().ljust(padded_to, b"\0")
+
+        header = BitWriter()
+        header.number(self.serial, _SERIAL_ORDER)
+        return header.finish() + cipher.seal(control_nonce(path, self.serial), plaintext)
+
+    @classmethod
+    def open(cls, body: bytes, cipher: PacketCipher, path: int) -> Self | None:
+        """Return None for a forgery.
+
+        A packet that opens and is malformed is the other end's fault, and raises ProtocolError.
+        """
+        header = BitReader(body)
+        try:
+            serial = header.number(_SERIAL_ORDER)
+        except ProtocolError:
+            return None
+        plaintext = cipher.open(control_nonce(path, serial), header.rest())
+        if plaintext is None:
+            return None
+
+        reader = BitReader(plaintext)
+        sent_datagrams = reader.number(8)
+        is_close = bool(reader.bits(1))
+        ack = _read_ack(reader) if reader.bits(1) else None
+        chunk = None
+        if reader.bits(1):
+            chunk = MessageChunk(
+                number=reader.number(4), is_last=bool(reader.bits(1)), data=reader.blob(6)
+            )
+        return cls(serial, sent_datagrams, ack, chunk, is_close)
+
+
+def control_serial(body: bytes) -> int:
+    """Return a control packet's serial number, which is all of it that a relay can read."""
+    return BitReader(body).number(_SERIAL_ORDER)
+
+
+def _write_ack(writer: BitWriter, ack: PathAck) -> None:
+    next_chunk, later_chunks = ack.chunks
+    writer.number(ack.serial, _SERIAL_ORDER)
+    writer.number(ack.delay_ms, 4)
+    writer.number(ack.received_bytes, 16)
+    writer.bits(round(_LOSS_STEPS * ack.loss), 6)
+    writer.number(next_chunk, 4)
+    writer.blob(later_chunks.to_bytes((later_chunks.bit_length() + 7) // 8), 0)
+
+
+def _read_ack(reader: BitReader) -> PathAck:
+    return PathAck(
+        serial=reader.number(_SERIAL_ORDER),
+        delay_ms=reader.number(4),
+        received_bytes=reader.number(16),
+        loss=reader.bits(6) / _LOSS_STEPS,
+        chunks=ChunkAck(next_chunk=reader.number(4), later_chunks=int.from_bytes(reader.blob(0))),
+    )
+
+
+# Coded symbols.
+
+
 class SymbolForm(enum.IntEnum):
-    SOURCE = 0  # one symbol as it is
-    SEEDED = 1  # a mixture whose factors follow from the header
-    RECODED = 2  # a mixture that states them
+    """How the receiver learns a coded symbol's coefficients."""
+
+    SOURCE = 0  # It is one source symbol, unchanged.
+    SEEDED = 1  # They follow from its header.
+    RECODED = 2  # A relay made it, and lists them.
 
 
 @dataclass(frozen=True, slots=True)
 class CodedSymbol:
-    """One of the `total` that a path carries for a window of a generation."""
+    """One of the `total` symbols that a path carries for one window of one generation."""
 
     substream: int
-    block_number: int  # of the shipment, in its lane
+    block_number: int  # of its FEC block, within the substream
     layout: SymbolLayout
     generation: int
     window: int
-    ordinal: int
+    ordinal: int  # among those `total`
     total: int
     remaining_s: float  # until the last of them is sent
     form: SymbolForm
     data: bytes
-    explicit_coefficients: bytes = b""
+    explicit_coefficients: bytes = b""  # only if it is RECODED
 
     @property
     def positions(self) -> range:
+        """The positions, within its generation, of the source symbols that its window adds."""
         return self.layout.added_by(self.window, self.generation)
 
     def seed(self, path: int) -> bytes:
@@ -145,120 +280,70 @@ class CodedSymbol:
     def coefficients(self, path: int) -> bytes:
         if self.form is SymbolForm.SOURCE:
             return source_coefficients(self.positions[self.ordinal])
-        return self.explicit_coefficients or seeded_coefficients(
-            self.seed(path), self.positions.stop
-        )
+        if self.explicit_coefficients:
+            return self.explicit_coefficients
+        return seeded_coefficients(self.seed(path), self.positions.stop)
 
     def to_bytes(self) -> bytes:
-        out = BitWriter()
-        out.bits(self.substream, 2)
-        out.number(self.block_number, 6)
-        out.bits(len(self.layout.ends) - 1, 2)
+        writer = BitWriter()
+        writer.bits(self.substream, 2)
+        writer.number(self.block_number, 6)
+        writer.bits(len(self.layout.ends) - 1, 2)
         for start, end in pairwise((0, *self.layout.ends)):
-            out.number(end - start, 3)
-        out.number(self.generation)
-        out.bits(self.window, 2)
-        out.number(self.ordinal, 4)
-        out.number(self.total - 1 - self.ordinal, 4)
-        out.number(round(min(max(self.remaining_s, 0), _LONGEST_S) / TICK_S), 5)
-        out.bits(self.form, 2)
-        return out.finish() + self.explicit_coefficients + self.data
+            writer.number(end - start, 3)
+        writer.number(self.generation)
+        writer.bits(self.window, 2)
+        writer.number(self.ordinal, 4)
+        writer.number(self.total - 1 - self.ordinal, 4)
+        writer.number(round(min(max(self.remaining_s, 0), _MAX_REMAINING_S) / _TICK_S), 5)
+        writer.bits(self.form, 2)
+        return writer.finish() + self.explicit_coefficients + self.data
 
     @classmethod
-    def parse(cls, body: bytes) -> "CodedSymbol":
+    def parse(cls, body: bytes) -> Self:
+        """Raise ProtocolError if the symbol is malformed, or its block would be too large."""
         reader = BitReader(body)
-        lane, number = reader.bits(2), reader.number(6)
-        ends = tuple(accumulate(reader.number(3) for _ in range(reader.bits(2) + 1)))
-        generation, window, ordinal = reader.number(), reader.bits(2), reader.number(4)
-        total, left_s = ordinal + 1 + reader.number(4), reader.number(5) * TICK_S
-        form, rest = reader.bits(2), reader.rest()
-        shape = SymbolLayout(ends, 0)
+        substream = reader.bits(2)
+        block_number = reader.number(6)
+        window_count = reader.bits(2) + 1
+        ends = tuple(accumulate(reader.number(3) for _ in range(window_count)))
+        generation = reader.number()
+        window = reader.bits(2)
+        ordinal = reader.number(4)
+        total = ordinal + 1 + reader.number(4)
+        remaining_s = reader.number(5) * _TICK_S
+        form = reader.bits(2)
+        rest = reader.rest()
+
+        # The size of a symbol is known only once any coefficients have been split off.
+        unsized = SymbolLayout(ends, size=0)
         if not (
-            lane < SUBSTREAMS
-            and 0 < shape.count <= _MOST_SYMBOLS
-            and generation < shape.generations
-            and window < min(len(ends), MAX_WINDOWS)
-            and total <= _MOST_IN_A_WINDOW
-            and left_s <= _LONGEST_S
+            substream < SUBSTREAMS
+            and 0 < unsized.count <= _MAX_BLOCK_SYMBOLS
+            and generation < unsized.generations
+            and window < min(window_count, MAX_WINDOWS)
+            and total <= _MAX_WINDOW_SYMBOLS
+            and remaining_s <= _MAX_REMAINING_S
             and form < len(SymbolForm)
         ):
             raise ProtocolError("a piece of a shipment is malformed")
-        places = shape.added_by(window, generation)
-        stated = rest[: places.stop * (form == SymbolForm.RECODED)]
-        layout = SymbolLayout(ends, len(rest) - len(stated))
-        is_placed = ordinal < len(places) if form == SymbolForm.SOURCE else places.stop > 0
-        if not (is_placed and _SMALLEST_SYMBOL <= layout.size <= 2 * MAX_MESSAGE // layout.count):
+
+        positions = unsized.added_by(window, generation)
+        coefficient_count = positions.stop if form == SymbolForm.RECODED else 0
+        data = rest[coefficient_count:]
+        has_source = ordinal < len(positions) if form == SymbolForm.SOURCE else positions.stop > 0
+        if not (has_source and _MIN_SYMBOL_BYTES <= len(data) <= _MAX_BLOCK_BYTES // unsized.count):
             raise ProtocolError("a piece of a shipment does not fit its layout")
-        fields = lane, number, layout, generation, window, ordinal, total, left_s
-        return cls(*fields, SymbolForm(form), rest[len(stated) :], stated)
-
-
-# MERGED: What two ends tell each other on a path: how it is doing, and a chunk of a message if any.
-
-CHUNK_WINDOW = 256  # chunks that may be sent past the first one that has not come
-CONTROL_HEADER_BYTES = 96  # bytes beside a chunk's, at most, with the seal's
-
-
-class MessageChunk(NamedTuple):
-    number: int
-    is_last: bool  # of its message
-    data: bytes
-
-
-class PathAck(NamedTuple):
-    """About the other direction."""
-
-    serial: int  # of the latest talk that has come
-    held_ms: int  # since it did
-    received: int  # bytes, in all
-    loss: float
-    next_chunk: int  # the first that has not come
-    later_chunks: int  # a bit for each one after that, the lowest first
-
-
-@dataclass(frozen=True, slots=True)
-class ControlPacket:
-    serial: int
-    sent: int  # datagrams of every kind on this path, this one included
-    ack: PathAck | None = None
-    chunk: MessageChunk | None = None
-    is_close: bool = False
-
-    def sealed(self, seal: PacketCipher, path: int, padded_to: int = 0) -> bytes:
-        head, out = BitWriter(), BitWriter()
-        head.number(self.serial, 7)
-        out.number(self.sent, 8)
-        out.bits(self.is_close, 1)
-        out.bits(self.ack is not None, 1)
-        if echo := self.ack:
-            for value, order in zip(echo[:3], (7, 4, 16), strict=True):
-                out.number(value, order)
-            out.bits(round(63 * echo.loss), 6)
-            out.number(echo.next_chunk, 4)
-            out.blob(echo.later_chunks.to_bytes(-(-echo.later_chunks.bit_length() // 8)), 0)
-        out.bits(self.chunk is not None, 1)
-        if chunk := self.chunk:
-            out.number(chunk.number, 4)
-            out.bits(chunk.is_last, 1)
-            out.blob(chunk.data, 6)
-        plain = out.finish().ljust(padded_to, b"\0")
-        return head.finish() + seal.seal(control_nonce(path, self.serial), plain)
-
-    @classmethod
-    def open(cls, body: bytes, seal: PacketCipher, path: int) -> "ControlPacket | None":
-        """None if it is forged. One that opens and is malformed is the other end's own fault."""
-        try:
-            serial = (head := BitReader(body)).number(7)
-        except ProtocolError:
-            return None
-        plain = seal.open(control_nonce(path, serial), head.rest())
-        if plain is None:
-            return None
-        reader, echo, chunk = BitReader(plain), None, None
-        sent, is_farewell = reader.number(8), bool(reader.bits(1))
-        if reader.bits(1):
-            heard = reader.number(7), reader.number(4), reader.number(16), reader.bits(6) / 63
-            echo = PathAck(*heard, reader.number(4), int.from_bytes(reader.blob(0)))
-        if reader.bits(1):
-            chunk = MessageChunk(reader.number(4), bool(reader.bits(1)), reader.blob(6))
-        return cls(serial, sent, echo, chunk, is_farewell)
+        return cls(
+            substream=substream,
+            block_number=block_number,
+            layout=SymbolLayout(ends, size=len(data)),
+            generation=generation,
+            window=window,
+            ordinal=ordinal,
+            total=total,
+            remaining_s=remaining_s,
+            form=SymbolForm(form),
+            data=data,
+            explicit_coefficients=rest[:coefficient_count],
+        )

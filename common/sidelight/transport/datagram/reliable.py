@@ -1,4 +1,10 @@
-"""Messages that must arrive: cut into chunks, each sent again until it is acknowledged."""
+"""Delivers messages whole, in order and once, over paths that lose datagrams.
+
+A message is cut into numbered chunks, which travel in control packets. A chunk is sent again, on
+any path, until it is acknowledged: after a timeout, or as soon as a later chunk has overtaken it.
+A congestion window bounds the chunks in flight. It grows while the path has no queue, and shrinks
+when a queue builds or the loss is heavy.
+"""
 
 import math
 from collections import deque
@@ -7,120 +13,167 @@ from dataclasses import dataclass
 
 from sidelight.errors import ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.transport.datagram.packets import CHUNK_WINDOW, MessageChunk, PathAck
+from sidelight.transport.datagram.packets import CHUNK_WINDOW, ChunkAck, MessageChunk
 from sidelight.transport.datagram.path import PathState
 
-ACKNOWLEDGE_WITHIN_S = 0.01
-_FEWEST_IN_FLIGHT = 8
-_EMPTY_QUEUE_S, _FULL_QUEUE_S = 0.04, 0.1
-_HEAVY_LOSS = 0.3
-_FIRST_TIMEOUT_S, _LONGEST_TIMEOUT_S = 0.3, 2.0
-_PATIENT_TRIES = 4  # after these, a chunk waits twice as long each time
+MAX_ACK_DELAY_S = 0.01
+
+_MIN_WINDOW = 8  # chunks
+_WINDOW_GROWTH = 0.5  # chunks, for each that is acknowledged
+_WINDOW_BACKOFF = 0.7  # the share of the window that is kept at congestion
+_GROW_BELOW_QUEUE_S = 0.04
+_SHRINK_ABOVE_QUEUE_S = 0.1
+_SHRINK_ABOVE_LOSS = 0.3
+_BURST_S = 0.002  # how far pacing may catch up after a pause
+
+_FIRST_TIMEOUT_S = 0.3  # until a round trip has been measured
+_MAX_TIMEOUT_S = 2.0  # unless the round trip itself calls for more
+_TRIES_BEFORE_BACKOFF = 4  # After these, a chunk's timeout doubles each time.
+_MAX_DOUBLINGS = 8
 
 
 @dataclass(slots=True)
-class _ChunkInFlight:
+class ChunkInFlight:
+    """A chunk that has left the queue, and is not yet acknowledged."""
+
     chunk: MessageChunk
     tries: int = 0
     sent_at: float = 0.0
-    again_at: float = -math.inf
+    resend_at: float = -math.inf
 
 
 class ReliableSender:
+    """Decides which chunk to send, and when."""
+
     def __init__(self) -> None:
-        self.size = 0  # bytes that are not yet acknowledged
-        self._waiting: deque[MessageChunk] = deque()
-        self._flights: dict[int, _ChunkInFlight] = {}
-        self._count, self._allowed = 0, float(_FEWEST_IN_FLIGHT)
-        self._free_at = self._cut_at = -math.inf
+        self.unacked_bytes = 0
+        self._queue: deque[MessageChunk] = deque()
+        self._in_flight: dict[int, ChunkInFlight] = {}  # by number, lowest first
+        self._next_number = 0
+        self._congestion_window = float(_MIN_WINDOW)
+        self._window_shrunk_at = -math.inf
+        self._paced_until = -math.inf
 
     @property
     def is_idle(self) -> bool:
-        return not self._waiting and not self._flights
+        return not self._queue and not self._in_flight
 
     @property
     def due_at(self) -> float:
-        again_at = min((flight.again_at for flight in self._flights.values()), default=math.inf)
-        return max(self._free_at, -math.inf if self._may_begin else again_at)
+        if self._may_send_new_chunk():
+            return self._paced_until
+        resend_at = min((entry.resend_at for entry in self._in_flight.values()), default=math.inf)
+        return max(self._paced_until, resend_at)
 
-    @property
-    def _may_begin(self) -> bool:
-        if not self._waiting or len(self._flights) >= self._allowed:
-            return False
-        return self._waiting[0].number < next(iter(self._flights), math.inf) + CHUNK_WINDOW
+    def add(self, message: bytes, chunk_bytes: int) -> None:
+        """Queue a message. An empty one still takes a chunk."""
+        self.unacked_bytes += len(message)
+        for start in range(0, max(len(message), 1), chunk_bytes):
+            end = start + chunk_bytes
+            is_last = end >= len(message)
+            self._queue.append(MessageChunk(self._next_number, is_last, message[start:end]))
+            self._next_number += 1
 
-    def add(self, message: bytes, room: int) -> None:
-        self.size += len(message)
-        for at in range(0, max(len(message), 1), room):
-            self._waiting.append(
-                MessageChunk(self._count, at + room >= len(message), message[at : at + room])
-            )
-            self._count += 1
-
-    def next(self, now: float) -> _ChunkInFlight | None:
-        """The one that should go now. It counts as gone once `sent` is called."""
-        if now < self._free_at:
+    def next_due(self, now: float) -> ChunkInFlight | None:
+        """Return the chunk to send now, if any. The caller must then call `mark_sent`."""
+        if now < self._paced_until:
             return None
-        flight = next((own for own in self._flights.values() if own.again_at <= now), None)
-        if flight is None and self._may_begin:
-            chunk = self._waiting.popleft()
-            flight = self._flights[chunk.number] = _ChunkInFlight(chunk)
-        return flight
+        for entry in self._in_flight.values():
+            if entry.resend_at <= now:
+                return entry
+        if not self._may_send_new_chunk():
+            return None
+        entry = ChunkInFlight(self._queue.popleft())
+        self._in_flight[entry.chunk.number] = entry
+        return entry
 
-    def sent(self, flight: _ChunkInFlight, path: PathState, now: float) -> None:
-        if flight.tries and (path.loss_out or 0) > _HEAVY_LOSS:
-            self._back_off(path, now)
-        timeout = path.round_trip_s + 4 * path.spread + 3 * ACKNOWLEDGE_WITHIN_S
-        timeout = _FIRST_TIMEOUT_S if path.loss_out is None else timeout
-        patience = 2 ** min(max(flight.tries - _PATIENT_TRIES, 0), 8)
-        flight.tries, flight.sent_at = flight.tries + 1, now
-        flight.again_at = now + max(min(timeout * patience, _LONGEST_TIMEOUT_S), timeout)
-        # A window goes out over half a round trip, not all at once.
-        share = len(flight.chunk.data) / path.max_datagram_bytes / self._allowed
-        self._free_at = max(self._free_at, now - 0.002) + share * path.round_trip_s / 2
+    def mark_sent(self, entry: ChunkInFlight, path: PathState, now: float) -> None:
+        if entry.tries and (path.loss_out or 0) > _SHRINK_ABOVE_LOSS:
+            self._shrink_window(path, now)
+        entry.resend_at = now + _timeout_s(path, entry.tries)
+        entry.sent_at = now
+        entry.tries += 1
+        # A full window goes out over half a round trip, and not all at once.
+        window_share = len(entry.chunk.data) / path.max_datagram_bytes / self._congestion_window
+        start = max(self._paced_until, now - _BURST_S)
+        self._paced_until = start + window_share * path.round_trip_s / 2
 
-    def hear(self, echo: PathAck, path: PathState, now: float) -> None:
-        if echo.next_chunk > self._count - len(self._waiting):
+    def receive_ack(self, ack: ChunkAck, path: PathState, now: float) -> None:
+        if ack.next_chunk > self._next_number - len(self._queue):
             raise ProtocolError("the other end acknowledged chunks that were not sent")
-        was_full, latest = len(self._flights) >= self._allowed / 2, -math.inf
-        for number in list(self._flights):
-            past = number - echo.next_chunk
-            if past < 0 or (past and echo.later_chunks >> past - 1 & 1):
-                flight = self._flights.pop(number)
-                self.size, latest = self.size - len(flight.chunk.data), max(latest, flight.sent_at)
-                if was_full and path.queue_s < _EMPTY_QUEUE_S:
-                    self._allowed = min(self._allowed + 0.5, CHUNK_WINDOW)
-        for flight in self._flights.values():  # what was overtaken, and not by a hair, is lost
-            if flight.sent_at < latest - path.spread - path.round_trip_s / 8:
-                flight.again_at = min(flight.again_at, now)
-        if path.queue_s > _FULL_QUEUE_S:
-            self._back_off(path, now)
+        was_window_in_use = len(self._in_flight) >= self._congestion_window / 2
+        newest_sent_at = -math.inf
+        for number in [number for number in self._in_flight if _is_acked(number, ack)]:
+            entry = self._in_flight.pop(number)
+            self.unacked_bytes -= len(entry.chunk.data)
+            newest_sent_at = max(newest_sent_at, entry.sent_at)
+            if was_window_in_use and path.queue_s < _GROW_BELOW_QUEUE_S:
+                grown = self._congestion_window + _WINDOW_GROWTH
+                self._congestion_window = min(grown, CHUNK_WINDOW)
 
-    def _back_off(self, path: PathState, now: float) -> None:
-        if now > self._cut_at + path.round_trip_s:
-            self._allowed, self._cut_at = max(0.7 * self._allowed, _FEWEST_IN_FLIGHT), now
+        # A chunk is lost if it was overtaken by more than reordering would explain.
+        lost_before = newest_sent_at - path.round_trip_deviation_s - path.round_trip_s / 8
+        for entry in self._in_flight.values():
+            if entry.sent_at < lost_before:
+                entry.resend_at = min(entry.resend_at, now)
+        if path.queue_s > _SHRINK_ABOVE_QUEUE_S:
+            self._shrink_window(path, now)
+
+    def _may_send_new_chunk(self) -> bool:
+        if not self._queue or len(self._in_flight) >= self._congestion_window:
+            return False
+        oldest_unacked = next(iter(self._in_flight), math.inf)
+        return self._queue[0].number < oldest_unacked + CHUNK_WINDOW
+
+    def _shrink_window(self, path: PathState, now: float) -> None:
+        """Shrink the congestion window, at most once in a round trip."""
+        if now > self._window_shrunk_at + path.round_trip_s:
+            self._congestion_window = max(_WINDOW_BACKOFF * self._congestion_window, _MIN_WINDOW)
+            self._window_shrunk_at = now
 
 
 class ReliableReceiver:
+    """Puts chunks back in order, and joins them into messages."""
+
     def __init__(self) -> None:
-        self._next, self._early, self._message = 0, dict[int, MessageChunk](), bytearray()
+        self._next_number = 0
+        self._out_of_order: dict[int, MessageChunk] = {}
+        self._message = bytearray()
 
     @property
-    def state(self) -> tuple[int, int]:
-        """As an Echo gives it."""
-        return self._next, sum(1 << number - self._next - 1 for number in self._early)
+    def ack(self) -> ChunkAck:
+        later_chunks = sum(1 << (number - self._next_number - 1) for number in self._out_of_order)
+        return ChunkAck(self._next_number, later_chunks)
 
     def add(self, chunk: MessageChunk) -> Iterator[bytes]:
-        """The messages that it completes."""
-        if chunk.number >= self._next + CHUNK_WINDOW:
+        """Add a chunk, and yield the messages that it completes."""
+        if chunk.number >= self._next_number + CHUNK_WINDOW:
             raise ProtocolError("a chunk came from beyond the window")
-        if chunk.number >= self._next:
-            self._early[chunk.number] = chunk
-        while own := self._early.pop(self._next, None):
-            self._next += 1
-            self._message += own.data
+        if chunk.number >= self._next_number:
+            self._out_of_order[chunk.number] = chunk
+        while self._next_number in self._out_of_order:
+            next_chunk = self._out_of_order.pop(self._next_number)
+            self._next_number += 1
+            self._message += next_chunk.data
             if len(self._message) > MAX_MESSAGE:
                 raise ProtocolError(f"a message is over the limit of {MAX_MESSAGE >> 20} MiB")
-            if own.is_last:
-                message, self._message = bytes(self._message), bytearray()
+            if next_chunk.is_last:
+                message = bytes(self._message)
+                self._message = bytearray()
                 yield message
+
+
+def _timeout_s(path: PathState, earlier_tries: int) -> float:
+    """Return how long to wait for a chunk's ack before sending it again."""
+    if path.loss_out is None:
+        base_s = _FIRST_TIMEOUT_S
+    else:
+        base_s = path.round_trip_s + 4 * path.round_trip_deviation_s + 3 * MAX_ACK_DELAY_S
+    doublings = min(max(earlier_tries - _TRIES_BEFORE_BACKOFF, 0), _MAX_DOUBLINGS)
+    return max(min(base_s * (1 << doublings), _MAX_TIMEOUT_S), base_s)
+
+
+def _is_acked(number: int, ack: ChunkAck) -> bool:
+    if number <= ack.next_chunk:
+        return number < ack.next_chunk
+    return bool(ack.later_chunks >> (number - ack.next_chunk - 1) & 1)
