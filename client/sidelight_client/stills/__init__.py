@@ -1,1 +1,5 @@
-"""Stills at the source's full size: taken, held, and handed over as the server asks."""
+"""Stills at the source's full size, which the camera keeps until the server wants them.
+
+`capture` decides when to take one, `coding` compresses it, `store` keeps it, and `delivery` sends
+the parts that the server needs.
+"""
