@@ -1,6 +1,6 @@
 """Finds PNG and JPEG files whose coded data stops early, though the file itself ends properly.
 
-Pillow takes these for whole, and gives black or grey for the rows that are missing.
+Pillow accepts such files, and gives black or grey for the rows that are missing.
 """
 
 import io
@@ -12,7 +12,7 @@ from typing import IO
 
 from PIL import Image, JpegImagePlugin
 
-_AT_ONCE = 1 << 20  # bytes
+_BLOCK_BYTES = 1 << 20  # the most that is read, inflated or copied at once
 _PNG_HEADER = struct.Struct(">16xIIBBxxB4x")
 _PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 # The first column and row of each pass of an interlaced PNG, and its steps across and down.
@@ -31,6 +31,7 @@ _END_OF_IMAGE = b"\xff\xd9"
 _START_OF_SCAN = b"\xff\xda"
 _PROGRESSIVE_FRAME = b"\xff\xc2"
 _ARITHMETIC_FRAMES = (b"\xff\xc9", b"\xff\xca", b"\xff\xcb")
+# Bytes that libjpeg takes for coded data, with every restart marker that it might be waiting for.
 _JUNK = bytes(range(1, 255))
 _JPEG_FILLER = _JUNK + b"".join(bytes([0xFF, 0xD0 + restart]) + _JUNK for restart in range(8))
 
@@ -41,15 +42,18 @@ def check_png(file: IO[bytes]) -> None:
     width, height, bits, colour_type, is_interlaced = _PNG_HEADER.unpack(
         file.read(_PNG_HEADER.size)
     )
+    passes = _ADAM7 if is_interlaced else [(0, 0, 1, 1)]
     expected = 0
-    for x, y, across, down in _ADAM7 if is_interlaced else [(0, 0, 1, 1)]:
-        if columns := len(range(x, width, across)):
-            row_bytes = 1 + -(-columns * _PNG_CHANNELS[colour_type] * bits // 8)
-            expected += row_bytes * len(range(y, height, down))
+    for x, y, x_step, y_step in passes:
+        columns = len(range(x, width, x_step))
+        rows = len(range(y, height, y_step))
+        if columns:
+            row_bits = columns * _PNG_CHANNELS[colour_type] * bits
+            expected += rows * (1 + (row_bits + 7) // 8)  # a row starts with its filter's number
     inflater = zlib.decompressobj()
     found = 0
     for data in _png_data(file):
-        while found <= expected and (inflated := inflater.decompress(data, _AT_ONCE)):
+        while found <= expected and (inflated := inflater.decompress(data, _BLOCK_BYTES)):
             found += len(inflated)
             data = inflater.unconsumed_tail
     if found < expected:
@@ -64,18 +68,19 @@ def check_jpeg(data: bytes) -> None:
     libjpeg only warns of that, and Pillow drops its warnings. But libjpeg skips whatever follows a
     complete scan, so filler there changes the picture only if the scan was still short of data.
     """
-    at = 2
+    offset = 2  # past the start-of-image marker
     unfinished = 0  # coefficients of a progressive picture that still lack their last bit
-    while (marker := _JPEG_MARKER.search(data, at)) and marker[0] != _END_OF_IMAGE:
-        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
-        fields = data[marker.end() + 2 : at]
+    while (marker := _JPEG_MARKER.search(data, offset)) and marker[0] != _END_OF_IMAGE:
+        offset = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
+        fields = data[marker.end() + 2 : offset]
         if marker[0] in _ARITHMETIC_FRAMES:  # such a scan may rightly leave out its last zeros
             return
         if marker[0] == _PROGRESSIVE_FRAME:
             unfinished = 64 * fields[5]
         elif marker[0] == _START_OF_SCAN and unfinished:
             components, *_, first, last, approximation = fields
-            if approximation & 0x0F == 0:
+            has_last_bit = approximation & 0x0F == 0
+            if has_last_bit:
                 unfinished -= components * (last - first + 1)
     if unfinished > 0:
         raise ValueError("it is cut short, and its last scans are missing")
@@ -86,18 +91,19 @@ def check_jpeg(data: bytes) -> None:
 
 
 def _png_data(file: IO[bytes]) -> Iterator[bytes]:
-    """Yield the content of the IDAT chunks, in pieces."""
-    while len(head := file.read(8)) == 8 and head[4:] != b"IEND":
-        left = int.from_bytes(head[:4])
-        if head[4:] != b"IDAT":
-            file.seek(left + 4, io.SEEK_CUR)
+    """Yield the content of the IDAT chunks, a block at a time."""
+    while len(header := file.read(8)) == 8 and header[4:] != b"IEND":
+        remaining = int.from_bytes(header[:4])
+        if header[4:] != b"IDAT":
+            file.seek(remaining + 4, io.SEEK_CUR)
             continue
-        checksum = zlib.crc32(head[4:])
-        while left and (data := file.read(min(left, _AT_ONCE))):
-            left -= len(data)
+        checksum = zlib.crc32(header[4:])
+        while remaining and (data := file.read(min(remaining, _BLOCK_BYTES))):
+            remaining -= len(data)
             checksum = zlib.crc32(data, checksum)
             yield data
-        if len(stored := file.read(4)) == 4 and stored != checksum.to_bytes(4):
+        stored = file.read(4)
+        if len(stored) == 4 and stored != checksum.to_bytes(4):
             raise ValueError("the checksum of its pixel data is wrong")
 
 
@@ -108,9 +114,8 @@ def _jpeg_checksum(data: bytes) -> int:
     if not image.info.get("progressive"):
         image.draft(None, (1, 1))
     checksum = 0
-    rows = max(_AT_ONCE // image.width, 1)
+    rows = max(_BLOCK_BYTES // image.width, 1)
     for y in range(0, image.height, rows):
-        checksum = zlib.crc32(
-            image.crop((0, y, image.width, min(y + rows, image.height))).tobytes(), checksum
-        )
+        band = image.crop((0, y, image.width, min(y + rows, image.height)))
+        checksum = zlib.crc32(band.tobytes(), checksum)
     return checksum

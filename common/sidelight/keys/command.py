@@ -1,40 +1,109 @@
-"""`sidelight key`."""
+"""The `sidelight key` command, which makes, rotates, describes and narrows key files."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 from sidelight.errors import SidelightError
 from sidelight.files import locked_folder
-from sidelight.keys import files
-from sidelight.keys.hierarchy import ALL_MINUTES, Keyring, minutes_between, rank_of, start_of_minute
+from sidelight.keys.files import read_keys, read_public_key, write_keys, write_person
+from sidelight.keys.hierarchy import (
+    ALL_MINUTES,
+    RANKS,
+    Keyring,
+    PrivacyKey,
+    format_minutes,
+    minutes_between,
+    rank_of,
+)
 from sidelight.names import check_name
 from sidelight.times import time_argument
+
+_MAX_LEVEL = RANKS // 2 - 1  # each level has two ranks
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(required=True, metavar="ACTION")
-    for name, action, summary in (
-        ("new", _new, "make a root key"),
-        ("rotate", _rotate, "add a new root to a file; the old ones stay, for old footage"),
-        ("person", _person, "make a person's key, and print the public half that grants go to"),
-        ("show", _show, "say what key files give, without their secrets"),
-        ("grant", _grant, "derive keys that give less"),
-    ):
-        own = actions.add_parser(name, help=summary, description=summary)
-        own.set_defaults(action=action)
-        own.add_argument(
-            "files", type=Path, nargs="+" if name in ("show", "grant") else 1, metavar="FILE"
-        )
-    add = own.add_argument
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a new file")
-    add("--camera", metavar="NAME", help='stills that `sidelight image` seals are under "images"')
-    add("--region", action="append", default=[], metavar="NAME", help="may be given again")
-    add("--level", type=int, default=0, metavar="N", help="stills halved N times; video needs 0")
-    add("--flat", action="store_true", help="of that level, the edges without the texture")
-    add("--start", type=time_argument, metavar="TIME", help="RFC 3339; default: no start")
-    add("--end", type=time_argument, metavar="TIME", help="default: no end")
-    add("--to", metavar="PUBLIC_KEY", help="wrap it, so that only this person can use it")
+
+    def add_action(
+        name: str, action: Callable[[argparse.Namespace], None], summary: str
+    ) -> argparse.ArgumentParser:
+        action_parser = actions.add_parser(name, help=summary, description=summary)
+        action_parser.set_defaults(action=action)
+        return action_parser
+
+    new = add_action("new", _new, "make a root key, from which all other keys are derived")
+    new.add_argument("file", type=Path, metavar="FILE", help="the key file to create")
+
+    show = add_action("show", _show, "list what key files can open, without printing any secret")
+    show.add_argument("files", type=Path, nargs="+", metavar="FILE", help="key files or grants")
+
+    grant = add_action("grant", _grant, "derive keys for only some cameras, regions or times")
+    _configure_grant(grant)
+
+    person = add_action(
+        "person", _person, "make a personal key, and print its public half for `grant --to`"
+    )
+    person.add_argument("file", type=Path, metavar="FILE", help="the key file to create")
+
+    rotate = add_action(
+        "rotate", _rotate, "add a new root key to a file; the old ones stay, to open old footage"
+    )
+    rotate.add_argument("file", type=Path, metavar="FILE", help="the root key file to change")
+
+
+def _configure_grant(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="the key files to derive from"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT", help="the key file to create"
+    )
+    parser.add_argument(
+        "--to",
+        metavar="PUBLIC_KEY",
+        help="encrypt the file to this key from `sidelight key person`, so that nobody else can "
+        "use it",
+    )
+
+    scope = parser.add_argument_group(
+        "what the keys open", "A limit on time or detail needs --camera and --region too."
+    )
+    scope.add_argument(
+        "--camera",
+        metavar="NAME",
+        help='only this camera; stills from `sidelight image encrypt` belong to "images"',
+    )
+    scope.add_argument(
+        "--region",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="only this private region; repeat the flag to give several",
+    )
+    scope.add_argument(
+        "--start",
+        type=time_argument,
+        metavar="TIME",
+        help="only from this time on, such as 2030-11-04T12:40:00Z; default: no limit",
+    )
+    scope.add_argument(
+        "--end", type=time_argument, metavar="TIME", help="only up to this time; default: no limit"
+    )
+
+    detail = parser.add_argument_group("limits on the detail of stills")
+    detail.add_argument(
+        "--level",
+        type=int,
+        default=0,
+        metavar="N",
+        help="open stills only at their size halved N times; default 0, which video needs",
+    )
+    detail.add_argument(
+        "--flat", action="store_true", help="at that level, open the edges but not the texture"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -42,58 +111,65 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _new(a: argparse.Namespace) -> None:
-    files.write_keys(Keyring.new(), _unused(a.files[0]))
-    print(f"{a.files[0]}: back it up. What it seals cannot be opened without it")
+def _new(arguments: argparse.Namespace) -> None:
+    _check_absent(arguments.file)
+    write_keys(Keyring.new(), arguments.file)
+    print(f"{arguments.file}: back it up. What it seals cannot be opened without it")
 
 
-def _rotate(a: argparse.Namespace) -> None:
-    with locked_folder(a.files[0].parent):
-        keys = files.read_keys(a.files[0])
-        if keys.keys[-1].camera is not None:
-            raise SidelightError(f"{a.files[0]}: it holds derived keys; rotate their root's file")
-        files.write_keys(keys := keys.rotated(), a.files[0])
-    print(f"{a.files[0]}: the new root is {keys.keys[-1].root.hex()}. Back it up again")
+def _rotate(arguments: argparse.Namespace) -> None:
+    path = arguments.file
+    with locked_folder(path.parent):
+        keyring = read_keys(path)
+        if keyring.keys[-1].camera is not None:
+            raise SidelightError(f"{path}: it holds derived keys; rotate their root's file")
+        keyring = keyring.rotated()
+        write_keys(keyring, path)
+    print(f"{path}: the new root is {keyring.keys[-1].root.hex()}. Back it up again")
 
 
-def _person(a: argparse.Namespace) -> None:
-    print(files.write_person(_unused(a.files[0])))
+def _person(arguments: argparse.Namespace) -> None:
+    _check_absent(arguments.file)
+    print(write_person(arguments.file))
 
 
-def _show(a: argparse.Namespace) -> None:
-    if len(a.files) == 1 and (public := files.person_in(a.files[0])):
-        print(public)
+def _show(arguments: argparse.Namespace) -> None:
+    paths = arguments.files
+    if len(paths) == 1 and (public_key := read_public_key(paths[0])):
+        print(public_key)
         return
-    for (root, camera, region), group in groupby(
-        files.read_keys(*a.files).keys, lambda key: (key.root, key.camera, key.region)
-    ):
-        keys = list(group)
-        level, is_flat = divmod(min(key.rank or 0 for key in keys), 2)
-        minutes = range(min(k.minutes.start for k in keys), max(k.minutes.stop for k in keys))
-        when = "{:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(
-            *map(start_of_minute, (minutes.start, minutes.stop))
-        )
-        reach = (
-            camera or "all cameras",
-            region or "all regions",
-            f"level {level}{' flat' * is_flat}",
-        )
-        print(
-            f"root {root.hex()}:",
-            *(f"{own}," for own in reach),
-            "all times" if minutes == ALL_MINUTES else when,
-        )
+    for _, keys in groupby(read_keys(*paths).keys, attrgetter("root", "camera", "region")):
+        print(_describe(list(keys)))
 
 
-def _grant(a: argparse.Namespace) -> None:
-    if not 0 <= a.level <= 7:
-        raise SidelightError(f"--level must be from 0 to 7: {a.level}")
-    camera, regions = a.camera and check_name(a.camera), map(check_name, a.region)
-    narrow = camera, regions, rank_of(a.level, a.flat), minutes_between(a.start, a.end)
-    files.write_keys(files.read_keys(*a.files).narrowed(*narrow), _unused(a.output), a.to)
+def _describe(keys: Sequence[PrivacyKey]) -> str:
+    """Return one line on keys that share their root, camera and region."""
+    camera = keys[0].camera or "all cameras"
+    region = keys[0].region or "all regions"
+    finest_rank = min(key.rank or 0 for key in keys)
+    level, is_flat = divmod(finest_rank, 2)
+    detail = f"level {level} flat" if is_flat else f"level {level}"
+    minutes = range(min(key.minutes.start for key in keys), max(key.minutes.stop for key in keys))
+    times = "all times" if minutes == ALL_MINUTES else format_minutes(minutes)
+    return f"root {keys[0].root.hex()}: {camera}, {region}, {detail}, {times}"
 
 
-def _unused(path: Path) -> Path:
+def _grant(arguments: argparse.Namespace) -> None:
+    if not 0 <= arguments.level <= _MAX_LEVEL:
+        raise SidelightError(f"--level must be from 0 to {_MAX_LEVEL}: {arguments.level}")
+    if arguments.camera:
+        check_name(arguments.camera)
+    minutes = minutes_between(arguments.start, arguments.end)
+    keys = read_keys(*arguments.files).narrowed(
+        camera=arguments.camera,
+        regions=[check_name(region) for region in arguments.region],
+        rank=rank_of(arguments.level, is_flat=arguments.flat),
+        minutes=minutes,
+    )
+    _check_absent(arguments.output)
+    write_keys(keys, arguments.output, to=arguments.to)
+
+
+def _check_absent(path: Path) -> None:
     if path.is_file():
         raise SidelightError(f"{path} exists, and keys are never overwritten")
-    return path

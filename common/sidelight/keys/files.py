@@ -1,11 +1,16 @@
-"""Key files, in JSON: keys, a grant that is wrapped to a person by HPKE, or that person's key."""
+"""Reads and writes key files, which are JSON documents of three kinds.
+
+- A plain key file lists keys of the hierarchy.
+- A *person's key* is an X25519 key pair. Its public half is given out as text.
+- A *grant* is a plain key file that is encrypted by HPKE to a person's public key.
+"""
 
 import base64
 import json
 import os
 import re
 import zlib
-from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +25,28 @@ from sidelight.names import check_name
 
 VERSION = 1
 PUBLIC_PREFIX = "slk_"
-_INFO = b"sidelight grant 1"
-_PLACE = "camera", "region", "rank", "time"
-_LARGEST_FILE = 64 << 20
+_HPKE_INFO = b"sidelight grant 1"
+_SCOPE_FIELDS = ("camera", "region", "rank", "time")  # what a key may be narrowed to, in order
+_MAX_FILE_BYTES = 64 << 20
+
+
+@dataclass(frozen=True)
+class _KeyFile:
+    """The content of a key file of any kind."""
+
+    keys: Keyring
+    person: X25519PrivateKey | None
+    grant: dict[str, Any] | None  # the document, still encrypted
 
 
 def read_keys(*paths: str | os.PathLike[str]) -> Keyring:
-    """All that these files give. A wrapped grant needs its person's key among them."""
-    documents = [(path, _read(Path(path))) for path in paths]
-    people = {public_text(own): own for _, d in documents if (own := d.get("person"))}
+    """Return all the keys in these files. A grant needs its person's key file among them."""
+    key_files = [_read_file(Path(path)) for path in paths]
+    people = {public_text(file.person): file.person for file in key_files if file.person}
     keys = Keyring()
-    for path, document in documents:
+    for path, file in zip(paths, key_files, strict=True):
         try:
-            if "wrapped" in document:
-                document = _parse(_unwrap(document, people))
-            keys += document.get("keys", Keyring())
+            keys += _parse(_decrypt_grant(file.grant, people)).keys if file.grant else file.keys
         except SidelightError as error:
             raise SidelightError(f"{path}: {error}") from error
     if paths and not keys.keys:
@@ -43,22 +55,20 @@ def read_keys(*paths: str | os.PathLike[str]) -> Keyring:
 
 
 def write_keys(keys: Keyring, path: str | os.PathLike[str], to: str | None = None) -> None:
-    """Readable by its owner alone. With `to`, a public key, only that person can use it."""
-    _write(Path(path), as_document(keys, to))
+    """Write a key file that only its owner can read.
+
+    With `to`, a person's public key, write a grant that only this person can use.
+    """
+    _write_file(Path(path), as_document(keys, to))
 
 
 def as_document(keys: Keyring, to: str | None = None) -> dict[str, Any]:
-    entries = [
-        {"root": key.root.hex()}
-        | {name: getattr(key, name) for name in _PLACE if getattr(key, name) is not None}
-        | {"secret": key.secret.hex(), "check": _check(key)}
-        for key in keys.keys
-    ]
-    document = {"sidelight_keys": VERSION, "keys": entries}
+    """Return the JSON document of a key file or, with a person's public key, of a grant."""
+    document = {"sidelight_keys": VERSION, "keys": [_key_to_json(key) for key in keys.keys]}
     if to is None:
         return document
     try:
-        wrapped = _suite().encrypt(json.dumps(document).encode(), _public_key(to), _INFO)
+        wrapped = _hpke().encrypt(json.dumps(document).encode(), _parse_public_key(to), _HPKE_INFO)
     except ValueError:
         raise SidelightError("the public key is not a usable one") from None
     return {
@@ -69,55 +79,70 @@ def as_document(keys: Keyring, to: str | None = None) -> dict[str, Any]:
 
 
 def write_person(path: Path) -> str:
-    """Make a person's key, and return its public half."""
+    """Write a new person's key to a file, and return its public half."""
     key = X25519PrivateKey.generate()
-    own = {"public": public_text(key), "person": key.private_bytes_raw().hex()}
-    _write(path, {"sidelight_keys": VERSION, **own})
-    return own["public"]
+    public = public_text(key)
+    document = {
+        "sidelight_keys": VERSION,
+        "public": public,
+        "person": key.private_bytes_raw().hex(),
+    }
+    _write_file(path, document)
+    return public
 
 
-def person_in(path: Path) -> str | None:
-    """The public key, if this is a person's file."""
-    return public_text(key) if (key := _read(path).get("person")) else None
+def read_public_key(path: Path) -> str | None:
+    """Return the public half of a person's key file, or None for a file of another kind."""
+    person = _read_file(path).person
+    return public_text(person) if person else None
 
 
 def public_text(key: X25519PrivateKey) -> str:
-    return _checked_text(key.public_key().public_bytes_raw())
+    """Return the public half of a person's key, as the text that they give out."""
+    return _format_public_key(key.public_key().public_bytes_raw())
 
 
-def _checked_text(public: bytes) -> str:
-    return PUBLIC_PREFIX + (public + zlib.crc32(public).to_bytes(4)[2:]).hex()
+def _format_public_key(raw: bytes) -> str:
+    """Append 16 bits of checksum, which catch a mistake in copying the text."""
+    checksum = zlib.crc32(raw).to_bytes(4)[2:]
+    return PUBLIC_PREFIX + (raw + checksum).hex()
 
 
-def _public_key(text: str) -> X25519PublicKey:
-    match = re.fullmatch(f"{PUBLIC_PREFIX}([0-9a-f]{{64}})[0-9a-f]{{4}}", text := text.strip())
-    if not match or _checked_text(bytes.fromhex(match[1])) != text:
+def _parse_public_key(text: str) -> X25519PublicKey:
+    text = text.strip()
+    match = re.fullmatch(f"{PUBLIC_PREFIX}([0-9a-f]{{64}})[0-9a-f]{{4}}", text)
+    if not match or _format_public_key(bytes.fromhex(match[1])) != text:
         raise SidelightError(
             "the public key is cut short or mistyped; `sidelight key person` makes one"
         )
     return X25519PublicKey.from_public_bytes(bytes.fromhex(match[1]))
 
 
-def _suite() -> hpke.Suite:
+def _hpke() -> hpke.Suite:
     return hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 
 
-def _unwrap(document: dict[str, Any], people: dict[str, X25519PrivateKey]) -> str:
-    if (person := people.get(to := str(document.get("to")))) is None:
-        raise SidelightError(f"it is a grant to {to[:16]}...; give that person's key file as well")
+def _decrypt_grant(grant: dict[str, Any], people: dict[str, X25519PrivateKey]) -> str:
+    """Return the text of the key file inside a grant. `people` is indexed by public key."""
+    recipient = str(grant.get("to"))
+    if recipient not in people:
+        raise SidelightError(
+            f"it is a grant to {recipient[:16]}...; give that person's key file as well"
+        )
     try:
-        return _suite().decrypt(base64.b64decode(document["wrapped"]), person, _INFO).decode()
+        wrapped = base64.b64decode(grant["wrapped"])
+        return _hpke().decrypt(wrapped, people[recipient], _HPKE_INFO).decode()
     except (InvalidTag, ValueError, TypeError):
         raise SidelightError("the grant is damaged") from None
 
 
-def _write(path: Path, document: dict[str, Any]) -> None:
+def _write_file(path: Path, document: dict[str, Any]) -> None:
     with atomic_write(path, is_secret=True) as file:
         file.write(json.dumps(document, indent=1).encode() + b"\n")
 
 
-def _read(path: Path) -> dict[str, Any]:
-    if path.stat().st_size > _LARGEST_FILE:
+def _read_file(path: Path) -> _KeyFile:
+    if path.stat().st_size > _MAX_FILE_BYTES:
         raise SidelightError(f"{path}: it is too large to be a key file")
     text = read_text(path)
     try:
@@ -126,48 +151,70 @@ def _read(path: Path) -> dict[str, Any]:
         raise SidelightError(f"{path}: {error}") from error
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> _KeyFile:
     try:
-        document: dict[str, Any] = json.loads(text)
+        document = json.loads(text)
         if document["sidelight_keys"] != VERSION:
             raise SidelightError("a newer Sidelight wrote it")
+        person = None
         if "person" in document:
-            document["person"] = X25519PrivateKey.from_private_bytes(_hex(document["person"]))
-        if "keys" in document or not document.keys() & {"person", "wrapped"}:
-            document["keys"] = Keyring(tuple(_keys_in(document["keys"])))
+            person = X25519PrivateKey.from_private_bytes(_from_hex(document["person"]))
+        grant = document if "wrapped" in document else None
+        keys = Keyring()
+        if "keys" in document or not (person or grant):
+            keys = Keyring(tuple(_key_from_json(entry) for entry in document["keys"]))
     except (ValueError, KeyError, TypeError, RecursionError):
         raise SidelightError("it is not a key file, or is damaged") from None
-    return document
+    return _KeyFile(keys, person, grant)
 
 
-def _keys_in(entries: Iterable[dict[str, Any]]) -> Iterable[PrivacyKey]:
-    for entry in entries:
-        key = PrivacyKey(
-            _hex(entry["root"], ROOT_BYTES), _hex(entry["secret"]), *map(entry.get, _PLACE)
-        )
-        given = [own is not None for own in (key.camera, key.region, key.rank, key.time)]
-        for name in (key.camera, key.region):
-            check_name("a" if name is None else name)
-        if (
-            given != sorted(given, reverse=True)
-            or given[1] != given[2]
-            or type(key.rank) not in (int, type(None))
-            or (key.rank or 0) not in range(RANKS)
-            or not (key.time is None or re.fullmatch(f"[01]{{1,{TIME_BITS}}}", key.time))
-            or (key.camera is None and key != PrivacyKey.new_root(key.secret))
-            or entry["check"] != _check(key)
-        ):
-            raise ValueError
-        yield key
+def _key_to_json(key: PrivacyKey) -> dict[str, Any]:
+    return {
+        "root": key.root.hex(),
+        **_scope(key),
+        "secret": key.secret.hex(),
+        "check": _checksum(key),
+    }
 
 
-def _check(key: PrivacyKey) -> str:
-    """A camera would seal under a damaged key without a word, and nothing could open that."""
-    place = " ".join(str(own) for name in _PLACE if (own := getattr(key, name)) is not None)
-    return f"{zlib.crc32(key.root + key.secret + place.encode()):08x}"
+def _key_from_json(entry: dict[str, Any]) -> PrivacyKey:
+    """Return a key. Raise ValueError, KeyError or TypeError if the entry is damaged."""
+    root = _from_hex(entry["root"], ROOT_BYTES)
+    secret = _from_hex(entry["secret"])
+    key = PrivacyKey(root, secret, **{name: entry.get(name) for name in _SCOPE_FIELDS})
+    for name in (key.camera, key.region):
+        if name is not None:
+            check_name(name)
+    if not _is_node_of_tree(key) or entry["check"] != _checksum(key):
+        raise ValueError
+    return key
 
 
-def _hex(text: str, size: int = SECRET_BYTES) -> bytes:
-    if len(data := bytes.fromhex(text)) != size:
+def _is_node_of_tree(key: PrivacyKey) -> bool:
+    """Return whether a key's fields name a place that the hierarchy has."""
+    if key.camera is None:
+        return key == PrivacyKey.new_root(key.secret)
+    if key.region is None:
+        return key.rank is None and key.time is None
+    if type(key.rank) is not int or key.rank not in range(RANKS):
+        return False
+    return key.time is None or bool(re.fullmatch(f"[01]{{1,{TIME_BITS}}}", key.time))
+
+
+def _scope(key: PrivacyKey) -> dict[str, str | int]:
+    """Return the fields that a key is narrowed to."""
+    fields = {name: getattr(key, name) for name in _SCOPE_FIELDS}
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _checksum(key: PrivacyKey) -> str:
+    """Guard against damage: a camera would seal under a damaged key, and nothing could open it."""
+    scope = " ".join(map(str, _scope(key).values()))
+    return f"{zlib.crc32(key.root + key.secret + scope.encode()):08x}"
+
+
+def _from_hex(text: str, size: int = SECRET_BYTES) -> bytes:
+    data = bytes.fromhex(text)
+    if len(data) != size:
         raise ValueError
     return data

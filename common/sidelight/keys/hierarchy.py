@@ -1,8 +1,13 @@
 """A one-way tree of keys: root, camera, region, rank of detail, and time.
 
-Ranks form a chain, so that a key for fine detail gives those for coarser. Under each rank hangs a
-binary tree over the minutes since 1970. Every edge is one step of HKDF-Expand, and no key has two
-parents, so keys that are pooled give only what each gives alone.
+    root -> camera -> region (rank 0) -> rank 1 -> ... -> rank 15
+                          |                |                 |
+                      time tree        time tree         time tree
+
+A *rank* is a degree of detail, and 0 is the finest. Each rank derives the next, so a key for fine
+detail gives those for coarser detail. Under each rank hangs a binary tree over the minutes since
+1970, and data is sealed under its leaves. Every edge is one step of HKDF-Expand, and no key has
+two parents, so keys that are pooled open only what each opens alone.
 """
 
 import secrets
@@ -17,20 +22,27 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 from sidelight.errors import SidelightError
 from sidelight.times import to_datetime
 
-SECRET_BYTES, ROOT_BYTES = 32, 8
-RANKS = 16  # layers that are coarser still share the last one's key
+SECRET_BYTES = 32
+ROOT_BYTES = 8  # of the public name of a root
+TAG_BYTES = 16  # that ChaCha20-Poly1305 adds to whatever it seals
+RANKS = 16  # layers that are coarser still share the last rank's key
 TIME_BITS = 26
 ALL_MINUTES = range(1 << TIME_BITS)  # up to the year 2097
-PICTURE_REGION = "picture"  # the region that stands for a still's own layers
+PICTURE_REGION = "picture"  # the region under which the layers of a whole still are sealed
 _MINUTE_US = 60_000_000
 
 
 def rank_of(level: int, is_flat: bool = False) -> int:
-    """Of a LAR layer. Rank 0 is the finest, and is also that of private video."""
-    return min(2 * level + is_flat, RANKS - 1)
+    """Return the rank of a LAR level's texture layer, or of its flat layer, which is coarser.
+
+    Private video has rank 0, as the finest layer of a still does.
+    """
+    rank = 2 * level + 1 if is_flat else 2 * level
+    return min(rank, RANKS - 1)
 
 
 def minute_of(seconds: float) -> int:
+    """Return the minute of a Unix time, clamped to those that the tree covers."""
     return min(max(int(seconds // 60), 0), ALL_MINUTES[-1])
 
 
@@ -38,21 +50,34 @@ def start_of_minute(minute: int) -> datetime:
     return to_datetime(minute * _MINUTE_US)
 
 
+def format_minutes(minutes: range) -> str:
+    """Describe a span of minutes for people."""
+    start = start_of_minute(minutes.start)
+    end = start_of_minute(minutes.stop)
+    return f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} UTC"
+
+
 def minutes_between(start_us: int | None, end_us: int | None) -> range:
-    """Out to whole minutes. An end that is not given is open."""
-    start = 0 if start_us is None else max(start_us // _MINUTE_US, 0)
-    stop = len(ALL_MINUTES) if end_us is None else min(-(-end_us // _MINUTE_US), len(ALL_MINUTES))
-    if start >= stop or (start_us is not None and end_us is not None and end_us <= start_us):
+    """Return the whole minutes that cover a span of Unix time. An end of None is open."""
+    start = ALL_MINUTES.start
+    stop = ALL_MINUTES.stop
+    if start_us is not None:
+        start = max(start_us // _MINUTE_US, start)
+    if end_us is not None:
+        stop = min(-(-end_us // _MINUTE_US), stop)
+    is_reversed = start_us is not None and end_us is not None and end_us <= start_us
+    if start >= stop or is_reversed:
         raise SidelightError("the span must end after it starts, and lie within 1970 to 2097")
     return range(start, stop)
 
 
 def expand(secret: bytes, label: bytes) -> bytes:
+    """Derive a secret from another, by one step of HKDF-Expand."""
     return HKDFExpand(SHA256(), SECRET_BYTES, b"sidelight " + label).derive(secret)
 
 
 class KeyAddress(NamedTuple):
-    """What something is sealed under. With a rank, it names one leaf of the tree."""
+    """Says which key something is sealed under. With a rank, it names one leaf of the tree."""
 
     root: bytes
     camera: str
@@ -66,104 +91,127 @@ class KeyAddress(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class PrivacyKey:
-    """One node. What is None is still open to its holder."""
+    """One node of the tree. Where a field is None, its holder can derive every choice of it.
 
-    root: bytes  # names the tree
+    Each `of_` method returns the key that is narrowed to its argument, or None if that lies
+    outside this key's subtree.
+    """
+
+    root: bytes  # the public name of the tree
     secret: bytes = field(repr=False)
     camera: str | None = None
     region: str | None = None
     rank: int | None = None
-    time: str | None = None  # the first bits of a minute's number, as "0" and "1"
+    time: str | None = None  # the leading bits of a minute's number, as "0" and "1"
 
     @staticmethod
     def new_root(secret: bytes | None = None) -> "PrivacyKey":
+        """Return the root key with this secret, by default a random one."""
         secret = secret or secrets.token_bytes(SECRET_BYTES)
         return PrivacyKey(expand(secret, b"root")[:ROOT_BYTES], secret)
 
     @property
     def minutes(self) -> range:
-        free = TIME_BITS - len(bits := self.time or "")
-        return range(int(bits or "0", 2) << free, int(bits or "0", 2) + 1 << free)
+        """The minutes that this key covers."""
+        if not self.time:
+            return ALL_MINUTES
+        free_bits = TIME_BITS - len(self.time)
+        prefix = int(self.time, 2)
+        return range(prefix << free_bits, (prefix + 1) << free_bits)
 
     def of_camera(self, camera: str) -> "PrivacyKey | None":
-        """This and the next three give the key that is narrowed so, or None if there is none."""
         if self.camera is not None:
             return self if self.camera == camera else None
-        return self._child(f"camera {camera}", camera=camera)
+        return replace(self, secret=self._derive(f"camera {camera}"), camera=camera)
 
     def of_region(self, region: str) -> "PrivacyKey | None":
         if self.camera is None:
             raise SidelightError("a key for one region has to name its camera")
         if self.region is not None:
             return self if self.region == region else None
-        return self._child(f"region {region}", region=region, rank=0)
+        return replace(self, secret=self._derive(f"region {region}"), region=region, rank=0)
 
     def of_rank(self, rank: int) -> "PrivacyKey | None":
-        key = self
-        if key.rank is None:
+        if self.rank is None:
             raise SidelightError("a key for a level or a time has to name its camera and region")
-        if rank < key.rank or (rank > key.rank and key.time is not None):
+        # Each rank has a time tree to itself, so a key inside one gives no other rank.
+        if rank < self.rank or (rank > self.rank and self.time is not None):
             return None
-        for coarser in range(key.rank + 1, rank + 1):
-            key = key._child("coarser", rank=coarser)
+        key = self
+        for coarser in range(self.rank + 1, rank + 1):
+            key = replace(key, secret=key._derive("coarser"), rank=coarser)
         return key
 
-    def of_time(self, bits: str) -> "PrivacyKey | None":
-        key, known = self, self.time or ""
-        if not bits.startswith(known):
+    def of_time(self, prefix: str) -> "PrivacyKey | None":
+        known = self.time or ""
+        if not prefix.startswith(known):
             return None
-        for length in range(len(known) + 1, len(bits) + 1):
-            key = key._child(f"time {bits[length - 1]}", time=bits[:length])
+        key = self
+        for bit in prefix[len(known) :]:
+            known += bit
+            key = replace(key, secret=key._derive(f"time {bit}"), time=known)
         return key
 
     def leaf(self, address: KeyAddress, rank: int) -> bytes | None:
-        key = self.of_camera(address.camera) if self.root == address.root else None
+        """Derive the secret of a leaf, or return None if it is outside this key's subtree."""
+        if self.root != address.root:
+            return None
+        key = self.of_camera(address.camera)
         key = key and key.of_region(address.region)
         key = key and key.of_rank(rank)
-        key = key and key.of_time(f"{address.minute:0{TIME_BITS}b}")
+        key = key and key.of_time(_minute_bits(address.minute))
         return key.secret if key else None
 
     def narrowed(self, rank: int, minutes: range) -> Iterator["PrivacyKey"]:
-        """The fewest keys that give what this one does of that rank and coarser, at those times."""
-        own = self.minutes
-        minutes = range(max(minutes.start, own.start), min(minutes.stop, own.stop))
-        if (rank, minutes) == (0, own):
+        """Yield the fewest keys that open what this one does, from that rank on, at those times."""
+        covered = self.minutes
+        minutes = range(max(minutes.start, covered.start), min(minutes.stop, covered.stop))
+        if rank == 0 and minutes == covered:
             yield self
             return
-        for coarser in filter(None, map(self.of_rank, range(rank, RANKS))):
+        for coarser in range(rank, RANKS):
+            key = self.of_rank(coarser)
+            if key is None:
+                continue
             if minutes == ALL_MINUTES:
-                yield coarser
+                yield key  # its holder can derive the coarser ranks
                 return
-            yield from filter(None, map(coarser.of_time, _cover(minutes)))
+            yield from _present(key.of_time(prefix) for prefix in _prefixes_covering(minutes))
 
-    def _child(self, label: str, **place: str | int) -> "PrivacyKey":
-        return replace(self, secret=expand(self.secret, label.encode()), **place)  # type: ignore[arg-type]
+    def _derive(self, label: str) -> bytes:
+        return expand(self.secret, label.encode())
 
 
 @dataclass(frozen=True, slots=True)
 class Keyring:
-    """Oldest first. New things are sealed under the last key that will do."""
+    """The keys that someone holds, oldest first. New data is sealed under the newest that fits."""
 
     keys: tuple[PrivacyKey, ...] = ()
 
     @staticmethod
     def new() -> "Keyring":
+        """Return a keyring with one new, random root."""
         return Keyring().rotated()
 
     def __add__(self, other: "Keyring") -> "Keyring":
-        return Keyring(tuple(dict.fromkeys(self.keys + other.keys)))
+        return Keyring(_unique(self.keys + other.keys))
 
     def rotated(self) -> "Keyring":
+        """Return this keyring with a new root added. The old roots still open old data."""
         return self + Keyring((PrivacyKey.new_root(),))
 
     def leaf(self, address: KeyAddress, rank: int) -> bytes | None:
-        return next(filter(None, (key.leaf(address, rank) for key in self.keys)), None)
+        """Derive the secret of a leaf from the first key that can, or return None."""
+        for key in self.keys:
+            if secret := key.leaf(address, rank):
+                return secret
+        return None
 
     def for_sealing(self, camera: str) -> PrivacyKey:
-        """The newest key for all of a camera."""
+        """Return the newest key that covers all regions of a camera."""
         for key in reversed(self.keys):
-            if key.region is None and (own := key.of_camera(camera)):
-                return own
+            if key.region is None and (camera_key := key.of_camera(camera)):
+                return camera_key
         raise SidelightError(f'none of the keys is a root, or is for all of the camera "{camera}"')
 
     def narrowed(
@@ -173,24 +221,42 @@ class Keyring:
         rank: int = 0,
         minutes: range = ALL_MINUTES,
     ) -> "Keyring":
-        """Under every root, so that it opens what was sealed before a rotation too."""
-        keys, regions = list(self.keys), list(regions)
+        """Derive keys that open only this camera, these regions, ranks and minutes.
+
+        They are derived under every root, so they also open what was sealed before a rotation.
+        """
+        keys = list(self.keys)
+        regions = list(regions)
         if camera is not None:
-            keys = list(filter(None, (key.of_camera(camera) for key in keys)))
+            keys = _present(key.of_camera(camera) for key in keys)
         if regions:
-            keys = list(filter(None, (key.of_region(name) for key in keys for name in regions)))
-        if not (keys := [own for key in keys for own in key.narrowed(rank, minutes)]):
+            keys = _present(key.of_region(region) for key in keys for region in regions)
+        keys = [narrower for key in keys for narrower in key.narrowed(rank, minutes)]
+        if not keys:
             raise SidelightError("the keys give nothing of that")
-        return Keyring() + Keyring(tuple(keys))
+        return Keyring(_unique(keys))
 
 
-def _cover(minutes: range) -> Iterator[str]:
-    """The fewest subtrees that hold exactly these leaves."""
-    at = minutes.start
-    while at < minutes.stop:
-        size = min(at & -at or len(ALL_MINUTES), 1 << (minutes.stop - at).bit_length() - 1)
-        yield f"{at:0{TIME_BITS}b}"[: TIME_BITS - size.bit_length() + 1]
-        at += size
+def _present(keys: Iterable[PrivacyKey | None]) -> list[PrivacyKey]:
+    return [key for key in keys if key is not None]
 
 
-TAG_BYTES = 16
+def _unique(keys: Iterable[PrivacyKey]) -> tuple[PrivacyKey, ...]:
+    return tuple(dict.fromkeys(keys))
+
+
+def _minute_bits(minute: int) -> str:
+    return f"{minute:0{TIME_BITS}b}"
+
+
+def _prefixes_covering(minutes: range) -> Iterator[str]:
+    """Yield the bit prefixes of the fewest subtrees whose leaves are exactly these minutes."""
+    minute = minutes.start
+    while minute < minutes.stop:
+        # A subtree has a power of two of leaves, and starts at a multiple of that number.
+        largest_aligned = (minute & -minute) or len(ALL_MINUTES)
+        largest_fitting = 1 << ((minutes.stop - minute).bit_length() - 1)
+        leaves = min(largest_aligned, largest_fitting)
+        free_bits = leaves.bit_length() - 1
+        yield _minute_bits(minute)[: TIME_BITS - free_bits]
+        minute += leaves

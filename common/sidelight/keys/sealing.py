@@ -1,7 +1,8 @@
-"""Sealing with a leaf of the hierarchy: ChaCha20-Poly1305 under a key that is used for one thing.
+"""Authenticated encryption, with ChaCha20-Poly1305, under a leaf of the key hierarchy.
 
-Each lock has 128 random bits of salt, from which its keys are derived. So nonces can simply count
-its pieces, and nothing has to be remembered across a crash.
+Each sealed object, such as a region stream or a still, has a `SealHeader` with 128 random bits of
+salt. Its cipher keys are derived from the leaf and that salt, so they serve for nothing else.
+Nonces can therefore simply count the object's messages, and no state has to survive a crash.
 """
 
 import secrets
@@ -16,26 +17,27 @@ from sidelight.keys.hierarchy import ROOT_BYTES, TIME_BITS, KeyAddress, Keyring,
 from sidelight.names import check_name
 
 SALT_BYTES = 16
+_NONCE_BYTES = 12
 
 
 class SealError(SidelightError):
-    """Something sealed does not open, and gives no pixels."""
+    """Sealed data does not open, and so gives no pixels."""
 
 
 class LockedError(SealError):
-    """None of the keys at hand reaches it."""
+    """Sealed data does not open because none of the given keys covers it."""
 
 
 @dataclass(frozen=True, slots=True)
 class SealHeader:
-    """Goes in the clear, before the pieces that it seals."""
+    """Goes in the clear before sealed data, and says how to derive its cipher key."""
 
     address: KeyAddress
     salt: bytes = field(default_factory=lambda: secrets.token_bytes(SALT_BYTES))
 
     @staticmethod
     def new(key: PrivacyKey, region: str, minute: int) -> "SealHeader":
-        """`key` is a camera's."""
+        """Return a header with a new salt. `key` must be narrowed to a camera."""
         assert key.camera is not None
         return SealHeader(KeyAddress(key.root, check_name(key.camera), check_name(region), minute))
 
@@ -48,34 +50,44 @@ class SealHeader:
 
     @staticmethod
     def read(reader: BitReader) -> "SealHeader":
-        """Raises ProtocolError."""
-        root, salt = (reader.bits(8 * size).to_bytes(size) for size in (ROOT_BYTES, SALT_BYTES))
-        minute, names = reader.bits(TIME_BITS), [reader.blob(3).decode("latin-1") for _ in "cr"]
+        """Read a header. Raise ProtocolError if it is malformed."""
+        root = reader.bits(8 * ROOT_BYTES).to_bytes(ROOT_BYTES)
+        salt = reader.bits(8 * SALT_BYTES).to_bytes(SALT_BYTES)
+        minute = reader.bits(TIME_BITS)
+        camera = reader.blob(3).decode("latin-1")
+        region = reader.blob(3).decode("latin-1")
         try:
-            return SealHeader(
-                KeyAddress(root, check_name(names[0]), check_name(names[1]), minute), salt
-            )
+            address = KeyAddress(root, check_name(camera), check_name(region), minute)
         except SidelightError:
             raise ProtocolError("a lock has a name that is not allowed") from None
+        return SealHeader(address, salt)
 
     def cipher_for(self, keys: Keyring, rank: int = 0) -> "SealCipher":
-        if (leaf := keys.leaf(self.address, rank)) is None:
+        """Derive the cipher for one rank of the data. Raise LockedError if no key covers it."""
+        leaf = keys.leaf(self.address, rank)
+        if leaf is None:
             raise LockedError(f"there is no key for {self.address}")
         return SealCipher(self.address, expand(leaf, b"seal " + self.salt))
 
 
 class SealCipher:
-    """`number` must differ for each piece that is sealed. `context` ties it to its place."""
+    """Seals and opens the messages under one header and rank.
+
+    `number` is the nonce, so it must differ for each message that is sealed. `associated_data`
+    binds a message to its place: it is not stored, and must be the same when opening.
+    """
 
     def __init__(self, address: KeyAddress, key: bytes) -> None:
-        self.address, self._aead = address, ChaCha20Poly1305(key)
+        self.address = address
+        self._aead = ChaCha20Poly1305(key)
 
-    def seal(self, number: int, data: bytes, context: bytes) -> bytes:
-        return self._aead.encrypt(number.to_bytes(12), data, context)
+    def seal(self, number: int, data: bytes, associated_data: bytes) -> bytes:
+        return self._aead.encrypt(number.to_bytes(_NONCE_BYTES), data, associated_data)
 
-    def open(self, number: int, sealed: bytes, context: bytes) -> bytes:
+    def open(self, number: int, sealed: bytes, associated_data: bytes) -> bytes:
+        """Return the plaintext. Raise SealError if the message is not authentic."""
         try:
-            return self._aead.decrypt(number.to_bytes(12), sealed, context)
+            return self._aead.decrypt(number.to_bytes(_NONCE_BYTES), sealed, associated_data)
         except InvalidTag:
             raise SealError(
                 f"{self.address} does not open: it was altered, cut or moved, or the key is wrong"

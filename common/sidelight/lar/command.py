@@ -1,11 +1,11 @@
-"""What a file holds and where, for people and for clients that fetch its layers themselves."""
+"""The `sidelight image` command, which encodes, decodes, encrypts and describes LAR stills."""
 
 import argparse
 import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
@@ -17,33 +17,337 @@ from tqdm import tqdm
 from sidelight.errors import SidelightError
 from sidelight.files import atomic_write, check_output_path, read_limited
 from sidelight.images.picture import Picture
+from sidelight.images.reading import read_picture
 from sidelight.images.writing import write_picture
 from sidelight.keys import read_keys
 from sidelight.keys.hierarchy import start_of_minute
-from sidelight.lar import hiding, segmentation
 from sidelight.lar.container import MAGIC, LarContainer
 from sidelight.lar.decoder import Decoder
-from sidelight.lar.encoder import DEFAULT_TILE, THRESHOLD, ProgressCallback, encode
+from sidelight.lar.encoder import (
+    DEFAULT_THRESHOLD,
+    DEFAULT_TILE,
+    MAX_THREADS,
+    ProgressCallback,
+    encode,
+)
 from sidelight.lar.encryption import DEFAULT_CAMERA, encrypt
-from sidelight.lar.files import read_picture
+from sidelight.lar.hiding import embed, extract
 from sidelight.lar.layout import LAYERS, TILE_SIDES
 from sidelight.lar.pyramid import Criterion
 from sidelight.lar.sealing import SealTable
+from sidelight.lar.segmentation import DEFAULT_COARSENESS, MAX_COARSENESS, Selection, select
 from sidelight.rect import Rect
 from sidelight.regions import Region
 from sidelight.times import time_argument
 from sidelight.units import parse_size
 
+# These are the names of both the flags and the parameters of `encode`.
+_QUALITY_OPTIONS = ("bpp", "size", "psnr", "max_error")
+_ENCODING_OPTIONS = (*_QUALITY_OPTIONS, "tile", "criterion", "threshold", "threads")
+
+# The help for each file argument, by its placeholder.
+_FILE_HELP = {
+    "IN": "a picture: PNG, JPEG, TIFF, WebP, GIF, BMP, PPM, JPEG 2000 or LAR",
+    "IN.lar": "a LAR file",
+    "OUT.lar": "the LAR file to write",
+    "OUT.png": "the picture to write; its suffix chooses the format",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(required=True, metavar="ACTION")
+
+    def add_action(
+        name: str,
+        action: Callable[[argparse.Namespace], None],
+        summary: str,
+        source: str,
+        output: str | None = None,
+    ) -> argparse.ArgumentParser:
+        action_parser = actions.add_parser(name, help=summary, description=summary)
+        action_parser.set_defaults(
+            action=action, output=None, payload_out=None, threads=None, key=[]
+        )
+        action_parser.add_argument("source", type=Path, metavar=source, help=_FILE_HELP[source])
+        if output:
+            action_parser.add_argument("output", type=Path, metavar=output, help=_FILE_HELP[output])
+        return action_parser
+
+    summary = "compress a picture as LAR; losslessly, unless you set a size or a quality"
+    _add_encoding_flags(add_action("encode", _encode, summary, "IN", "OUT.lar"))
+
+    summary = "decode a LAR file, or a part of it, at its full size or smaller"
+    _add_decode_flags(add_action("decode", _decode, summary, "IN.lar", "OUT.png"))
+
+    add_action("info", _info, "describe a LAR file and its layers, as JSON", "IN.lar")
+
+    summary = "encrypt some regions of a picture, or all of it but a thumbnail"
+    _add_encrypt_flags(add_action("encrypt", _encrypt, summary, "IN", "OUT.lar"))
+
+    summary = "cut out the object around a point, on a transparent background"
+    _add_select_flags(add_action("select", _select, summary, "IN.lar", "OUT.png"))
+
+    summary = "encrypt a file, and hide it reversibly in the pixels of a picture"
+    embed_parser = add_action("embed", _embed, summary, "IN", "OUT.png")
+    _add_payload_flags(embed_parser, "payload", "the file to hide")
+
+    summary = "recover a hidden file, and the exact picture that it was hidden in"
+    extract_parser = add_action("extract", _extract, summary, "IN", "OUT.png")
+    _add_payload_flags(extract_parser, "payload_out", "where to write the hidden file")
+
+
+def _add_encoding_flags(parser: argparse.ArgumentParser) -> None:
+    quality = parser.add_argument_group(
+        "size or quality", "Give at most one of these. Without any, the picture is kept exactly."
+    ).add_mutually_exclusive_group()
+    quality.add_argument(
+        "--size", type=parse_size, metavar="BYTES", help="the largest file size, such as 200k"
+    )
+    quality.add_argument("--bpp", type=float, metavar="X", help="the most bits for each pixel")
+    quality.add_argument("--psnr", type=float, metavar="DB", help="the lowest quality, as PSNR")
+    quality.add_argument(
+        "--max-error", type=int, metavar="N", help="the most by which any pixel value may change"
+    )
+
+    source = parser.add_argument_group("reading the picture")
+    source.add_argument(
+        "--page",
+        type=int,
+        metavar="N",
+        help="which picture to take from a file that has several; default 1",
+    )
+    source.add_argument(
+        "--bits", type=int, metavar="N", help="how many bits a 16-bit file really uses, such as 12"
+    )
+
+    tuning = parser.add_argument_group("tuning and research")
+    tuning.add_argument(
+        "--tile",
+        type=int,
+        choices=TILE_SIDES,
+        default=DEFAULT_TILE,
+        help="the side of a tile, in pixels; smaller tiles let a region be decoded from fewer "
+        "bytes, but make the file larger; default %(default)s",
+    )
+    tuning.add_argument(
+        "--criterion",
+        choices=list(map(str, Criterion)),
+        default=str(Criterion.GRADIENT),
+        help="how the quadtree finds edges: by the range of values in any channel, or by the "
+        "colour difference in CIELAB; default %(default)s",
+    )
+    tuning.add_argument(
+        "--threshold",
+        type=int,
+        metavar="N",
+        help="the difference above which the quadtree splits a node; default "
+        f"{DEFAULT_THRESHOLD} for 8 bits, and more in lossy coding",
+    )
+    _add_threads_flag(parser)
+
+
+def _add_decode_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--level",
+        type=int,
+        default=0,
+        metavar="N",
+        help="halve the width and height this many times; default 0",
+    )
+    parser.add_argument(
+        "--region",
+        metavar="X,Y,W,H",
+        help="decode only this rectangle, given in full-size pixels whatever the level",
+    )
+    _add_key_flag(parser, required=False)
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="fail if the file is cut short or damaged, and do not write the best picture left",
+    )
+    _add_threads_flag(parser)
+
+
+def _add_encrypt_flags(parser: argparse.ArgumentParser) -> None:
+    _add_key_flag(parser, required=True)
+    parser.add_argument(
+        "--private",
+        action="append",
+        default=[],
+        metavar="[NAME=]SHAPE",
+        help='a region to encrypt: X,Y,W,H, a polygon as "X,Y X,Y X,Y", or a mask image; repeat '
+        "the flag to give several",
+    )
+    parser.add_argument(
+        "--public-level",
+        type=int,
+        metavar="N",
+        help="without a key, show the picture only at its size halved N times; default: a "
+        "thumbnail, or 0 with --private",
+    )
+
+    address = parser.add_argument_group(
+        "choosing the key", "A grant opens the picture only if it covers this camera and time."
+    )
+    address.add_argument(
+        "--camera",
+        default=DEFAULT_CAMERA,
+        metavar="NAME",
+        help="the camera that the picture belongs to; default %(default)s",
+    )
+    address.add_argument(
+        "--time",
+        type=time_argument,
+        metavar="TIME",
+        help="when it was taken, such as 2030-11-04T12:40:00Z; default: now",
+    )
+    _add_encoding_flags(parser)
+
+    research = parser.add_argument_group("research on selective encryption")
+    research.add_argument(
+        "--flat",
+        action="store_true",
+        help="also encrypt the texture of the public level, so that only its edges stay public",
+    )
+    research.add_argument(
+        "--quadtree-only",
+        action="store_true",
+        help="encrypt only the quadtree of each level; this is cheap, but merely obscures it",
+    )
+
+
+def _add_select_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--point", type=_parse_point, required=True, metavar="X,Y", help="a pixel of the object"
+    )
+    parser.add_argument(
+        "--coarseness",
+        type=int,
+        default=DEFAULT_COARSENESS,
+        metavar="N",
+        help=f"from 0, which selects the least, to {MAX_COARSENESS}; default %(default)s",
+    )
+    _add_threads_flag(parser)
+
+
+def _add_payload_flags(parser: argparse.ArgumentParser, dest: str, help: str) -> None:
+    parser.add_argument("--payload", dest=dest, type=Path, required=True, metavar="FILE", help=help)
+    _add_key_flag(parser, required=True)
+    _add_threads_flag(parser)
+
+
+def _add_key_flag(parser: argparse.ArgumentParser, required: bool) -> None:
+    parser.add_argument(
+        "--key",
+        type=Path,
+        action="append",
+        required=required,
+        metavar="FILE",
+        help="a key file from `sidelight key`; repeat the flag to give several",
+    )
+
+
+def _add_threads_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads",
+        type=_parse_threads,
+        metavar="N",
+        help="how many threads to use; default: one for each core, up to 8",
+    )
+
+
+def _parse_threads(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 0 < int(text) <= MAX_THREADS):
+        raise argparse.ArgumentTypeError(f'"{text}" is not a whole number from 1 to {MAX_THREADS}')
+    return int(text)
+
+
+def _parse_point(text: str) -> tuple[int, int]:
+    try:
+        x, y = map(int, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'"{text}" is not X,Y in whole pixels') from None
+    return x, y
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run an action. Its warnings and errors name the source file, unless they name the output."""
+    source = arguments.source
+    output = arguments.output
+    arguments.keys = read_keys(*arguments.key)
+    for path in (output, arguments.payload_out):
+        if path:
+            check_output_path(path, source, *arguments.key)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _warn(source, message)
+        try:
+            arguments.action(arguments)
+        except MemoryError:
+            raise SidelightError(f"{source}: there is not enough memory for it") from None
+        except SidelightError as error:
+            if output and str(error).startswith(f"{output}:"):
+                raise
+            raise SidelightError(f"{source}: {error}") from error
+    return 0
+
+
+def _encode(arguments: argparse.Namespace) -> None:
+    picture = read_picture(arguments.source, arguments.page)
+    if arguments.bits is not None:
+        picture = Picture(picture.pixels, picture.icc_profile, arguments.bits)
+    with _progress_bar("coding") as progress:
+        data = encode(picture, progress=progress, **_encoding_options(arguments))
+        _write_lar(data, arguments.output)
+
+
+def _decode(arguments: argparse.Namespace) -> None:
+    region = None if arguments.region is None else Rect.parse(arguments.region)
+    with _open_decoder(arguments) as decoder, _progress_bar("decoding") as progress:
+        decoded = decoder.decode(arguments.level, region, progress=progress)
+    is_decrypting = bool(arguments.key and decoder.header.seal_table)
+    if decoded.damage and (arguments.strict or is_decrypting):
+        raise SidelightError(decoded.damage)
+    if arguments.key and decoded.locked and not decoded.opened:
+        raise SidelightError(decoded.locked[0])
+    if decoded.damage:
+        _warn(arguments.source, decoded.damage)
+    for cause in decoded.locked:
+        _warn(arguments.source, cause)
+    write_picture(decoded.picture, arguments.output)
+
+
+def _info(arguments: argparse.Namespace) -> None:
+    with _open_decoder(arguments) as decoder:
+        print(json.dumps(describe(decoder.file), indent=2))
+
 
 def describe(file: LarContainer) -> dict[str, Any]:
-    header, layout, layers = file.header, file.header.layout, []
-    seals = SealTable.of(header)
-    for level in reversed(range(layout.top_level)):
-        for number, name in enumerate(LAYERS):
-            substreams = layout.layer_substreams(level, number)
+    """Say what a file holds and where, for people and for clients that fetch its layers."""
+    header = file.header
+    seal_table = SealTable.of(header)
+    layers = []
+    for level in reversed(range(header.layout.top_level)):
+        for layer, name in enumerate(LAYERS):
+            substreams = header.layout.layer_substreams(level, layer)
             span = file.span(substreams[0], substreams[-1])
-            place = {"offset": span.start, "bytes": len(span)}
-            layers.append({"level": level, "layer": name, "tiles": len(substreams), **place})
+            layers.append(
+                {
+                    "level": level,
+                    "layer": name,
+                    "tiles": len(substreams),
+                    "offset": span.start,
+                    "bytes": len(span),
+                }
+            )
+    sealed = [
+        {
+            "root": address.root.hex(),
+            "camera": address.camera,
+            "region": address.region,
+            "minute": start_of_minute(address.minute).isoformat(),
+        }
+        for address in (seal_header.address for seal_header in seal_table.headers)
+    ]
     return {
         "width": header.width,
         "height": header.height,
@@ -52,267 +356,129 @@ def describe(file: LarContainer) -> dict[str, Any]:
         "max_error": None if header.is_lossy else header.form.slack,
         "icc_profile": header.profile_size > 0,
         "tile": header.tile_side,
-        "levels": layout.top_level,
+        "levels": header.layout.top_level,
         "bytes": file.size,
-        "public_level": (seals.sealed_layers + 1) // 2,
-        "sealed": [
-            {
-                "root": own.root.hex(),
-                "camera": own.camera,
-                "region": own.region,
-                "minute": start_of_minute(own.minute).isoformat(),
-            }
-            for own in (lock.address for lock in seals.headers)
-        ],
+        "public_level": seal_table.public_level,
+        "sealed": sealed,
         "layers": layers,
     }
 
 
-# MERGED: The actions of `sidelight image` that need a key.
-
-
-def encrypted(a: argparse.Namespace, options: dict[str, Any], is_asked: bool) -> bytes:
-    """A .lar file is not coded again unless regions or a quality `is_asked` for."""
-    keys, regions = a.keys, list(map(Region.parse, a.private))
-    with a.source.open("rb") as file:
-        data = file.read() if file.peek(len(MAGIC)).startswith(MAGIC) else b""
-    if data and LarContainer(data).header.seal_table:
+def _encrypt(arguments: argparse.Namespace) -> None:
+    """Encrypt a picture. A .lar file is encoded again only if the flags call for that."""
+    regions = [Region.parse(text) for text in arguments.private]
+    with arguments.source.open("rb") as file:
+        lar_data = file.read() if file.peek(len(MAGIC)).startswith(MAGIC) else None
+    if lar_data and LarContainer(lar_data).header.seal_table:
         raise SidelightError("it is encrypted already")
-    how = {name: getattr(a, name) for name in ("public_level", "flat", "quadtree_only", "camera")}
-    how["taken"] = None if a.time is None else a.time / 1e6
-    if data and not (regions or is_asked):
-        return encrypt(data, keys, **how)
-    read = read_picture(a.source, a.page)
-    picture = Picture(read.pixels, read.icc_profile, a.bits or read.bits)
-    return encrypt(picture, keys, regions=regions, **how, **options)
+    options = {
+        "public_level": arguments.public_level,
+        "flat": arguments.flat,
+        "quadtree_only": arguments.quadtree_only,
+        "camera": arguments.camera,
+        "taken": None if arguments.time is None else arguments.time / 1e6,
+    }
+    changes_picture = any(
+        getattr(arguments, name) is not None for name in (*_QUALITY_OPTIONS, "bits", "page")
+    )
+    with _progress_bar("coding") as progress:
+        if lar_data and not (regions or changes_picture):
+            data = encrypt(lar_data, arguments.keys, **options)
+        else:
+            picture = read_picture(arguments.source, arguments.page)
+            picture = Picture(picture.pixels, picture.icc_profile, arguments.bits or picture.bits)
+            options |= _encoding_options(arguments)
+            data = encrypt(picture, arguments.keys, regions=regions, progress=progress, **options)
+        _write_lar(data, arguments.output)
 
 
-def embed(a: argparse.Namespace) -> None:
-    picture = read_picture(a.source)
-    payload = read_limited(a.payload, max(picture.pixels.size, 1 << 20))
-    check_output_path(a.output, a.payload)
-    marked = hiding.embed(picture, payload, a.keys)
-    _write_exactly(marked, a.output)
-    error = float(np.mean(np.square(marked.pixels.astype(np.float32) - picture.pixels)))
-    psnr = 10 * math.log10(((1 << picture.bits) - 1) ** 2 / error)
+def _select(arguments: argparse.Namespace) -> None:
+    x, y = arguments.point
+    with _open_decoder(arguments) as decoder:
+        selection = select(decoder, x, y, arguments.coarseness)
+        decoded = decoder.decode(region=selection.box)
+    if decoded.damage:
+        _warn(arguments.source, decoded.damage)
+    write_picture(_cut_out(decoded.picture, selection), arguments.output)
+    print(selection.box)
+
+
+def _cut_out(picture: Picture, selection: Selection) -> Picture:
+    """Make a picture of the selection's box transparent outside the selection."""
+    pixels = np.atleast_3d(picture.pixels)
+    y, x = np.indices((picture.height, picture.width), sparse=True)
+    is_inside = selection.mask[y >> selection.level, x >> selection.level]
+    opacity = pixels[..., -1] if picture.has_alpha else picture.max_value
+    alpha = np.where(is_inside, opacity, 0).astype(pixels.dtype)
+    with_alpha = np.dstack([pixels[..., : picture.colour_channels], alpha])
+    return Picture(with_alpha, picture.icc_profile, picture.bits)
+
+
+def _embed(arguments: argparse.Namespace) -> None:
+    picture = read_picture(arguments.source)
+    payload = read_limited(arguments.payload, max(picture.pixels.size, 1 << 20))
+    check_output_path(arguments.output, arguments.payload)
+    marked = embed(picture, payload, arguments.keys)
+    _write_losslessly(marked, arguments.output)
+    errors = marked.pixels.astype(np.float32) - picture.pixels
+    psnr = 10 * math.log10(picture.max_value**2 / float(np.mean(np.square(errors))))
     bpp = 8 * len(payload) / (picture.width * picture.height)
-    print(f"{a.output}: {len(payload)} bytes, {bpp:.3f} bit/pixel, {psnr:.1f} dB")
+    print(f"{arguments.output}: {len(payload)} bytes, {bpp:.3f} bit/pixel, {psnr:.1f} dB")
 
 
-def extract(a: argparse.Namespace) -> None:
-    payload, original = hiding.extract(read_picture(a.source), a.keys)
-    if a.payload_out.resolve() == a.output.resolve():
+def _extract(arguments: argparse.Namespace) -> None:
+    payload, original = extract(read_picture(arguments.source), arguments.keys)
+    if arguments.payload_out.resolve() == arguments.output.resolve():
         raise SidelightError("the payload and the original need a file each")
-    _write_exactly(original, a.output)
-    with atomic_write(a.payload_out, is_secret=True) as file:
+    _write_losslessly(original, arguments.output)
+    with atomic_write(arguments.payload_out, is_secret=True) as file:
         file.write(payload)
 
 
-def _write_exactly(picture: Picture, path: Path) -> None:
-    if path.suffix.lower() == ".lar":
+def _encoding_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _ENCODING_OPTIONS}
+
+
+def _open_decoder(arguments: argparse.Namespace) -> Decoder:
+    path = arguments.source
+    source = BytesIO(path.read_bytes()) if path.is_fifo() else path  # a decoder has to seek
+    return Decoder(source, arguments.threads, arguments.keys)
+
+
+def _write_lar(data: bytes, path: Path) -> None:
+    """Write a .lar file, and print its size unless it goes to a pipe or a device."""
+    with atomic_write(path) as file:
+        file.write(data)
+    if path.is_file():
+        header = LarContainer(data).header
+        bpp = 8 * len(data) / (header.width * header.height)
+        print(f"{path}: {header.width}x{header.height}, {len(data)} bytes, {bpp:.3f} bit/pixel")
+
+
+def _write_losslessly(picture: Picture, path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix == ".lar":
         with atomic_write(path) as file:
             file.write(encode(picture))
-    elif path.suffix.lower() in (".png", ".tif", ".tiff"):
+    elif suffix in (".png", ".tif", ".tiff"):
         write_picture(picture, path)
     else:
         raise SidelightError(f"{path}: it must end in .png, .tif or .lar, which keep every value")
 
 
-# MERGED: `sidelight image`.
-
-_QUALITIES = "bpp", "size", "psnr", "max_error"
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(required=True, metavar="ACTION")
-
-    def action(run: object, summary: str, source: str, output: str = "") -> argparse.ArgumentParser:
-        own = actions.add_parser(run.__name__.lstrip("_"), help=summary, description=summary)  # type: ignore[attr-defined]
-        own.set_defaults(action=run, output=None, threads=None, key=[])
-        own.add_argument("source", type=Path, metavar=source)
-        if output:
-            own.add_argument("output", type=Path, metavar=output)
-            own.add_argument("--threads", type=_count, metavar="N", help="default: one a core")
-        return own
-
-    def keyed(own: argparse.ArgumentParser, is_needed: bool = True) -> argparse.ArgumentParser:
-        words = "from `sidelight key`; may be given again"
-        own.add_argument(
-            "--key", type=Path, action="append", required=is_needed, metavar="FILE", help=words
-        )
-        return own
-
-    _add_coding_flags(
-        action(_encode, "code a picture; lossless unless told otherwise", "IN", "OUT.lar")
-    )
-
-    add = keyed(
-        action(_decode, "decode a picture, or part of one", "IN.lar", "OUT.png"), False
-    ).add_argument
-    add("--level", type=int, default=0, metavar="N", help="halve it this many times")
-    add("--region", metavar="X,Y,W,H", help="in the whole picture's pixels, at any level")
-    add("--strict", action="store_true", help="fail if a layer is missing or damaged")
-
-    own = keyed(action(_encrypt, "seal a picture's fine layers, or regions of it", "IN", "OUT.lar"))
-    add = own.add_argument
-    add("--public-level", type=int, metavar="N", help="default: a thumbnail, or 0 with --private")
-    add("--flat", action="store_true", help="seal that level's texture too")
-    add("--quadtree-only", action="store_true", help="the cheap mode, which only obscures")
-    add(
-        "--private",
-        action="append",
-        default=[],
-        metavar="[NAME=]SHAPE",
-        help="X,Y,W,H, a polygon or a mask",
-    )
-    add("--camera", default=DEFAULT_CAMERA, metavar="NAME", help="whose keys; default %(default)s")
-    add("--time", type=time_argument, metavar="TIME", help="whose keys, in RFC 3339; default: now")
-    _add_coding_flags(own)
-
-    add = keyed(action(embed, "hide a file in a picture", "IN", "OUT.png")).add_argument
-    add("--payload", type=Path, required=True, metavar="FILE", help="the file to hide")
-    add = keyed(
-        action(extract, "get back that file and the original", "IN", "OUT.png")
-    ).add_argument
-    add("--payload", dest="payload_out", type=Path, required=True, metavar="FILE", help="to write")
-
-    add = action(_select, "cut out the object around a point", "IN.lar", "OUT.png").add_argument
-    add("--point", type=_point, required=True, metavar="X,Y", help="in the picture's pixels")
-    coarseness = f"0 to {segmentation.MAX_COARSENESS}; default %(default)s"
-    add(
-        "--coarseness",
-        type=int,
-        default=segmentation.DEFAULT_COARSENESS,
-        metavar="N",
-        help=coarseness,
-    )
-
-    action(_info, "describe a file and its layers, as JSON", "IN.lar")
-
-
-def _add_coding_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--bpp", type=float, metavar="X", help="at most this many bits a pixel")
-    add("--size", type=parse_size, metavar="BYTES", help="at most this size, such as 200k")
-    add("--psnr", type=float, metavar="DB", help="at least this quality")
-    add("--max-error", type=int, metavar="N", help="no value is off by more than this")
-    add = parser.add_argument
-    add("--page", type=int, metavar="N", help="of a file with several pictures, counted from 1")
-    add("--bits", type=int, metavar="N", help="how many bits of a 16-bit file are in use")
-    add("--tile", type=int, choices=TILE_SIDES, default=DEFAULT_TILE, help="default %(default)s")
-    add(
-        "--criterion", choices=list(map(str, Criterion)), default="gradient", help="of the quadtree"
-    )
-    add("--threshold", type=int, metavar="N", help=f"of the quadtree; default {THRESHOLD} or more")
-
-
-def run(arguments: argparse.Namespace) -> int:
-    source, output = arguments.source, arguments.output
-    arguments.keys = read_keys(*arguments.key)
-    for path in filter(None, (output, getattr(arguments, "payload_out", None))):
-        check_output_path(path, source, *arguments.key)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: _warn(source, message)
-        try:
-            arguments.action(arguments)
-        except MemoryError:
-            raise SidelightError(f"{source}: there is not enough memory for it") from None
-        except SidelightError as error:
-            named = output and str(error).startswith(f"{output}:")
-            raise SidelightError(str(error) if named else f"{source}: {error}") from error
-    return 0
-
-
-def _encode(a: argparse.Namespace) -> None:
-    picture = read_picture(a.source, a.page)
-    if a.bits is not None:
-        picture = Picture(picture.pixels, picture.icc_profile, a.bits)
-    with _progress("coding") as progress:
-        _save(encode(picture, progress=progress, **_options(a)), a.output)
-
-
-def _encrypt(a: argparse.Namespace) -> None:
-    is_asked = any(getattr(a, name) is not None for name in (*_QUALITIES, "bits", "page"))
-    with _progress("coding") as progress:
-        _save(encrypted(a, _options(a) | {"progress": progress}, is_asked), a.output)
-
-
-def _options(a: argparse.Namespace) -> dict[str, Any]:
-    return {
-        name: getattr(a, name)
-        for name in (*_QUALITIES, "tile", "criterion", "threshold", "threads")
-    }
-
-
-def _save(data: bytes, output: Path) -> None:
-    with atomic_write(output) as file:
-        file.write(data)
-    if output.is_file():
-        _, _, width, height = LarContainer(data).header.layout.bounds(0)
-        bpp = 8 * len(data) / (width * height)
-        print(f"{output}: {width}x{height}, {len(data)} bytes, {bpp:.3f} bit/pixel")
-
-
-def _decode(a: argparse.Namespace) -> None:
-    region = None if a.region is None else Rect.parse(a.region)
-    with _open(a) as decoder, _progress("decoding") as progress:
-        decoded = decoder.decode(a.level, region, progress=progress)
-    if decoded.damage and (a.strict or (a.key and decoder.header.seal_table)):
-        raise SidelightError(decoded.damage)
-    if a.key and decoded.locked and not decoded.opened:
-        raise SidelightError(decoded.locked[0])
-    for lack in filter(None, (decoded.damage, *decoded.locked)):
-        _warn(a.source, lack)
-    write_picture(decoded.picture, a.output)
-
-
-def _select(a: argparse.Namespace) -> None:
-    with _open(a) as decoder:
-        found = segmentation.select(decoder, a.point[0], a.point[1], a.coarseness)
-        decoded = decoder.decode(0, found.box)
-    if decoded.damage:
-        _warn(a.source, decoded.damage)
-    picture, (y, x) = decoded.picture, np.indices(found.box[:1:-1], sparse=True)
-    pixels, inside = np.atleast_3d(picture.pixels), found.mask[y >> found.level, x >> found.level]
-    colours = pixels[..., : 1 if picture.channels < 3 else 3]
-    alpha = inside * (pixels[..., -1] if picture.channels % 2 == 0 else (1 << picture.bits) - 1)
-    cut_out = np.dstack([colours, alpha.astype(pixels.dtype)])
-    write_picture(Picture(cut_out, picture.icc_profile, picture.bits), a.output)
-    print(found.box)
-
-
-def _info(a: argparse.Namespace) -> None:
-    with _open(a) as decoder:
-        print(json.dumps(describe(decoder.file), indent=2))
-
-
-def _open(a: argparse.Namespace) -> Decoder:
-    return Decoder(
-        BytesIO(a.source.read_bytes()) if a.source.is_fifo() else a.source, a.threads, a.keys
-    )
-
-
 @contextmanager
-def _progress(doing: str) -> Iterator[ProgressCallback]:
-    """A bar, once the job has taken two seconds. Each pass of a search for a target restarts it."""
-    form, every = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}", 0.2 if sys.stderr.isatty() else 5
-    with tqdm(desc=doing, total=1, delay=2, mininterval=every, miniters=0, bar_format=form) as bar:
+def _progress_bar(label: str) -> Iterator[ProgressCallback]:
+    """Show a bar once the job has taken two seconds. Each pass of the encoder restarts it."""
+    with tqdm(
+        desc=label,
+        total=1,
+        delay=2,
+        mininterval=0.2 if sys.stderr.isatty() else 5,
+        miniters=0,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}",
+    ) as bar:
         yield lambda share: bar.update(share - bar.n)
 
 
 def _warn(source: Path, message: object) -> None:
     print(f"sidelight: warning: {source}: {message}", file=sys.stderr)
-
-
-def _count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and 0 < int(text) <= 256):
-        raise argparse.ArgumentTypeError(f'"{text}" is not a whole number from 1 to 256')
-    return int(text)
-
-
-def _point(text: str) -> tuple[int, int]:
-    try:
-        x, y = map(int, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f'"{text}" is not X,Y in whole pixels') from None
-    return x, y

@@ -1,4 +1,14 @@
-"""From a .lar file, or what there is of one, to the best picture that it holds."""
+"""Decodes any window of any level of a .lar file, or the best picture that is left of it.
+
+A decode has three steps:
+
+1. Walk down the pyramid to the tiles of the window, reading only their substreams and their
+   ancestors'. A tile without its texture layer is decoded from its flat layer alone.
+2. Conceal the tiles that could not be decoded, by enlarging the level above.
+3. Paste in the private regions that the keys open.
+
+A layer that is missing, damaged or locked is no error. The result says what it lacks.
+"""
 
 import os
 import warnings
@@ -10,28 +20,25 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sidelight.errors import SidelightError
-from sidelight.images.picture import MAX_PROFILE, Picture
-from sidelight.kernels import lar
+from sidelight.images.picture import MAX_PROFILE_BYTES, Picture
+from sidelight.kernels import lar as kernels
 from sidelight.kernels.lar import ColourTransform, LevelPatch, Pixels, SampleFormat
-from sidelight.keys import Keyring, LockedError, SealError
-from sidelight.keys.hierarchy import KeyAddress, rank_of
-from sidelight.lar import sealing
+from sidelight.keys.hierarchy import KeyAddress, Keyring
+from sidelight.keys.sealing import LockedError, SealError
+from sidelight.lar import upsampling
 from sidelight.lar.container import FormatError, LarContainer, LarSource
 from sidelight.lar.encoder import ProgressCallback, thread_count
-from sidelight.lar.layout import BATCH_PIXELS, LAYERS, TILE_SIDES, Tile
-from sidelight.lar.pyramid import part_above
-from sidelight.lar.sealing import SubstreamSealer
-from sidelight.lar.upsampling import REACH, enlarge
+from sidelight.lar.layout import BATCH_PIXELS, FLAT, TEXTURE, TILE_SIDES, Tile
+from sidelight.lar.pyramid import patch_above
+from sidelight.lar.sealing import SealedRegion, SubstreamSealer
 from sidelight.rect import Rect
 
-_ENLARGED_SIDE = 256  # of the pieces that are enlarged at once
-# Bytes for each pixel: of a tile's samples and its ancestors', of the kernel's work on one tile,
-# and of enlarging over a missing one.
-_PATCH_BYTES = 24
-_SCRATCH_BYTES = 28
-_ENLARGING_BYTES = 64
-_MOST_INFLATION = 1032  # of zlib's bytes
+_ENLARGED_SIDE = 256  # pixels of the blocks that are enlarged at once
+# The bytes that each pixel takes:
+_PATCH_BYTES = 24  # in a tile's samples and its ancestors'
+_SCRATCH_BYTES = 28  # in the kernel, while it works on one tile
+_ENLARGING_BYTES = 64  # while a missing tile is concealed
+_MAX_INFLATION = 1032  # bytes that zlib can make of one
 
 
 class DamageWarning(UserWarning):
@@ -40,33 +47,69 @@ class DamageWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
+    """A decoded picture, and what it lacks."""
+
     picture: Picture
     whole_from: int  # the finest level, down to the one asked for, whose layers were all there
-    damage: str | None  # what was missing, in words
-    opened: frozenset[KeyAddress] = frozenset()  # the seals that gave pixels
-    locked: tuple[str, ...] = ()  # in words, those that the keys did not reach
+    damage: str | None  # what was missing or damaged, in words
+    opened: frozenset[KeyAddress] = frozenset()  # the sealed parts that gave pixels
+    locked: tuple[str, ...] = ()  # the sealed parts that the keys did not cover, in words
+
+    def warn_if_incomplete(self) -> None:
+        """Give a DamageWarning, as from the caller's caller, if anything is damaged or locked."""
+        if self.damage:
+            warnings.warn(self.damage, DamageWarning, stacklevel=3)
+        elif self.locked:
+            warnings.warn(self.locked[0], DamageWarning, stacklevel=3)
 
 
 @dataclass
 class DecodeReport:
-    """What a decode had to do without, and the seals that it opened."""
+    """Collects what one decode had to do without, and the sealed parts that it opened."""
 
-    tiles: set[Tile] = field(default_factory=set)
+    incomplete_tiles: set[Tile] = field(default_factory=set)  # those that lack their own substream
     is_damaged: bool = False
-    errors: dict[str, SealError] = field(default_factory=dict)  # by their words
+    seal_errors: dict[str, SealError] = field(default_factory=dict)  # one for each text
     opened: set[KeyAddress] = field(default_factory=set)
+
+    def add_error(self, error: SealError) -> None:
+        self.seal_errors[str(error)] = error
 
 
 class _DecodedTile(NamedTuple):
-    patch: LevelPatch | None  # None without the tile's flat layer, or without all that is above it
-    is_whole: bool
+    """The outcome for one tile. Only a complete tile's children can be decoded."""
+
+    patch: LevelPatch | None  # None without the tile's flat layer, or without a complete parent
+    is_complete: bool
+
+
+_MISSING_TILE = _DecodedTile(None, is_complete=False)
+
+
+def decode(
+    source: LarSource | str | os.PathLike[str],
+    level: int = 0,
+    region: tuple[int, int, int, int] | None = None,
+    *,
+    threads: int | None = None,
+    keys: Keyring | None = None,
+) -> Picture:
+    """Decode a picture, or a region of it, at its size halved `level` times.
+
+    `region` is x, y, width and height in the pixels of level 0. If layers are missing, damaged or
+    not covered by `keys`, this gives a DamageWarning and the best picture that is left.
+    """
+    with Decoder(source, threads, keys) as decoder:
+        decoded = decoder.decode(level, region)
+    decoded.warn_if_incomplete()
+    return decoded.picture
 
 
 class Decoder:
-    """Decodes regions of one file, reading their bytes alone. Raises FormatError.
+    """Decodes regions of one file, and reads only the bytes that they need.
 
-    It takes a path, bytes, or a binary file that can seek. Several threads may share it. What is
-    encrypted is decoded as far as `keys` reach.
+    It takes a path, bytes, or a binary file that can seek, and raises FormatError unless the header
+    is intact. What is encrypted is decoded as far as `keys` allow. Several threads may share it.
     """
 
     def __init__(
@@ -75,14 +118,26 @@ class Decoder:
         threads: int | None = None,
         keys: Keyring | None = None,
     ) -> None:
-        with ExitStack() as opened:
+        with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
-                source = opened.enter_context(Path(source).open("rb", buffering=0))
+                source = stack.enter_context(Path(source).open("rb", buffering=0))
             self.file = LarContainer(source)
             self._sealer = SubstreamSealer(self.file, self.file.header, keys or Keyring())
-            self._opened = opened.pop_all()
-        self.header, self.layout = self.file.header, self.file.header.layout
-        self.seal_table, self._threads = self._sealer.seals, thread_count(threads)
+            self._open_files = stack.pop_all()
+        self.header = self.file.header
+        self.layout = self.header.layout
+        self.seal_table = self._sealer.table
+        self._threads = thread_count(threads)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the file, if the decoder was given a path."""
+        self._open_files.close()
 
     @property
     def width(self) -> int:
@@ -94,27 +149,15 @@ class Decoder:
 
     @property
     def levels(self) -> int:
-        """The last has one pixel."""
+        """The number of levels. The last has one pixel."""
         return self.layout.top_level + 1
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self._opened.close()
-
     def window(self, level: int, region: tuple[int, int, int, int] | None) -> Rect:
-        """The pixels of a level that cover a region, which is in the whole picture's pixels."""
-        if level not in range(self.layout.top_level + 1):
-            raise SidelightError(
-                f"level {level} is not one of this picture's: 0 to {self.layout.top_level}"
-            )
+        """Return the pixels of a level that cover a region of level 0, by default all of them."""
+        self.layout.check_level(level)
         if region is None:
             return self.layout.bounds(level)
-        return Rect(*region).clipped_to_picture(self.header.width, self.header.height).halved(level)
+        return Rect(*region).clipped_to_picture(self.width, self.height).halved(level)
 
     def decode(
         self,
@@ -124,213 +167,245 @@ class Decoder:
         as_stored: bool = False,
         progress: ProgressCallback | None = None,
     ) -> Decoded:
-        """`as_stored` gives a video frame's Y, Cb and Cr, and not RGB."""
-        form, lacks, window = self.header.form, DecodeReport(), self.window(level, region)
+        """Decode a region, which is given in the pixels of level 0, at a level.
+
+        With `as_stored`, a video frame comes as its Y, Cb and Cr, and not as RGB.
+        """
+        window = self.window(level, region)
+        form = self.header.form
         if as_stored and form.colour in (ColourTransform.BT601, ColourTransform.BT709):
             form = replace(form, colour=ColourTransform.PLAIN)
-        pixels = self._pixels(level, window, form, lacks, progress)
-        self._insert(level, window, as_stored, lacks, pixels)
-        profile = self.file.icc_profile() if self.header.profile_size else None
-        whole_from = max((tile.level + 1 for tile in lacks.tiles), default=level)
-        locked = tuple(own for own, error in lacks.errors.items() if isinstance(error, LockedError))
-        faults = [own for own in lacks.errors if own not in locked]
-        if lacks.is_damaged:
-            cut = f"it is cut short at {self.file.length} of {self.file.size} bytes"
-            faults.append(
-                f"{cut if self.file.length < self.file.size else 'some layers are damaged'}, so "
-                f"some of it is enlarged from as little as 1/{1 << whole_from} of its width"
-            )
-        if self.header.profile_size and profile is None:
-            faults.append("its ICC profile is lost")
-        picture = Picture(pixels, profile, self.header.bits)
-        return Decoded(
-            picture, whole_from, "; ".join(faults) or None, frozenset(lacks.opened), locked
-        )
+        report = DecodeReport()
+        pixels = self._decode_window(level, window, form, report, progress)
+        self._paste_regions(level, window, as_stored, report, into=pixels)
+        return self._result(pixels, level, report)
 
     def substreams_needed(self, level: int, region: Rect) -> list[int]:
-        """The numbers of all that a region needs, and that the keys reach."""
-        layout, seals, window = self.layout, self.seal_table, region.halved(level)
-        found = [
+        """Return the numbers of the substreams that a region needs and that the keys can open."""
+        window = region.halved(level)
+        numbers = [
             number
-            for tile in layout.tiles_needed(level, window)
-            for layer, number in enumerate(layout.tile_substreams(tile))
-            if not seals.covers(tile.level, layer)
-            or self._sealer.reaches(seals.layer_header, rank_of(tile.level, not layer))
+            for tile in self.layout.tiles_needed(level, window)
+            for layer, number in enumerate(self.layout.tile_substreams(tile))
+            if self._sealer.can_read_layer(tile.level, layer)
         ]
-        for insert, numbers in sealing.regions_in_window(self._sealer, level, window):
-            found += [
-                own for rank, own in numbers.items() if self._sealer.reaches(insert.header, rank)
-            ]
-        return sorted(found)
+        numbers += [
+            number
+            for sealed, substreams in self._sealer.regions_in(level, window)
+            for rank, number in substreams.items()
+            if self._sealer.can_open(sealed.header, rank)
+        ]
+        return sorted(numbers)
 
     def working_memory(self, level: int, region: Rect, width: int, height: int) -> int:
-        """Return the most bytes that one thread needs, beside the pixels that it returns, to decode
-        any window of this size within a region.
+        """Return the most bytes that one thread needs to decode a window of this size in a region.
+
+        The pixels that it returns are not counted.
         """
         side = self.layout.sides[level]
-        whole = self.layout.bounds(level)
-        tile = min(side, whole.width + 1) * min(side, whole.height + 1)
-        covered = min(width + 2 * side, whole.width + 1) * min(height + 2 * side, whole.height + 1)
-        covered = min(covered, tile * self.layout.grid(level, region.halved(level)).area)
-        enlarged = min(width, _ENLARGED_SIDE) * min(height, _ENLARGED_SIDE)
-        needed = _PATCH_BYTES * min(covered, max(BATCH_PIXELS, tile))
-        needed += max(_SCRATCH_BYTES * tile, _ENLARGING_BYTES * enlarged)
-        # Both layers of a tile are in hand, and one of them twice while it is checked.
-        needed += 3 * min(self.header.longest_layer, self.file.length)
-        needed += 3 * min(_MOST_INFLATION * self.header.profile_size, MAX_PROFILE)
-        private = [
-            4 * sum(len(self.file.span(number)) for number in numbers.values())
-            + 4 * insert.box.area
-            + (_PATCH_BYTES + _SCRATCH_BYTES) * min(insert.box.area, TILE_SIDES[-1] ** 2)
-            for insert, numbers in sealing.regions_in_window(
-                self._sealer, level, region.halved(level)
-            )
-            if self._sealer.reaches(insert.header, insert.pieces - 1)
-        ]
-        # One private region is still in hand while the next is opened.
-        return needed + sum(sorted(private)[-2:])
+        bounds = self.layout.bounds(level)
+        window = region.halved(level)
+        tile_pixels = min(side, bounds.width + 1) * min(side, bounds.height + 1)
+        covered_width = min(width + 2 * side, bounds.width + 1)
+        covered_height = min(height + 2 * side, bounds.height + 1)
+        tile_count = self.layout.grid(level, window).area
+        covered_pixels = min(covered_width * covered_height, tile_pixels * tile_count)
+        enlarged_pixels = min(width, _ENLARGED_SIDE) * min(height, _ENLARGED_SIDE)
+
+        patches = _PATCH_BYTES * min(covered_pixels, max(BATCH_PIXELS, tile_pixels))
+        scratch = max(_SCRATCH_BYTES * tile_pixels, _ENLARGING_BYTES * enlarged_pixels)
+        # Both layers of a tile are in memory, and one of them twice while it is checked.
+        substreams = 3 * min(self.header.max_substream_bytes, self.file.length)
+        profile = 3 * min(_MAX_INFLATION * self.header.profile_size, MAX_PROFILE_BYTES)
+        return patches + scratch + substreams + profile + self._regions_memory(level, window)
 
     def patches(
-        self, level: int, window: Rect, lacks: DecodeReport, flat_only: bool = False
+        self, level: int, window: Rect, report: DecodeReport, flat_only: bool = False
     ) -> Iterator[tuple[Rect, LevelPatch | None]]:
-        """Each tile of a window. Those that lack a substream of their own are noted."""
+        """Yield each tile of a window with its samples, or with None if it cannot be decoded.
+
+        With `flat_only`, the texture layer of this level is not read.
+        """
         layout = self.layout
-        levels = {number: self.header.level(number) for number in range(level, layout.top_level)}
+        parameters = {n: self.header.level_parameters(n) for n in range(level, layout.top_level)}
 
         def decode_tile(tile: Tile, parent: _DecodedTile) -> _DecodedTile:
-            if not parent.is_whole or parent.patch is None:
-                return _DecodedTile(None, False)
-            layers: list[bytes] = []
-            wanted = 1 if flat_only and tile.level == level else len(LAYERS)
-            for number in range(wanted):
-                if (layer := self._layer(tile, number, lacks)) is None:
-                    lacks.tiles.add(tile)
+            if not parent.is_complete or parent.patch is None:
+                return _MISSING_TILE
+            wanted = (FLAT,) if flat_only and tile.level == level else (FLAT, TEXTURE)
+            layers = []
+            for layer in wanted:
+                substream = self._read_layer(tile, layer, report)
+                if substream is None:
+                    report.incomplete_tiles.add(tile)
                     break
-                layers.append(layer)
+                layers.append(substream)
             if not layers:
-                return _DecodedTile(None, False)
-            above = part_above(layout, tile, parent.patch)
-            return _DecodedTile(
-                lar.decode(levels[tile.level], above, layers), tile not in lacks.tiles
-            )
+                return _MISSING_TILE
+            above = patch_above(layout, tile, parent.patch)
+            patch = kernels.decode(parameters[tile.level], above, layers)
+            return _DecodedTile(patch, is_complete=len(layers) == len(wanted))
 
-        tiles, top = layout.tiles_covering(level, window), _DecodedTile(self.header.top_patch, True)
-        for tile, made in layout.descend(tiles, top, decode_tile, self._threads):
-            yield layout.tile_rect(tile), made.patch
+        tiles = layout.tiles_covering(level, window)
+        top = _DecodedTile(self.header.top_patch, is_complete=True)
+        for tile, decoded in layout.descend(tiles, top, decode_tile, self._threads):
+            yield layout.tile_rect(tile), decoded.patch
 
-    def _layer(self, tile: Tile, layer: int, lacks: DecodeReport) -> bytes | None:
-        lock = self.seal_table.layer_header if self.seal_table.covers(tile.level, layer) else None
-        try:
-            if lock:  # without a key, it does not matter what is there
-                self._sealer.seal(lock, rank_of(tile.level, not layer))
-            if (data := self.file.substream(self.layout.tile_substreams(tile)[layer])) is None:
-                lacks.is_damaged = True
-            elif lock:
-                data = self._sealer.open_layer(tile, layer, data)
-                lacks.opened.add(lock.address)
-        except SealError as error:
-            lacks.errors[str(error)], data = error, None
-        return data
+    def _read_layer(self, tile: Tile, layer: int, report: DecodeReport) -> bytes | None:
+        """Return a tile's plain substream, or report why there is none."""
+        if self.seal_table.covers(tile.level, layer):
+            assert self.seal_table.layer_header
+            try:
+                substream = self._sealer.open_layer(tile, layer)
+            except SealError as error:
+                report.add_error(error)
+                return None
+            if substream is not None:
+                report.opened.add(self.seal_table.layer_header.address)
+        else:
+            substream = self.file.substream(self.layout.tile_substreams(tile)[layer])
+        if substream is None:
+            report.is_damaged = True
+        return substream
 
-    def _insert(
-        self, level: int, window: Rect, as_stored: bool, lacks: DecodeReport, into: Pixels
-    ) -> None:
-        for own in sealing.open_regions(self.file, self._sealer, level, window):
-            box, address = own.insert.box, own.insert.header.address
-            if own.error:
-                lacks.errors[str(own.error)] = own.error
-            if own.mask is None:
-                continue
-            inner = Decoder(own.file, self._threads)
-            form, outer = inner.header.form, self.header.form
-            if inner.header.seal_table or (
-                *inner.layout.bounds(0)[2:],
-                form.channels,
-                form.max_value,
-            ) != (
-                *box[2:],
-                outer.channels,
-                outer.max_value,
-            ):
-                raise FormatError(f"{address} does not fit its picture")
-            depth, placed = min(level, inner.layout.top_level), box.halved(level)
-            part, whole = placed.intersection(window), inner.layout.bounds(depth)
-            # At a coarse level the box may straddle one more pixel than the insert has.
-            x, y, width, height = part.relative_to(placed)
-            rows, columns = (
-                np.arange(at, at + size).clip(0, side - 1)
-                for at, size, side in ((y, height, whole.height), (x, width, whole.width))
-            )
-            needed = Rect.from_edges(
-                int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1
-            )
-            pixels = inner.decode(depth, needed.doubled(depth), as_stored=as_stored).picture.pixels
-            pixels = np.atleast_3d(pixels)[rows - needed.y][:, columns - needed.x]
-            own.mask.paste(pixels, into[part.relative_to(window).slices], part, level)
-            lacks.opened.add(address)
-
-    def _pixels(
+    def _decode_window(
         self,
         level: int,
         window: Rect,
         form: SampleFormat,
-        lacks: DecodeReport,
-        progress: ProgressCallback | None,
+        report: DecodeReport,
+        progress: ProgressCallback | None = None,
     ) -> Pixels:
+        """Return a window's pixels, without its private regions."""
         pixels = np.empty((window.height, window.width, form.channels), form.dtype)
-        holes, done = [], 0
-        for rect, patch in self.patches(level, window, lacks):
-            part = rect.intersection(window)
+        holes = []
+        decoded_area = 0
+        for tile_rect, patch in self.patches(level, window, report):
+            visible = tile_rect.intersection(window)
             if patch is None:
-                holes.append(part)
+                holes.append(visible)
                 continue
-            own = form.to_pixels(patch.samples[part.relative_to(rect).slices])
-            pixels[part.relative_to(window).slices] = own
-            done += part.area
+            samples = patch.samples[visible.relative_to(tile_rect).slices]
+            pixels[visible.relative_to(window).slices] = form.to_pixels(samples)
+            decoded_area += visible.area
             if progress:
-                progress(done / window.area)
+                progress(decoded_area / window.area)
         if holes:
-            self._fill(level, window, form, holes, pixels, lacks)
+            self._conceal(level, window, form, holes, report, into=pixels)
         return pixels
 
-    def _fill(
+    def _conceal(
         self,
         level: int,
         window: Rect,
         form: SampleFormat,
         holes: list[Rect],
+        report: DecodeReport,
         into: Pixels,
-        lacks: DecodeReport,
     ) -> None:
-        """Enlarge the level above, which is filled in the same way where it has holes too."""
-        left, top = min(hole.x for hole in holes), min(hole.y for hole in holes)
-        ends = max(hole.right for hole in holes), max(hole.bottom for hole in holes)
-        around = Rect.from_edges(left, top, *ends)
-        above = around.halved().grown(REACH).intersection(self.layout.bounds(level + 1))
-        coarse = self._pixels(level + 1, above, form, DecodeReport(opened=lacks.opened), None)
-        is_all = sum(hole.area for hole in holes) == around.area
-        areas = [around] if is_all else holes
-        for hole in (piece for area in areas for piece in area.tiles(_ENLARGED_SIDE)):
-            source = hole.halved().grown(REACH).intersection(above)
-            fine = enlarge(coarse[source.relative_to(above).slices], form.max_value)
-            into[hole.relative_to(window).slices] = fine[hole.relative_to(source.doubled()).slices]
+        """Fill holes from the level above, whose own holes are concealed in the same way."""
+        bounding_box = Rect.from_edges(
+            min(hole.x for hole in holes),
+            min(hole.y for hole in holes),
+            max(hole.right for hole in holes),
+            max(hole.bottom for hole in holes),
+        )
+        coarse_bounds = self.layout.bounds(level + 1)
+        coarse_window = bounding_box.halved().grown(upsampling.MARGIN).intersection(coarse_bounds)
+        # That window has a margin, and what the margin lacks is not reported.
+        coarse_report = DecodeReport(opened=report.opened)
+        coarse = self._decode_window(level + 1, coarse_window, form, coarse_report)
+        if sum(hole.area for hole in holes) == bounding_box.area:
+            holes = [bounding_box]
+        for hole in holes:
+            for block in hole.tiles(_ENLARGED_SIDE):
+                source = block.halved().grown(upsampling.MARGIN).intersection(coarse_window)
+                source_pixels = coarse[source.relative_to(coarse_window).slices]
+                enlarged = upsampling.enlarge(source_pixels, form.max_value)
+                block_pixels = enlarged[block.relative_to(source.doubled()).slices]
+                into[block.relative_to(window).slices] = block_pixels
+
+    def _paste_regions(
+        self, level: int, window: Rect, as_stored: bool, report: DecodeReport, into: Pixels
+    ) -> None:
+        for opened in self._sealer.open_regions(level, window):
+            if opened.error:
+                report.add_error(opened.error)
+            if opened.mask is None:
+                continue
+            box = opened.region.box.halved(level)
+            visible = box.intersection(window)
+            decoder = self._region_decoder(opened.region, opened.data)
+            pixels = _decode_clamped(decoder, level, visible.relative_to(box), as_stored)
+            opened.mask.paste(pixels, into[visible.relative_to(window).slices], visible, level)
+            report.opened.add(opened.region.header.address)
+
+    def _region_decoder(self, region: SealedRegion, data: bytes) -> "Decoder":
+        """Open a private region's .lar file, which must be plain and match its box and picture."""
+        decoder = Decoder(data, self._threads)
+        header = decoder.header
+        if (
+            header.seal_table
+            or (header.width, header.height) != (region.box.width, region.box.height)
+            or header.form.channels != self.header.form.channels
+            or header.bits != self.header.bits
+        ):
+            raise FormatError(f"{region.header.address} does not fit its picture")
+        return decoder
+
+    def _regions_memory(self, level: int, window: Rect) -> int:
+        """Return the most bytes that the private regions of a window take at once."""
+        sizes = []
+        for region, substreams in self._sealer.regions_in(level, window):
+            if self._sealer.can_open(region.header, region.section_count - 1):
+                coded_bytes = sum(len(self.file.span(number)) for number in substreams.values())
+                tile_pixels = min(region.box.area, TILE_SIDES[-1] ** 2)
+                tile_bytes = (_PATCH_BYTES + _SCRATCH_BYTES) * tile_pixels
+                sizes.append(4 * coded_bytes + 4 * region.box.area + tile_bytes)
+        # One region is still in memory while the next is opened.
+        return sum(sorted(sizes)[-2:])
+
+    def _result(self, pixels: Pixels, level: int, report: DecodeReport) -> Decoded:
+        whole_from = max((tile.level + 1 for tile in report.incomplete_tiles), default=level)
+        locked = []
+        damage = []
+        for text, error in report.seal_errors.items():
+            if isinstance(error, LockedError):
+                locked.append(text)
+            else:
+                damage.append(text)
+        if report.is_damaged:
+            cause = "some layers are damaged"
+            if self.file.length < self.file.size:
+                cause = f"it is cut short at {self.file.length} of {self.file.size} bytes"
+            damage.append(
+                f"{cause}, so some of it is enlarged from as little as 1/{1 << whole_from} of its "
+                "width"
+            )
+        profile = None
+        if self.header.profile_size:
+            profile = self.file.icc_profile()
+            if profile is None:
+                damage.append("its ICC profile is lost")
+        return Decoded(
+            picture=Picture(pixels, profile, self.header.bits),
+            whole_from=whole_from,
+            damage="; ".join(damage) or None,
+            opened=frozenset(report.opened),
+            locked=tuple(locked),
+        )
 
 
-def decode(
-    source: LarSource | str | os.PathLike[str],
-    level: int = 0,
-    region: tuple[int, int, int, int] | None = None,
-    *,
-    threads: int | None = None,
-    keys: Keyring | None = None,
-) -> Picture:
-    """A region, as x, y, width and height in the whole picture's pixels, halved `level` times.
+def _decode_clamped(decoder: Decoder, level: int, window: Rect, as_stored: bool) -> Pixels:
+    """Decode a window of a private region, repeating its last row and column beyond its edge.
 
-    If layers are missing or damaged, it gives a DamageWarning and the best picture that is left.
-    So it does where `keys` do not reach.
+    At a coarse level, a region's box may straddle one more pixel than the region's file has. The
+    file may also have fewer levels than the picture, and then its top level is used.
     """
-    with Decoder(source, threads, keys) as decoder:
-        decoded = decoder.decode(level, region)
-    if lack := decoded.damage or next(iter(decoded.locked), None):
-        warnings.warn(lack, DamageWarning, stacklevel=2)
-    return decoded.picture
+    level = min(level, decoder.layout.top_level)
+    bounds = decoder.layout.bounds(level)
+    rows = np.arange(window.y, window.bottom).clip(0, bounds.height - 1)
+    columns = np.arange(window.x, window.right).clip(0, bounds.width - 1)
+    needed = Rect.from_edges(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+    picture = decoder.decode(level, needed.doubled(level), as_stored=as_stored).picture
+    return np.atleast_3d(picture.pixels)[rows - needed.y][:, columns - needed.x]

@@ -1,4 +1,9 @@
-"""Selective encryption of a .lar file, by level, layer and region. After Babel, section 4.2.2."""
+"""Selective encryption of a still, by level, layer and region. After Babel, section 4.2.2.
+
+Private regions are cut out of the picture before it is encoded, so nothing public depends on their
+pixels. Layers are sealed after encoding, so a .lar file need not be encoded again for that.
+`sealing` has the format.
+"""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,69 +11,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sidelight.bitstream import BitWriter
 from sidelight.errors import SidelightError
 from sidelight.images.picture import Picture
-from sidelight.keys import Keyring
-from sidelight.keys.hierarchy import PICTURE_REGION, minute_of, rank_of
+from sidelight.keys.hierarchy import PICTURE_REGION, Keyring, minute_of
 from sidelight.keys.sealing import SealHeader
 from sidelight.lar.container import LarContainer, assemble
 from sidelight.lar.encoder import encode, encode_like
-from sidelight.lar.layout import LAYERS
+from sidelight.lar.layout import PyramidLayout
 from sidelight.lar.sealing import (
-    INSERT_GRID,
-    MOST_INSERTS,
+    MAX_SEALED_REGIONS,
+    REGION_ALIGNMENT_LEVEL,
     SealedRegion,
     SealTable,
     SubstreamSealer,
+    split_region,
 )
 from sidelight.rect import Rect
 from sidelight.regions import Region, RegionMask, rasterise_nonempty
 
-DEFAULT_CAMERA = "images"
-PUBLIC_PIXELS = 1 << 13  # at most, in the level that stays public by default
+DEFAULT_CAMERA = "images"  # in the key hierarchy, for stills that come from no camera
+_THUMBNAIL_PIXELS = 1 << 13  # at most, in the level that stays public by default
 
 
 class ExtractedRegion(NamedTuple):
-    """A region that has been taken out of the picture."""
+    """A private region that has been cut out of its picture and encoded, but not yet sealed."""
 
     name: str
     mask: RegionMask
     box: Rect  # from `box_around`
-    file: bytes  # of that box
-
-
-def box_around(mask: RegionMask, whole: Rect) -> Rect:
-    shift = INSERT_GRID.bit_length() - 1
-    return mask.box.doubled().halved(shift).doubled(shift).intersection(whole)
-
-
-def extract_regions(
-    picture: Picture, regions: Sequence[Region], code: Callable[[Picture], bytes]
-) -> tuple[Picture, Iterator[ExtractedRegion]]:
-    """The picture with its regions filled flat, and those, each coded as it is asked for."""
-    whole, public, masks = Rect(0, 0, picture.width, picture.height), picture.pixels.copy(), []
-    taken = np.zeros(whole.halved()[:1:-1], np.bool_)
-    for region in regions:
-        if region.follows_motion:
-            raise SidelightError("nothing moves in a still: give a rectangle, a polygon or a mask")
-        squares = rasterise_nonempty(region, picture.width, picture.height)
-        masks.append(RegionMask.from_squares(squares & ~taken))
-        taken |= squares
-        masks[-1].paste(1 << picture.bits - 1, public, whole)
-    if picture.channels % 2 == 0:
-        RegionMask.from_squares(taken).paste((1 << picture.bits) - 1, public[..., -1], whole)
-
-    def privates() -> Iterator[ExtractedRegion]:
-        for region, mask in zip(regions, masks, strict=True):
-            if mask.count:
-                own = public[(box := box_around(mask, whole)).slices].copy()
-                mask.paste(picture.pixels[box.slices], own, box)
-                yield ExtractedRegion(
-                    region.name, mask, box, code(Picture(own, None, picture.bits))
-                )
-
-    return Picture(public, picture.icc_profile, picture.bits), privates()
+    data: bytes  # a .lar file of that box
 
 
 def encrypt(
@@ -83,31 +54,86 @@ def encrypt(
     taken: float | None = None,
     **coding: Any,
 ) -> bytes:
-    """Seal what is finer than `public_level`; with `flat`, that level's texture too.
+    """Return a .lar file in which `regions`, and all levels finer than `public_level`, are sealed.
 
-    By default a thumbnail stays public, or with `regions`, all the rest of the picture. The keys
-    are those of `camera` at `taken`, in seconds since 1970. `coding` is for `encode`. A .lar file
-    is not coded again, and so takes neither regions nor that.
+    With `flat`, the texture of `public_level` is sealed too. By default only a thumbnail stays
+    public or, with `regions`, all the rest of the picture. The keys are those of `camera` at the
+    Unix time `taken`. `coding` holds options for `encode`. A source that is already a .lar file
+    is not encoded again, and so takes neither regions nor those options.
     """
-    hidden = [Region.parse(own) if isinstance(own, str) else own for own in regions]
+    parsed = [Region.parse(region) if isinstance(region, str) else region for region in regions]
     if isinstance(source, Picture):
-        public, later = extract_regions(
-            source, hidden, lambda own: encode_like(own, LarContainer(data).header)
-        )
+
+        def encode_region(picture: Picture) -> bytes:
+            return encode_like(picture, LarContainer(data).header)
+
+        public, lazy_regions = extract_regions(source, parsed, encode_region)
         data = encode(public, **coding)
-        privates = list(later)
-    elif hidden or coding:
+        extracted = list(lazy_regions)
+    elif parsed or coding:
         raise SidelightError("regions and a quality need the picture, and not a .lar file of it")
     else:
-        data, privates = source, []
-    how = {"flat": flat, "quadtree_only": quadtree_only}
-    return seal_file(data, keys, privates, public_level, camera=camera, taken=taken, **how)
+        data = source
+        extracted = []
+    return seal_file(
+        data,
+        keys,
+        extracted,
+        public_level,
+        camera=camera,
+        taken=taken,
+        flat=flat,
+        quadtree_only=quadtree_only,
+    )
+
+
+def box_around(mask: RegionMask, bounds: Rect) -> Rect:
+    """Return the aligned box, in pixels, that a region is encoded in."""
+    pixel_box = mask.box.doubled()
+    aligned = pixel_box.halved(REGION_ALIGNMENT_LEVEL).doubled(REGION_ALIGNMENT_LEVEL)
+    return aligned.intersection(bounds)
+
+
+def extract_regions(
+    picture: Picture, regions: Sequence[Region], encode_region: Callable[[Picture], bytes]
+) -> tuple[Picture, Iterator[ExtractedRegion]]:
+    """Return the picture with its regions filled with grey, and the regions.
+
+    A pixel belongs to the first region that covers it. The regions are encoded only as they are
+    iterated over, so their quality can follow from that of the public picture.
+    """
+    bounds = Rect(0, 0, picture.width, picture.height)
+    public = picture.pixels.copy()
+    grey = 1 << (picture.bits - 1)
+    covered = np.zeros((bounds.halved().height, bounds.halved().width), np.bool_)
+    masks = []
+    for region in regions:
+        if region.follows_motion:
+            raise SidelightError("nothing moves in a still: give a rectangle, a polygon or a mask")
+        squares = rasterise_nonempty(region, picture.width, picture.height)
+        mask = RegionMask.from_squares(squares & ~covered)
+        mask.paste(grey, public, bounds)
+        masks.append(mask)
+        covered |= squares
+    if picture.has_alpha:
+        RegionMask.from_squares(covered).paste(picture.max_value, public[..., -1], bounds)
+
+    def encoded_regions() -> Iterator[ExtractedRegion]:
+        for region, mask in zip(regions, masks, strict=True):
+            if mask.count:
+                box = box_around(mask, bounds)
+                pixels = public[box.slices].copy()
+                mask.paste(picture.pixels[box.slices], pixels, box)
+                data = encode_region(Picture(pixels, bits=picture.bits))
+                yield ExtractedRegion(region.name, mask, box, data)
+
+    return Picture(public, picture.icc_profile, picture.bits), encoded_regions()
 
 
 def seal_file(
     data: bytes,
     keys: Keyring,
-    privates: Sequence[ExtractedRegion],
+    regions: Sequence[ExtractedRegion],
     public_level: int | None,
     *,
     camera: str,
@@ -115,64 +141,63 @@ def seal_file(
     flat: bool = False,
     quadtree_only: bool = False,
 ) -> bytes:
-    file, key = LarContainer(data), keys.for_sealing(camera)
-    layout, minute = file.header.layout, minute_of(time.time() if taken is None else taken)
+    """Seal a plain .lar file's fine layers, and add its regions. The options are `encrypt`'s."""
+    file = LarContainer(data)
+    layout = file.header.layout
+    key = keys.for_sealing(camera)
+    minute = minute_of(time.time() if taken is None else taken)
     if file.header.seal_table:
         raise SidelightError("it is encrypted already")
     if public_level is None:
-        public_level = (
-            0 if privates else min(max(layout.level_for(PUBLIC_PIXELS), 1), layout.top_level)
-        )
-    if public_level not in range(layout.top_level + 1):
-        raise SidelightError(
-            f"level {public_level} is not one of this picture's: 0 to {layout.top_level}"
-        )
+        public_level = 0 if regions else _thumbnail_level(layout)
+    layout.check_level(public_level)
     if flat and quadtree_only:
         raise SidelightError(
             "a texture layer has no quadtree, so the cheap mode seals whole levels"
         )
-    if len(privates) > MOST_INSERTS:
-        raise SidelightError(f"a picture has at most {MOST_INSERTS} private regions")
-    if not ((layers := min(2 * public_level + flat, 2 * layout.top_level)) or privates):
+    if len(regions) > MAX_SEALED_REGIONS:
+        raise SidelightError(f"a picture has at most {MAX_SEALED_REGIONS} private regions")
+    sealed_layers = 2 * public_level
+    if flat and public_level < layout.top_level:
+        sealed_layers += 1
+    if not (sealed_layers or regions):
         raise SidelightError("that would leave all of it public")
-    pieces = [list(_pieces(own)) for own in privates]
-    inserts = tuple(
-        SealedRegion(SealHeader.new(key, own.name, minute), own.box, len(cut))
-        for own, cut in zip(privates, pieces, strict=True)
+
+    region_sections = [split_region(region.mask, region.data) for region in regions]
+    table = SealTable(
+        regions=tuple(
+            SealedRegion(SealHeader.new(key, region.name, minute), region.box, len(sections))
+            for region, sections in zip(regions, region_sections, strict=True)
+        ),
+        layer_header=SealHeader.new(key, PICTURE_REGION, minute) if sealed_layers else None,
+        sealed_layers=sealed_layers,
+        is_quadtree_only=quadtree_only,
     )
-    seals = SealTable(
-        SealHeader.new(key, PICTURE_REGION, minute) if layers else None,
-        layers,
-        quadtree_only,
-        inserts,
-    )
-    sealer = SubstreamSealer(file, header := seals.added_to(file.header), Keyring((key,)))
-    substreams = [b""] * layout.substream_count
-    for tile in layout.tiles_needed(0, layout.bounds(0)):
-        for layer, number in enumerate(layout.tile_substreams(tile)):
-            if (own := file.substream(number)) is None:
-                raise SidelightError("it is cut short or damaged")
-            substreams[number] = (
-                sealer.close_layer(tile, layer, own) if seals.covers(tile.level, layer) else own
-            )
-    for insert, cut in zip(inserts, pieces, strict=True):
-        substreams += [
-            sealer.close_piece(insert, len(cut) - 1 - n, own) for n, own in enumerate(cut)
-        ]
+    header = table.added_to(file.header)
+    sealer = SubstreamSealer(file, header, Keyring((key,)))
+    substreams = _seal_layers(file, sealer)
+    for region, sections in zip(table.regions, region_sections, strict=True):
+        ranks = reversed(range(region.section_count))
+        for rank, section in zip(ranks, sections, strict=True):
+            substreams.append(sealer.seal_section(region, rank, section))
     return assemble(header, file.icc_profile(), substreams)
 
 
-def _pieces(private: ExtractedRegion) -> Iterator[bytes]:
-    """Coarsest first. The first starts with the mask."""
-    out, file = BitWriter(), LarContainer(private.file)
-    private.mask.write(out)
-    layout, mask, ends = file.header.layout, out.finish(), {0: file.size}
-    for level in reversed(range(layout.top_level)):
-        for layer in range(len(LAYERS)):
-            ends[rank_of(level, not layer)] = file.span(
-                layout.layer_substreams(level, layer)[-1]
-            ).stop
-    start, at = len(mask).to_bytes(4) + mask, 0
-    for end in sorted(ends.values()):
-        yield start + private.file[at:end]
-        start, at = b"", end
+def _thumbnail_level(layout: PyramidLayout) -> int:
+    """Return the level that stays public by default. Even a small picture has level 0 sealed."""
+    return min(max(layout.level_for(_THUMBNAIL_PIXELS), 1), layout.top_level)
+
+
+def _seal_layers(file: LarContainer, sealer: SubstreamSealer) -> list[bytes]:
+    """Return the substreams of all tiles, sealed where the sealer's table says so."""
+    layout = file.header.layout
+    substreams = [b""] * layout.substream_count
+    for tile in layout.tiles_needed(0, layout.bounds(0)):
+        for layer, number in enumerate(layout.tile_substreams(tile)):
+            substream = file.substream(number)
+            if substream is None:
+                raise SidelightError("it is cut short or damaged")
+            if sealer.table.covers(tile.level, layer):
+                substream = sealer.seal_layer(tile, layer, substream)
+            substreams[number] = substream
+    return substreams

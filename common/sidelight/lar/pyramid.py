@@ -1,4 +1,8 @@
-"""A picture as the encoder sees it: the samples of every level."""
+"""The encoder's analysis of a picture: the samples of every level, and each level's quadtree.
+
+A node of a level's quadtree covers 4x4 of its pixels. The node is *split* if the picture's pixels
+under it differ by more than a threshold. Split nodes are the edges, and go in the flat layer.
+"""
 
 import enum
 from typing import Any
@@ -11,101 +15,117 @@ from sidelight.kernels.native import Flags
 from sidelight.lar.layout import PyramidLayout, Tile
 from sidelight.rect import Rect
 
-# Samples take 16 bytes a pixel, so level 0 is worked out again for each tile, and so is a level 1
-# that is larger than this.
-_KEPT_PIXELS = 1 << 20
-_PIECE = 256  # pixels a side, which stay in the processor's cache
+# Samples take 16 bytes a pixel, so level 0 is computed again for each tile, and so is a level 1
+# that has more pixels than this.
+_MAX_STORED_PIXELS = 1 << 20
+_BLOCK_SIDE = 256  # pixels of level 0 that are converted at once, and fit the processor's cache
+_BAND_PIXELS = 1 << 20  # that are searched for their extremes at once
+_LAB_SCALE = 2.55  # takes lightness to the scale of an 8-bit grey, and so of the threshold
+# Linear sRGB to XYZ, relative to the white of D65.
+_TO_XYZ = np.array(
+    [[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0178, 0.1095, 0.8727]], np.float32
+)
 
 
 class Pyramid:
+    """The samples of a picture at every level. `pixels` is (height, width, channels)."""
+
     def __init__(self, pixels: Pixels, form: SampleFormat, tile_side: int) -> None:
-        self.pixels, self.form = pixels, form
-        self.layout = layout = PyramidLayout(pixels.shape[1], pixels.shape[0], tile_side)
-        self._kept: dict[int, Samples] = {}
-        lowest = min(1 if layout.bounds(0).halved().area <= _KEPT_PIXELS else 2, layout.top_level)
-        whole = layout.bounds(lowest)
-        samples = np.empty((whole.height, whole.width, 4), np.int32)
-        for rect in whole.tiles(_PIECE >> lowest):
-            samples[rect.slices] = self.samples(lowest, rect)
-        for level in range(lowest, layout.top_level + 1):
-            self._kept[level] = samples = halve(samples) if level > lowest else samples
+        self.pixels = pixels
+        self.form = form
+        self.layout = PyramidLayout(pixels.shape[1], pixels.shape[0], tile_side)
+        self._stored: dict[int, Samples] = {}
+
+        stores_level_1 = self.layout.bounds(0).halved().area <= _MAX_STORED_PIXELS
+        finest = min(1 if stores_level_1 else 2, self.layout.top_level)
+        bounds = self.layout.bounds(finest)
+        samples = np.empty((bounds.height, bounds.width, 4), np.int32)
+        for block in bounds.tiles(_BLOCK_SIDE >> finest):
+            samples[block.slices] = self.samples(finest, block)
+        self._stored[finest] = samples
+        for level in range(finest + 1, self.layout.top_level + 1):
+            self._stored[level] = halve(self._stored[level - 1])
 
     def samples(self, level: int, rect: Rect) -> Samples:
-        """A new array."""
-        if level in self._kept:
-            return self._kept[level][rect.slices].copy()
+        """Return part of a level, as a new array."""
+        if level in self._stored:
+            return self._stored[level][rect.slices].copy()
         samples = self.form.to_samples(self.pixels[rect.doubled(level).slices])
         for _ in range(level):
             samples = halve(samples)
         return samples
 
 
-def part_above(layout: PyramidLayout, tile: Tile, parent: LevelPatch) -> LevelPatch:
-    """What a tile is coded from, out of its parent's patch."""
+def patch_above(layout: PyramidLayout, tile: Tile, parent: LevelPatch) -> LevelPatch:
+    """Return the part of its parent's patch that a tile is predicted from."""
     rect = layout.tile_rect(tile).halved().relative_to(layout.tile_rect(layout.parent(tile)))
     return LevelPatch(parent.samples[rect.slices], parent.split[rect.halved(2).slices])
 
 
-# MERGED: The quadtree: a node is split if the pixels under it differ by more than a threshold.
-
-_STRIP_PIXELS = 1 << 20
-_LAB_SCALE = 2.55  # takes lightness to the scale of an 8-bit grey, and so of the threshold
-# Linear sRGB to XYZ, as shares of the white of D65.
-_TO_XYZ = np.array(
-    [[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0178, 0.1095, 0.8727]], np.float32
-)
-
-
 class Criterion(enum.StrEnum):
-    GRADIENT = "gradient"  # the greatest value less the least, in any channel
+    """How the quadtree measures the difference between the pixels under a node."""
+
+    GRADIENT = "gradient"  # the maximum less the minimum, in any channel
     CIELAB = "cielab"  # the length of those differences in L*, a* and b*; slower
 
 
-def partition(
-    pixels: Pixels, most: int, levels: int, threshold: int, criterion: Criterion
+def split_flags(
+    pixels: Pixels, max_value: int, levels: int, threshold: int, criterion: Criterion
 ) -> list[Flags]:
-    """For each level, whether each of its 4x4 squares is split."""
-    rows = 4 * max(_STRIP_PIXELS // 4 // pixels.shape[1], 1)
-    highs, lows = [], []
-    for at in range(0, len(pixels), rows):
-        strip = pixels[at : at + rows]
-        values = _cielab(strip, most) if criterion is Criterion.CIELAB else strip
-        highs.append(_by_square(values, np.maximum))
-        lows.append(_by_square(values, np.minimum))
-    high, low, splits = np.concatenate(highs, axis=1), np.concatenate(lows, axis=1), []
-    for _ in range(levels):
-        spans = high - low
+    """Return, for each level, whether each node of its quadtree is split."""
+    band_rows = 4 * max(_BAND_PIXELS // 4 // pixels.shape[1], 1)
+    band_maxima = []
+    band_minima = []
+    for y in range(0, len(pixels), band_rows):
+        band = pixels[y : y + band_rows]
         if criterion is Criterion.CIELAB:
-            splits.append(np.linalg.norm(spans, axis=0) * (most / 255) > threshold)
+            band = _to_cielab(band, max_value)
+        band_maxima.append(_node_extremes(band, np.maximum))
+        band_minima.append(_node_extremes(band, np.minimum))
+    maxima = np.concatenate(band_maxima, axis=1)
+    minima = np.concatenate(band_minima, axis=1)
+
+    splits = []
+    for _ in range(levels):
+        ranges = maxima - minima
+        if criterion is Criterion.CIELAB:
+            difference = np.linalg.norm(ranges, axis=0) * (max_value / 255)
         else:
-            splits.append(spans.max(axis=0) > threshold)
-        high, low = _halved(high, np.maximum), _halved(low, np.minimum)
+            difference = ranges.max(axis=0)
+        splits.append(difference > threshold)
+        maxima = _parent_extremes(maxima, np.maximum)
+        minima = _parent_extremes(minima, np.minimum)
     return splits
 
 
-def _by_square(values: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
-    """From (height, width, channels) to (channels, height / 4, width / 4)."""
-    rows = _paired(_paired(values, extreme), extreme)
-    return _paired(_paired(rows.transpose(1, 2, 0).copy(), extreme), extreme).transpose(1, 2, 0)
+def _node_extremes(values: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
+    """Reduce (height, width, channels) to (channels, height / 4, width / 4)."""
+    rows = _reduce_pairs(_reduce_pairs(values, extreme), extreme)
+    columns_first = rows.transpose(1, 2, 0).copy()
+    return _reduce_pairs(_reduce_pairs(columns_first, extreme), extreme).transpose(1, 2, 0)
 
 
-def _halved(planes: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
-    return _paired(_paired(planes.T, extreme).swapaxes(0, 1), extreme).transpose(2, 0, 1)
+def _parent_extremes(planes: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
+    """Reduce (channels, rows, columns) to (channels, rows / 2, columns / 2)."""
+    rows_first = _reduce_pairs(planes.T, extreme).swapaxes(0, 1)
+    return _reduce_pairs(rows_first, extreme).transpose(2, 0, 1)
 
 
-def _paired(values: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
-    """Halves the first axis."""
-    even, odd = values[::2].copy("K"), values[1::2]
+def _reduce_pairs(values: NDArray[Any], extreme: np.ufunc) -> NDArray[Any]:
+    """Halve the first axis, rounding up, by taking the extreme of each pair."""
+    even = values[::2].copy("K")
+    odd = values[1::2]
     extreme(even[: len(odd)], odd, out=even[: len(odd)])
     return even
 
 
-def _cielab(pixels: Pixels, most: int) -> NDArray[np.float32]:
-    """Takes the pixels for sRGB. Alpha stays, as a fourth channel."""
-    shares = np.arange(most + 1, dtype=np.float32) / most
-    linear = np.where(shares > 0.04045, ((shares + 0.055) / 1.055) ** 2.4, shares / 12.92)
+def _to_cielab(pixels: Pixels, max_value: int) -> NDArray[np.float32]:
+    """Convert pixels, which are assumed to be sRGB. Alpha stays, as a fourth channel."""
+    encoded = np.arange(max_value + 1, dtype=np.float32) / max_value
+    to_linear = np.where(encoded > 0.04045, ((encoded + 0.055) / 1.055) ** 2.4, encoded / 12.92)
     colours = 3 if pixels.shape[2] > 2 else 1
-    light = np.broadcast_to(linear[pixels[..., :colours]], (*pixels.shape[:2], 3)) @ _TO_XYZ.T
-    x, y, z = np.moveaxis(np.where(light > 0.008856, np.cbrt(light), 7.787 * light + 4 / 29), 2, 0)
-    lab = _LAB_SCALE * np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=2)
-    return np.concatenate([lab, pixels[..., colours:] * (255 / most)], axis=2, dtype=np.float32)
+    xyz = np.broadcast_to(to_linear[pixels[..., :colours]], (*pixels.shape[:2], 3)) @ _TO_XYZ.T
+    x, y, z = np.moveaxis(np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 4 / 29), 2, 0)
+    cielab = _LAB_SCALE * np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=2)
+    alpha = pixels[..., colours:] * (255 / max_value)
+    return np.concatenate([cielab, alpha], axis=2, dtype=np.float32)

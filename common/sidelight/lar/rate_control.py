@@ -1,131 +1,191 @@
-"""What a step will cost in bits and in error, if prediction errors follow Laplace's law.
+"""Finds the quantiser step that meets a target size or error, in few encoding passes.
 
-After Babel, section 3.3. One law for a whole level fits poorly, as edges and sky share it, so each
-4x4 group of details has its own scale here. All is in units where the transform is orthonormal.
+A model predicts the bits and the squared error at any step, and gives the first step to try. Each
+pass then corrects the model, until the result is within a tolerance below the target.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidelight.lar.pyramid import Pyramid
 
-_TILES = 12  # looked at in each level
-_LEVELS = 5  # the others hold under a thousandth of the details
-_ZERO_BIN = 0.68  # how far it reaches, in steps, once bits have been traded against error
-_BITS_LEFT = 0.8  # the coder's predictions are better than the one here
-_SCALES = np.geomspace(2.0**-4, 2.0**22, 131)
+_Reals: TypeAlias = NDArray[np.floating]
+
+_SAMPLED_TILES = 12  # in each level
+_SAMPLED_LEVELS = 5  # the higher ones hold under a thousandth of the details
+_GOLDEN_RATIO = 0.618034  # its multiples spread the sampled tiles evenly
+_DETAILS_PER_PIXEL = 0.75  # a block of four pixels has three details
+_DEAD_ZONE = 0.68  # steps that the zero bin reaches, once bits have been traded against error
+_RATE_CORRECTION = 0.8  # the encoder's predictions are better than the one that is modelled here
+_SCALES = np.geomspace(2.0**-4, 2.0**22, 131)  # of the Laplacians in the mixture
+
+_MAX_PASSES = 12
+_BISECTIONS = 24  # to invert a model
 
 
 class LaplacianModel:
+    """Predicts bits and error from a step, if prediction errors follow Laplace's law.
+
+    After Babel, section 3.3. One law for a whole level fits poorly, as edges and sky share it, so
+    each 4x4 group of details has its own scale here. All is in units where the transform is
+    orthonormal. `weights` is the squared error in the picture that an error of 1 in each colour
+    component makes.
+    """
+
     def __init__(self, pyramid: Pyramid, weights: Sequence[float]) -> None:
-        """`weights` is the squared error in the picture that an error of 1 in each colour makes."""
-        layout, self._counts = pyramid.layout, np.zeros(len(_SCALES))
-        for level in range(min(layout.top_level, _LEVELS)):
-            tiles = layout.tiles_covering(level, layout.bounds(level))
-            chosen = {tiles[int(n * 0.618034 % 1 * len(tiles))] for n in range(_TILES)}
+        layout = pyramid.layout
+        self._detail_counts = np.zeros(len(_SCALES))  # how many details have each scale
+        for level in range(min(layout.top_level, _SAMPLED_LEVELS)):
+            bounds = layout.bounds(level)
+            tiles = layout.tiles_covering(level, bounds)
+            sampled = {
+                tiles[int(n * _GOLDEN_RATIO % 1 * len(tiles))] for n in range(_SAMPLED_TILES)
+            }
             gain = np.sqrt(weights) * 2 ** (level - pyramid.form.fraction)
-            found = np.zeros(len(_SCALES))
-            for tile in chosen:
+            histogram = np.zeros(len(_SCALES))
+            for tile in sampled:
                 samples = pyramid.samples(level, layout.tile_rect(tile))[..., : len(weights)]
-                places = np.searchsorted(_SCALES[:-1], _local_scales(samples) * gain)
-                found += np.bincount(places.ravel(), minlength=len(_SCALES))
-            self._counts += found / found.sum() * 0.75 * layout.bounds(level).area * len(weights)
+                bins = np.searchsorted(_SCALES[:-1], _local_scales(samples) * gain)
+                histogram += np.bincount(bins.ravel(), minlength=len(_SCALES))
+            shares = histogram / histogram.sum()
+            self._detail_counts += shares * _DETAILS_PER_PIXEL * bounds.area * len(weights)
 
     def bits(self, step: float) -> float:
-        sent = np.exp(-_ZERO_BIN * step / _SCALES)
-        further = np.exp(-step / _SCALES)
-        each = _entropy(sent) + sent * (1 + _entropy(further) / -np.expm1(-step / _SCALES))
-        return _BITS_LEFT * float(self._counts @ each)
+        p_nonzero = np.exp(-_DEAD_ZONE * step / _SCALES)
+        p_next_bin = np.exp(-step / _SCALES)
+        # A detail that is not zero has a sign, and a magnitude with a geometric distribution.
+        magnitude_bits = _binary_entropy(p_next_bin) / -np.expm1(-step / _SCALES)
+        bits_per_detail = _binary_entropy(p_nonzero) + p_nonzero * (1 + magnitude_bits)
+        return _RATE_CORRECTION * float(self._detail_counts @ bits_per_detail)
 
     def squared_error(self, step: float) -> float:
-        b = np.minimum(_SCALES, 100 * step)  # beyond this the error is uniform, and digits cancel
-        edge = _ZERO_BIN * step
+        # At larger scales the error is uniform anyway, and the terms below would cancel.
+        scales = np.minimum(_SCALES, 100 * step)
+        edge = _DEAD_ZONE * step
 
-        def second_moment(start: float) -> np.ndarray:
-            """Of an exponential variable that begins at `start`."""
-            return (start + b) ** 2 + b**2  # type: ignore[no-any-return]
+        def second_moment(start: float) -> _Reals:
+            """Return that of an exponential variable that begins at `start`."""
+            return np.asarray((start + scales) ** 2 + scales**2)
 
-        sent, further = np.exp(-edge / b), np.exp(-step / b)
-        in_a_bin = (second_moment(edge - step) - further * second_moment(edge)) / (1 - further)
-        return float(self._counts @ (second_moment(0) + sent * (in_a_bin - second_moment(edge))))
-
-
-def _entropy(chance: np.ndarray) -> np.ndarray:
-    both = np.clip([chance, 1 - chance], 1e-300, 1)
-    return -(both * np.log2(both)).sum(axis=0)  # type: ignore[no-any-return]
+        p_nonzero = np.exp(-edge / scales)
+        p_next_bin = np.exp(-step / scales)
+        in_bin = (second_moment(edge - step) - p_next_bin * second_moment(edge)) / (1 - p_next_bin)
+        error_per_detail = second_moment(0) + p_nonzero * (in_bin - second_moment(edge))
+        return float(self._detail_counts @ error_per_detail)
 
 
-def _local_scales(samples: np.ndarray) -> np.ndarray:
-    """The mean size of each kind of detail, less a slope that its parents would predict."""
+def _binary_entropy(probability: _Reals) -> _Reals:
+    outcomes = np.clip([probability, 1 - probability], 1e-300, 1)
+    return np.asarray(-(outcomes * np.log2(outcomes)).sum(axis=0))
+
+
+def _local_scales(samples: NDArray[np.int32]) -> _Reals:
+    """Return the mean magnitude of each kind of detail in each 4x4 group of blocks.
+
+    The slope that a block's parents would predict is taken off first.
+    """
     padding = [(2, -side % 8 + 2) for side in samples.shape[:2]]
     padded = np.pad(samples.astype(np.float32), [*padding, (0, 0)], "edge")
-    a, b, c, d = (padded[y::2, x::2] for y, x in ((0, 0), (1, 1), (0, 1), (1, 0)))
-    mean, inner = (a + b + c + d) / 4, np.s_[1:-1, 1:-1]
-    x, y = (mean[1:-1, :-2] - mean[1:-1, 2:]) / 4, (mean[:-2, 1:-1] - mean[2:, 1:-1]) / 4
-    gradients = ((a - b)[inner] - y - x) * 0.5**0.5, ((c - d)[inner] - y + x) * 0.5**0.5
-    sizes = np.abs([*gradients, (a + b - c - d)[inner] / 2])
-    kinds, rows, columns, colours = sizes.shape
-    return np.asarray(
-        sizes.reshape(kinds, rows // 4, 4, columns // 4, 4, colours).sum(2).sum(3) / 16
-    )
+    top_left = padded[0::2, 0::2]
+    top_right = padded[0::2, 1::2]
+    bottom_left = padded[1::2, 0::2]
+    bottom_right = padded[1::2, 1::2]
+    parents = (top_left + bottom_right + top_right + bottom_left) / 4
+    slope_x = (parents[1:-1, :-2] - parents[1:-1, 2:]) / 4
+    slope_y = (parents[:-2, 1:-1] - parents[2:, 1:-1]) / 4
+    inner = np.s_[1:-1, 1:-1]
+    first_gradient = ((top_left - bottom_right)[inner] - slope_y - slope_x) * 0.5**0.5
+    second_gradient = ((top_right - bottom_left)[inner] - slope_y + slope_x) * 0.5**0.5
+    between_diagonals = (top_left + bottom_right - top_right - bottom_left)[inner] / 2
+    magnitudes = np.abs([first_gradient, second_gradient, between_diagonals])
+    kinds, rows, columns, colours = magnitudes.shape
+    groups = magnitudes.reshape(kinds, rows // 4, 4, columns // 4, 4, colours)
+    return np.asarray(groups.sum(2).sum(3) / 16)
 
 
-# MERGED: Finds the step that gives a size or an error, in as few trials as a model allows.
+class EncodingPass(NamedTuple):
+    """A file, and its measure: whichever of its size and its squared error has a limit."""
 
-T = TypeVar("T")
-
-_MOST_TRIALS = 12
-
-
-def step_for(model: Callable[[float], float], goal: float, low: float, high: float) -> float:
-    """Where a model that only rises or only falls comes closest to the goal."""
-    rises = model(high) > model(low)
-    for _ in range(24):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if (model(middle) < goal) == rises else (low, middle)
-    return math.sqrt(low * high)
+    measure: float
+    data: bytes
 
 
-def search(
-    trial: Callable[[float], tuple[float, T]],
+class _StepMeasure(NamedTuple):
+    """A step that was tried, and the measure that it gave."""
+
+    step: float
+    measure: float
+
+
+def search_step(
+    encode: Callable[[float], EncodingPass],
     model: Callable[[float], float],
+    *,
     limit: float,
     tolerance: float,
-    steps: tuple[float, float],
-) -> tuple[float, T]:
-    """The trial whose figure is nearest under the limit; if none is under it, the least.
+    step_for_min: float,
+    step_for_max: float,
+) -> EncodingPass:
+    """Return the pass whose measure is nearest under the limit or, if none is under, the lowest.
 
-    `steps` are those that give the least figure and the greatest. Each trial's figure corrects the
-    model, until two lie on either side of the limit, and then the search closes in between them.
+    `model` predicts the measure from the step. The search keeps between the steps that give the
+    minimum and the maximum measure. Each pass corrects the model, until two lie on either side of
+    the limit, and then the search interpolates between them.
     """
-    goal, bounds = limit * (1 - tolerance / 2), sorted(steps)
-    step = step_for(model, goal, *bounds)
-    under: tuple[float, float] | None = None  # the last step on each side, with its figure
-    over: tuple[float, float] | None = None
-    best: tuple[float, T] | None = None
-    for count in range(1, _MOST_TRIALS + 1):
-        figure, result = trial(step)
-        if best is None or _rank(figure, limit) < _rank(best[0], limit):
-            best = figure, result
-        at_end = math.isclose(step, steps[figure <= limit], rel_tol=1e-3)
-        if at_end or limit * (1 - tolerance) <= figure <= limit:
+    goal = limit * (1 - tolerance / 2)
+    finest, coarsest = sorted((step_for_min, step_for_max))
+
+    def badness(measure: float) -> tuple[bool, float]:
+        return measure > limit, abs(measure - limit)
+
+    step = _invert(model, goal, finest, coarsest)
+    best: EncodingPass | None = None
+    under: _StepMeasure | None = None  # the latest pass on each side of the limit
+    over: _StepMeasure | None = None
+    for count in range(1, _MAX_PASSES + 1):
+        result = encode(step)
+        if best is None or badness(result.measure) < badness(best.measure):
+            best = result
+        is_under = result.measure <= limit
+        last_resort = step_for_max if is_under else step_for_min
+        is_close_enough = is_under and result.measure >= limit * (1 - tolerance)
+        if is_close_enough or math.isclose(step, last_resort, rel_tol=1e-3):
             break
-        figure = max(figure, goal / 1e3)
-        under, over = ((step, figure), over) if figure <= limit else (under, (step, figure))
-        if under and over:
-            share = math.log(goal / under[1]) / math.log(over[1] / under[1])
-            step = under[0] * (over[0] / under[0]) ** min(max(share, 0.1), 0.9)
-        elif count < _MOST_TRIALS - 2:
-            # A model that keeps falling short is pushed harder each time.
-            step = step_for(model, model(step) * (goal / figure) ** max(count - 1, 1), *bounds)
+
+        measure = max(result.measure, goal / 1e3)  # it is divided by, and may be zero
+        if is_under:
+            under = _StepMeasure(step, measure)
         else:
-            step = steps[under is not None]
+            over = _StepMeasure(step, measure)
+        if under and over:
+            step = _interpolate(under, over, goal)
+        elif count < _MAX_PASSES - 2:
+            # A model that keeps falling short is corrected more strongly each time.
+            correction = (goal / measure) ** max(count - 1, 1)
+            step = _invert(model, model(step) * correction, finest, coarsest)
+        else:
+            step = last_resort
     assert best is not None
     return best
 
 
-def _rank(figure: float, limit: float) -> tuple[bool, float]:
-    return figure > limit, abs(figure - limit)
+def _invert(model: Callable[[float], float], goal: float, low: float, high: float) -> float:
+    """Return the step between two others at which a monotonic model comes closest to the goal."""
+    rises = model(high) > model(low)
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        if (model(middle) < goal) == rises:
+            low = middle
+        else:
+            high = middle
+    return math.sqrt(low * high)
+
+
+def _interpolate(under: _StepMeasure, over: _StepMeasure, goal: float) -> float:
+    """Return a step between two, on logarithmic scales, and not too near to either."""
+    share = math.log(goal / under.measure) / math.log(over.measure / under.measure)
+    return float(under.step * (over.step / under.step) ** min(max(share, 0.1), 0.9))

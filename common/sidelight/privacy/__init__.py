@@ -1,1 +1,1 @@
-"""Private regions: their shapes, their sealed layer of video, and putting their pixels back."""
+"""The sealed layer of video: the encrypted pixels of private regions, and their restoration."""

@@ -1,4 +1,4 @@
-"""`sidelight open`."""
+"""The `sidelight open` command, which restores the private regions of a clip or a still."""
 
 import argparse
 from collections import Counter, defaultdict
@@ -11,87 +11,107 @@ from sidelight import lar
 from sidelight.errors import SidelightError
 from sidelight.files import atomic_write, check_output_path
 from sidelight.keys import Keyring, LockedError, SealError, read_keys
-from sidelight.keys.hierarchy import KeyAddress, start_of_minute
+from sidelight.keys.hierarchy import KeyAddress, format_minutes
 from sidelight.lar.container import MAGIC
 from sidelight.media.frame import Frame
-from sidelight.privacy import mp4
+from sidelight.privacy.mp4 import restored_frames, write_mp4
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
     parser.epilog = (
-        "A layer that does not open gives no pixels. The rest is written, and the status is 1."
+        "A region that your keys do not cover stays hidden. So does one that is damaged or was "
+        "altered: the rest is still written, and the exit status is 1."
     )
-    add("source", type=Path, metavar="IN", help="clip.mp4 or file.lar, as the server gives them")
-    add("output", type=Path, metavar="OUT", help=".mp4 for a clip; .png and the like for a still")
-    add(
+    parser.add_argument(
+        "source", type=Path, metavar="IN", help="an .mp4 clip or a .lar still from the server"
+    )
+    parser.add_argument(
+        "output",
+        type=Path,
+        metavar="OUT",
+        help="the file to write: .mp4 for a clip; .png, .jpg or another image type for a still",
+    )
+    parser.add_argument(
         "--key",
         type=Path,
         action="append",
         required=True,
         metavar="FILE",
-        help="may be given again",
+        help="a key file or a grant; repeat the flag to give several",
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    source, output, keys = arguments.source, arguments.output, read_keys(*arguments.key)
+    source = arguments.source
+    output = arguments.output
+    keys = read_keys(*arguments.key)
     check_output_path(output, source, *arguments.key)
     with source.open("rb") as file:
         is_still = file.read(len(MAGIC)) == MAGIC
+    open_source = _open_still if is_still else _open_clip
     try:
-        tally = (_open_still if is_still else _open_clip)(source, output, keys)
+        report = open_source(source, output, keys)
     except SidelightError as error:
         raise SidelightError(f"{source}: {error}") from error
-    for line in tally.lines():
+    for line in report.lines():
         print(line)
-    if tally.faults:
-        raise SidelightError(f"{source}: {next(iter(tally.faults))}. {output} has all the rest")
+    if report.failures:
+        first_failure = next(iter(report.failures))
+        raise SidelightError(f"{source}: {first_failure}. {output} has all the rest")
     return 0
 
 
 class _OpenReport:
-    """A lock's camera and time are sealed with it, so they are reported for the reader to check."""
+    """Collects what was opened, what stayed locked and what failed.
+
+    A region's camera and time are authenticated with its pixels. They are printed so that the
+    user can check that the footage is what it claims to be.
+    """
 
     def __init__(self) -> None:
-        self.faults: Counter[str] = Counter()
-        self._locked: list[str] = []
-        self._minutes: dict[tuple[str, str], set[int]] = defaultdict(set)
+        self.failures: Counter[str] = Counter()  # the number of pictures, by error text
+        self._first_locked: str | None = None
+        self._opened_minutes: dict[tuple[str, str], set[int]] = defaultdict(set)
 
-    def note(self, opened: Iterable[KeyAddress], errors: Iterable[SealError]) -> None:
+    def add(self, opened: Iterable[KeyAddress], errors: Iterable[SealError]) -> None:
+        """Count the outcome for one picture."""
         for address in opened:
-            self._minutes[address.camera, address.region].add(address.minute)
+            self._opened_minutes[address.camera, address.region].add(address.minute)
         for error in errors:
             if not isinstance(error, LockedError):
-                self.faults[str(error)] += 1
-            elif str(error) not in self._locked:
-                self._locked.append(str(error))
+                self.failures[str(error)] += 1
+            elif self._first_locked is None:
+                self._first_locked = str(error)
 
-    def check(self) -> None:
-        if not self._minutes:
-            raise SidelightError([*self.faults, *self._locked, "it has no sealed layer"][0])
+    def check_any_opened(self) -> None:
+        """Raise the most serious cause if no region was opened at all."""
+        if self._opened_minutes:
+            return
+        if self.failures:
+            raise SidelightError(next(iter(self.failures)))
+        raise SidelightError(self._first_locked or "it has no sealed layer")
 
     def lines(self) -> Iterator[str]:
-        for (camera, region), minutes in self._minutes.items():
-            ends = map(start_of_minute, (min(minutes), max(minutes) + 1))
-            yield 'opened "{}" of {}, {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC'.format(
-                region, camera, *ends
-            )
-        if self._locked:
-            yield f"some stays sealed: {self._locked[0]}"
-        yield from (f"failed, in {count} pictures: {cause}" for cause, count in self.faults.items())
+        for (camera, region), minutes in self._opened_minutes.items():
+            span = range(min(minutes), max(minutes) + 1)
+            yield f'opened "{region}" of {camera}, {format_minutes(span)}'
+        if self._first_locked:
+            yield f"some stays sealed: {self._first_locked}"
+        for cause, count in self.failures.items():
+            yield f"failed, in {count} pictures: {cause}"
 
 
 def _open_still(source: Path, output: Path, keys: Keyring) -> _OpenReport:
     with lar.Decoder(source, keys=keys) as decoder:
-        decoded, tally = decoder.decode(), _OpenReport()
-    tally.note(
-        decoded.opened,
-        [*map(LockedError, decoded.locked), *map(SealError, filter(None, [decoded.damage]))],
-    )
-    tally.check()
+        decoded = decoder.decode()
+    errors: list[SealError] = [LockedError(cause) for cause in decoded.locked]
+    if decoded.damage:
+        errors.append(SealError(decoded.damage))
+    report = _OpenReport()
+    report.add(decoded.opened, errors)
+    report.check_any_opened()
     lar.write_picture(decoded.picture, output)
-    return tally
+    return report
 
 
 def _open_clip(source: Path, output: Path, keys: Keyring) -> _OpenReport:
@@ -99,14 +119,14 @@ def _open_clip(source: Path, output: Path, keys: Keyring) -> _OpenReport:
         raise SidelightError(
             f"it is not a LAR still, and a clip is written as .mp4, not {output.name}"
         )
-    tally = _OpenReport()
+    report = _OpenReport()
 
     def frames() -> Iterator[Frame]:
-        for restored in tqdm(mp4.restored_frames(source, keys), unit="frame", delay=2):
-            tally.note(restored.opened, restored.errors)
+        for restored in tqdm(restored_frames(source, keys), unit="frame", delay=2):
+            report.add(restored.opened, restored.errors)
             yield restored.frame
-        tally.check()
+        report.check_any_opened()  # while the output is still a draft, which the error discards
 
     with atomic_write(output, is_secret=True) as file:
-        mp4.write_mp4(frames(), file)
-    return tally
+        write_mp4(frames(), file)
+    return report

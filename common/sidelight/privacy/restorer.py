@@ -1,4 +1,10 @@
-"""Puts private regions back into the frames of one run of a camera, as far as keys allow."""
+"""Decrypts private regions and pastes them back into frames, as far as the keys allow.
+
+A `RegionRestorer` collects the GOP payloads of one capture session, still encrypted. To restore a
+frame, it finds the payload of the frame's GOP, and decodes each region's stream from its start up
+to there. It keeps those decoders, so frames that come in order cost one step each. A region that
+is locked, altered or incomplete gives an error and no pixels; the other regions are unaffected.
+"""
 
 import threading
 from bisect import bisect_left
@@ -9,10 +15,9 @@ from typing import NamedTuple
 
 from sidelight.errors import ProtocolError
 from sidelight.kernels.picture import BlockPicture
-from sidelight.key_frames import libav
-from sidelight.keys import Keyring, SealError
-from sidelight.keys.hierarchy import KeyAddress
-from sidelight.keys.sealing import SealCipher
+from sidelight.key_frames.libav import H264KeyDecoder
+from sidelight.keys.hierarchy import KeyAddress, Keyring
+from sidelight.keys.sealing import SealCipher, SealError
 from sidelight.media.frame import Frame
 from sidelight.privacy.payload import (
     MAX_REGION_STREAM_BYTES,
@@ -25,163 +30,224 @@ from sidelight.privacy.payload import (
 from sidelight.rect import Rect
 from sidelight.regions import RegionMask
 
-_UNTIL = attrgetter("until_us")
-_KEPT_GROUPS = 4  # decoded, for each region: live viewers run a few behind the newest frame
+# These bound the encrypted payloads that are held, to the latest few region streams.
+_MAX_HELD_GOPS = 2 * MAX_REGION_STREAM_GOPS
+_MAX_HELD_BYTES = 8 * MAX_REGION_STREAM_BYTES
+_CACHED_STREAMS = 2  # for each region, the streams whose decoders are kept
+_CACHED_GOPS = 4  # decoded, for each stream: live viewers run a few GOPs behind the newest frame
+_END_OF_TIME_US = 1 << 62
 _MISSING = "the sealed layer is missing, or cut, or out of order"
+
+_until_us = attrgetter("until_us")
 
 
 @dataclass(slots=True)
 class RestoredFrame:
+    """A frame with the regions that could be opened, and an error for each that could not."""
+
     frame: Frame
     opened: list[KeyAddress] = field(default_factory=list)
-    errors: list[SealError] = field(default_factory=list)  # LockedError among them
+    errors: list[SealError] = field(default_factory=list)  # a LockedError means no key
 
 
 class _RegionPatch(NamedTuple):
+    """What to paste for one region, from a given time on."""
+
     from_us: int
     mask: RegionMask | None
-    pixels: Frame | None
+    pixels: Frame | None  # of the stream's box
 
 
 class RegionRestorer:
-    """Any thread may add, forget or restore. With a `camera`, another's layers are refused."""
+    """Restores the private regions of one capture session. Any thread may call any method.
 
-    def __init__(self, run: int, camera: str | None = None) -> None:
-        self.session_id, self._camera = run, camera
-        self._bundles: tuple[GopPayload, ...] = ()
-        self._strips: dict[
-            tuple[int, int], _RegionStreamDecoder
-        ] = {}  # by their first time and their place
-        self._lock, self._changing = threading.Lock(), threading.Lock()
+    If `camera` is given, regions that were sealed for another camera are refused.
+    """
 
-    def add(self, bundles: Iterable[GopPayload]) -> None:
-        """In any order, and any number of times. Only the latest few strips are kept."""
-        with self._changing:
-            held = list(self._bundles)
-            for bundle in bundles:
-                at = bisect_left(held, bundle.until_us, key=_UNTIL)
-                if at == len(held) or held[at].until_us != bundle.until_us:
-                    held.insert(at, bundle)
-            size = sum(bundle.size for bundle in held)
-            while len(held) > 2 * MAX_REGION_STREAM_GOPS or size > 8 * MAX_REGION_STREAM_BYTES:
+    def __init__(self, session_id: int, camera: str | None = None) -> None:
+        self.session_id = session_id
+        self._camera = camera
+        # Sorted by time. Writers replace the whole tuple, so readers need no lock.
+        self._payloads: tuple[GopPayload, ...] = ()
+        self._payloads_lock = threading.Lock()
+        # By the time of the stream's first payload, and the region's position in the payloads.
+        self._decoders: dict[tuple[int, int], _RegionStreamDecoder] = {}
+        self._decoders_lock = threading.Lock()
+
+    def add(self, payloads: Iterable[GopPayload]) -> None:
+        """Store payloads, which may come in any order and more than once. The oldest may go."""
+        with self._payloads_lock:
+            held = list(self._payloads)
+            for payload in payloads:
+                index = bisect_left(held, payload.until_us, key=_until_us)
+                if index == len(held) or held[index].until_us != payload.until_us:
+                    held.insert(index, payload)
+            size = sum(payload.size for payload in held)
+            while len(held) > _MAX_HELD_GOPS or size > _MAX_HELD_BYTES:
                 size -= held.pop(0).size
-            self._bundles = tuple(held)
+            self._payloads = tuple(held)
 
     def forget_before(self, time_us: int) -> None:
-        """All that no frame from this time on needs."""
-        with self._changing:
-            self._bundles = tuple(self.payloads_for(time_us, 1 << 62))
+        """Drop the payloads that no frame from this time on needs."""
+        with self._payloads_lock:
+            self._payloads = self.payloads_for(time_us, _END_OF_TIME_US)
 
     def payloads_for(self, first_us: int, last_us: int) -> tuple[GopPayload, ...]:
-        """For the frames between these times."""
-        held = self._bundles
-        first, last = (bisect_left(held, own, key=_UNTIL) for own in (first_us, last_us))
-        first = min(first, len(held) - 1)
-        while first > 0 and held[first].index:
+        """Return what the frames between two times need, from the start of their streams."""
+        held = self._payloads
+        if not held:
+            return ()
+        first = min(bisect_left(held, first_us, key=_until_us), len(held) - 1)
+        last = bisect_left(held, last_us, key=_until_us)
+        while first > 0 and held[first].index > 0:
             first -= 1
-        return held[max(first, 0) : last + 1]
+        return held[first : last + 1]
 
     def addresses(self, first_us: int, last_us: int) -> list[KeyAddress]:
-        return [
-            lock.address
-            for own in self.payloads_for(first_us, last_us)
-            for lock in own.seal_headers
-        ]
+        """Return the addresses of the keys that open the frames between two times."""
+        payloads = self.payloads_for(first_us, last_us)
+        return [header.address for payload in payloads for header in payload.seal_headers]
 
     def restore(
         self, frame: Frame, time_us: int, keys: Keyring, is_wanted: Callable[[str], bool] = bool
     ) -> RestoredFrame:
-        """`time_us` is the frame's in the run. `is_wanted` is asked about each region's name."""
-        held, result = self._bundles, RestoredFrame(frame)
-        at = bisect_left(held, time_us, key=_UNTIL)
-        strip = held[max(at - held[at].index, 0) : at + 1] if at < len(held) else ()
-        if not strip or any(
-            (own.index, len(own.region_payloads)) != (n, len(strip[0].region_payloads))
-            for n, own in enumerate(strip)
-        ):
+        """Return the frame with its regions restored. The given frame is left unchanged.
+
+        `time_us` is the frame's time in the capture session. `is_wanted` selects regions by name.
+        """
+        stream = self._stream_up_to(time_us)
+        if not stream:
             return RestoredFrame(frame, errors=[SealError(_MISSING)])
-        whole = Rect(0, 0, frame.width, frame.height)
-        for place, lock in reversed(list(enumerate(strip[0].seal_headers))):
-            if not is_wanted(lock.address.region):
+        restored = RestoredFrame(frame)
+        bounds = Rect(0, 0, frame.width, frame.height)
+        # A pixel belongs to the first region that covers it, so the first is pasted last.
+        for position, header in reversed(list(enumerate(stream[0].seal_headers))):
+            if not is_wanted(header.address.region):
                 continue
             try:
-                with self._lock:
-                    reader = self._reader(strip[0], place, keys)
-                    _, mask, pixels = reader.patch(strip, time_us)
-                assert reader.geometry
-                size, box = reader.geometry
-                if size.halved() != whole.halved():
-                    raise SealError(f"{lock.address} is for frames of another size")
+                with self._decoders_lock:
+                    decoder = self._decoder_for(stream[0], position, keys)
+                    patch = decoder.patch_at(stream, time_us)
+                geometry = decoder.geometry
+                assert geometry
+                if geometry.frame.halved() != bounds.halved():
+                    raise SealError(f"{header.address} is for frames of another size")
             except SealError as error:
-                result.errors.append(error)
+                restored.errors.append(error)
                 continue
-            if mask and pixels:
-                if result.frame is frame:
-                    result.frame = frame.copy()
-                part = box.intersection(whole)
-                mask.paste_frame(pixels, result.frame.crop(part), part)
-            result.opened.append(lock.address)
-        return result
+            if patch.mask and patch.pixels:
+                if restored.frame is frame:
+                    restored.frame = frame.copy()
+                window = geometry.box.intersection(bounds)
+                patch.mask.paste_frame(patch.pixels, restored.frame.crop(window), window)
+            restored.opened.append(header.address)
+        return restored
 
-    def _reader(self, first: GopPayload, place: int, keys: Keyring) -> "_RegionStreamDecoder":
-        lock = first.seal_headers[place]
-        if self._camera not in (None, lock.address.camera):
-            raise SealError(f"{lock.address} is another camera's")
-        known = self._strips.get((first.until_us, place))
-        if known is None or known.keys is not keys:
-            known = self._strips[first.until_us, place] = _RegionStreamDecoder(
-                self.session_id, place, lock.cipher_for(keys), keys
-            )
-            starts = sorted(
-                {start for start, _ in self._strips}, key=lambda s: abs(s - first.until_us)
-            )
-            self._strips = {key: own for key, own in self._strips.items() if key[0] in starts[:2]}
-        return known
+    def _stream_up_to(self, time_us: int) -> tuple[GopPayload, ...]:
+        """Return the payloads from a stream's start to a frame's GOP, or none if there is a gap."""
+        held = self._payloads
+        last = bisect_left(held, time_us, key=_until_us)
+        if last == len(held):
+            return ()
+        stream = held[max(last - held[last].index, 0) : last + 1]
+        region_count = len(stream[0].region_payloads)
+        for index, payload in enumerate(stream):
+            if payload.index != index or len(payload.region_payloads) != region_count:
+                return ()
+        return stream
+
+    def _decoder_for(
+        self, first: GopPayload, position: int, keys: Keyring
+    ) -> "_RegionStreamDecoder":
+        """Return the decoder of one region's stream. Raise SealError if it may not be opened."""
+        header = first.seal_headers[position]
+        if self._camera not in (None, header.address.camera):
+            raise SealError(f"{header.address} is another camera's")
+        decoder = self._decoders.get((first.until_us, position))
+        if decoder is None or decoder.keys is not keys:
+            decoder = _RegionStreamDecoder(self.session_id, position, header.cipher_for(keys), keys)
+            self._decoders[first.until_us, position] = decoder
+            self._keep_decoders_near(first.until_us)
+        return decoder
+
+    def _keep_decoders_near(self, time_us: int) -> None:
+        starts = {start_us for start_us, _ in self._decoders}
+        nearest = sorted(starts, key=lambda start_us: abs(start_us - time_us))[:_CACHED_STREAMS]
+        self._decoders = {
+            (start_us, position): decoder
+            for (start_us, position), decoder in self._decoders.items()
+            if start_us in nearest
+        }
 
 
 class _RegionStreamDecoder:
-    """Decodes one region's parcels in order. After one that fails, none gives any pixels."""
+    """Decodes one region's payloads in order. After one fails, no later one gives any pixels."""
 
-    def __init__(self, run: int, place: int, seal: SealCipher, keys: Keyring) -> None:
-        self._run, self._place, self._seal, self.keys = run, place, seal, keys
-        self.geometry: RegionGeometry | None = None
-        self._decoded: dict[int, list[_RegionPatch]] = {}
-        self._decoder: libav.H264KeyDecoder | None = None
-        self._picture: BlockPicture | None = None
-        self._next, self._failure, self._last = 0, "", _RegionPatch(0, None, None)
+    def __init__(self, session_id: int, position: int, cipher: SealCipher, keys: Keyring) -> None:
+        self.keys = keys  # those that opened the stream; other keys must not reuse its pixels
+        self._session_id = session_id
+        self._position = position
+        self._cipher = cipher
+        self._rewind()
 
-    def patch(self, strip: tuple[GopPayload, ...], time_us: int) -> _RegionPatch:
-        index = len(strip) - 1
-        if index < self._next and index not in self._decoded:
-            self.geometry, self._decoded, self._decoder, self._picture = None, {}, None, None
-            self._next, self._failure, self._last = 0, "", _RegionPatch(0, None, None)
-        for bundle in strip[self._next :]:
-            if self._failure:
-                raise SealError(self._failure)
-            try:
-                self._decoded[self._next] = list(self._decode(bundle))
-            except (SealError, ProtocolError, ValueError) as error:
-                is_sealed = isinstance(error, SealError)
-                self._failure = (
-                    str(error) if is_sealed else f"{self._seal.address} is malformed: {error}"
-                )
-                raise SealError(self._failure) from None
-            self._decoded.pop(self._next - _KEPT_GROUPS, None)
-            self._next += 1
-        for patch in reversed(self._decoded[index]):
+    def patch_at(self, stream: tuple[GopPayload, ...], time_us: int) -> _RegionPatch:
+        """Return the patch for a frame of the last GOP in `stream`. Raise SealError."""
+        index = len(stream) - 1
+        if index < self._next_index and index not in self._patches:
+            self._rewind()
+        for payload in stream[self._next_index :]:
+            self._advance(payload)
+        for patch in reversed(self._patches[index]):
             if patch.from_us <= time_us:
                 return patch
         raise SealError(_MISSING)
 
-    def _decode(self, bundle: GopPayload) -> Iterator[_RegionPatch]:
-        tie = associated_data(self._run, bundle.until_us, self._place, len(bundle.region_payloads))
-        data = self._seal.open(bundle.index, bundle.region_payloads[self._place], tie)
-        span_us, self.geometry, changes = RegionPayload.parse(data, self.geometry)
-        box, first_us = self.geometry.box, bundle.until_us - span_us
-        self._decoder = self._decoder or libav.H264KeyDecoder((box.height // 8, box.width // 8))
-        yield self._last._replace(from_us=first_us)
-        for after_ms, mask, data, lighting in changes:
-            self._picture = self._decoder.decode(data) if data else self._picture
-            pixels = Frame(*lighting.applied_to(self._picture).planes, 0) if self._picture else None
-            self._last = _RegionPatch(first_us + 1000 * after_ms, mask or self._last.mask, pixels)
-            yield self._last
+    def _rewind(self) -> None:
+        self.geometry: RegionGeometry | None = None
+        self._next_index = 0
+        self._failure: str | None = None
+        self._patches: dict[int, list[_RegionPatch]] = {}  # by the GOP's index in the stream
+        self._h264: H264KeyDecoder | None = None
+        self._last_picture: BlockPicture | None = None
+        self._last_patch = _RegionPatch(0, None, None)
+
+    def _advance(self, payload: GopPayload) -> None:
+        """Decode the next GOP into the cache. A failure is raised again at each later call."""
+        if self._failure is None:
+            try:
+                self._patches[self._next_index] = list(self._decode(payload))
+            except SealError as error:
+                self._failure = str(error)
+            except (ProtocolError, ValueError) as error:
+                self._failure = f"{self._cipher.address} is malformed: {error}"
+        if self._failure is not None:
+            raise SealError(self._failure)
+        self._patches.pop(self._next_index - _CACHED_GOPS, None)
+        self._next_index += 1
+
+    def _decode(self, payload: GopPayload) -> Iterator[_RegionPatch]:
+        """Yield the patch with which a GOP begins, and then one for each update."""
+        region = RegionPayload.parse(self._decrypt(payload), self.geometry)
+        self.geometry = region.geometry
+        if self._h264 is None:
+            box = region.geometry.box
+            self._h264 = H264KeyDecoder((box.height // 8, box.width // 8))
+        first_us = payload.until_us - region.span_us
+        yield self._last_patch._replace(from_us=first_us)
+        for update in region.updates:
+            if update.picture:
+                self._last_picture = self._h264.decode(update.picture)
+            pixels = None
+            if self._last_picture:
+                pixels = Frame(*update.lighting.applied_to(self._last_picture).planes, 0)
+            mask = update.mask or self._last_patch.mask
+            self._last_patch = _RegionPatch(first_us + 1000 * update.after_ms, mask, pixels)
+            yield self._last_patch
+
+    def _decrypt(self, payload: GopPayload) -> bytes:
+        region_count = len(payload.region_payloads)
+        return self._cipher.open(
+            payload.index,
+            payload.region_payloads[self._position],
+            associated_data(self._session_id, payload.until_us, self._position, region_count),
+        )

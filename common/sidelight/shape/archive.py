@@ -1,11 +1,16 @@
-"""The file that holds masks or depth maps: a header, records with checksums, and an empty one."""
+"""Files that hold a sequence of masks (.slm) or of depth maps (.sld).
+
+Such a file is a header, then records with checksums, and then an empty record. A record holds a
+GOP of masks or one depth map, each with its name and format. Files are written and read as streams,
+so a longer sequence takes no more memory. docs/shapes.md has the bit layout.
+"""
 
 import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, repeat
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,159 +24,73 @@ from sidelight.shape.depth import DepthQuality
 from sidelight.shape.pages import MODES, Page, PageFormat
 from sidelight.threads import map_ahead
 
-VERSION = 1
-MAGICS = {"mask": b"\x8aSLM", "depth": b"\x8aSLD"}
-_HEAD = struct.Struct(">4sBHH")
-_CHUNK = 1 << 20
-_MOST_A_PIXEL = 32  # bytes; the contours of pure noise take a few
-
-
-class ShapeFileWriter:
-    """Each checksum goes on from the last, so records cannot change places or files."""
-
-    def __init__(self, file: IO[bytes], kind: str, shape: tuple[int, ...]) -> None:
-        self._file, self._checksum, self.size = file, 0, 0
-        self._put(_HEAD.pack(MAGICS[kind], VERSION, *shape[::-1]))
-
-    def write(self, record: bytes) -> None:
-        self._put(len(record).to_bytes(4) + record)
-
-    def _put(self, data: bytes) -> None:
-        self._checksum = zlib.crc32(data, self._checksum)
-        self.size += self._file.write(data + self._checksum.to_bytes(4))
-
-
-class ShapeFileReader:
-    """Raises ValueError for damage."""
-
-    def __init__(self, file: IO[bytes], kind: str) -> None:
-        self._file, self._checksum, head = file, 0, file.read(_HEAD.size)
-        magic, version, width, height = _HEAD.unpack(head.ljust(_HEAD.size, b"\0"))
-        if other := next(
-            (name for name, own in MAGICS.items() if own == magic and name != kind), None
-        ):
-            raise SidelightError(f"it is for `sidelight {other} decode`")
-        if magic != MAGICS[kind]:
-            raise SidelightError(f"it is not from `sidelight {kind} encode`")
-        self._check(head)
-        if version != VERSION:
-            raise SidelightError("a newer Sidelight wrote it")
-        if not 0 < min(width, height) <= max(width, height) <= MAX_VIDEO_SIDE:
-            raise SidelightError(
-                f"it is {width}x{height}, past the limit of {MAX_VIDEO_SIDE} a side"
-            )
-        self.shape: tuple[int, int] = height, width
-
-    def __iter__(self) -> Iterator[BitReader]:
-        while True:
-            record = bytearray(self._file.read(4))
-            size = 4 + int.from_bytes(record)
-            if size > _CHUNK + _MOST_A_PIXEL * self.shape[0] * self.shape[1]:
-                raise ValueError("a record is longer than any picture of its size needs")
-            while len(record) < size and (more := self._file.read(min(size - len(record), _CHUNK))):
-                record += more
-            self._check(record)
-            if size == 4:
-                break
-            yield BitReader(bytes(record[4:]))
-        if self._file.read(1):
-            raise ValueError("something follows its end")
-
-    def _check(self, data: bytes | bytearray) -> None:
-        self._checksum, stated = zlib.crc32(data, self._checksum), self._file.read(4)
-        if stated != self._checksum.to_bytes(4):
-            raise ValueError("a checksum is wrong" if len(stated) == 4 else "it is cut short")
-
-
-class PageMetadataCoder:
-    """Each page's name and look, which cost a bit each while they go on as before."""
-
-    def __init__(self) -> None:
-        self._name, self._look, self._used = "", PageFormat("L"), set[str]()
-
-    def write(self, out: BitWriter, page: Page) -> None:
-        usual = self._next_name()
-        try:
-            self._take(page.name or usual)
-        except ValueError as error:
-            raise SidelightError(str(error)) from None
-        out.blob(b"" if self._name == usual else self._name.encode(errors="surrogateescape"), 0)
-        out.bits(is_new := page.format != self._look, 1)
-        if is_new:
-            self._look = page.format
-            out.number(MODES.index(page.format.mode))
-            for table in page.format[1:]:
-                out.blob(table, 0)
-
-    def read(self, reader: BitReader) -> tuple[str, PageFormat]:
-        self._take(reader.blob(0).decode(errors="surrogateescape") or self._next_name())
-        if reader.bits(1):
-            if (mode := reader.number()) >= len(MODES):
-                raise ValueError("a picture is of an unknown kind")
-            self._look = PageFormat(MODES[mode], reader.blob(0), reader.blob(0))
-        return self._name, self._look
-
-    def _next_name(self) -> str:
-        if not self._used:
-            return "00000.png"
-        return re.sub(r"[0-9]+(?=[^0-9]*$)", lambda m: f"{int(m[0]) + 1:0{len(m[0])}}", self._name)
-
-    def _take(self, name: str) -> None:
-        if not re.fullmatch(r"(?i)[^./\0][^/\0]{0,250}\.png", name) or name in self._used:
-            raise ValueError(f"{name[:80]!r} is not a name of its own that ends in .png")
-        self._name = name
-        self._used.add(name)
-
-
-# MERGED: Sequences of masks, and of depth maps, to a file and back. Memory does not grow with their
-# MERGED: length.
-
 Pages: TypeAlias = Iterable[Page | NDArray[Any]]
+ShapeKind: TypeAlias = Literal["mask", "depth"]  # also the names of the two commands
 
-_GROUP, _GROUP_SAMPLES = 8, 1 << 26
+VERSION = 1
+_MAGICS: dict[ShapeKind, bytes] = {"mask": b"\x8aSLM", "depth": b"\x8aSLD"}
+_HEADER = struct.Struct(">4sBHH")  # the magic, the version, the width and the height
+_LENGTH_BYTES = 4
+_CHECKSUM_BYTES = 4
+_READ_BLOCK_BYTES = 1 << 20
+# A record may have this many bytes, and this many more for each pixel of one page. The contours of
+# pure noise take a few.
+_MAX_RECORD_BASE_BYTES = 1 << 20
+_MAX_RECORD_BYTES_PER_PIXEL = 32
+
+_MAX_GOP_LENGTH = 8  # masks
+_MAX_GOP_SAMPLES = 1 << 26  # large masks go in shorter GOPs, which bounds the memory
+
+_FIRST_NAME = "00000.png"
+_LAST_NUMBER = re.compile(r"[0-9]+(?=[^0-9]*$)")
+_VALID_NAME = re.compile(r"[^./\0][^/\0]{0,250}\.png", re.IGNORECASE)
 
 
-def encode_masks(masks: Pages, file: IO[bytes], effort: int = DEFAULT_EFFORT) -> tuple[int, int]:
-    """Losslessly. Returns how many there were, and the bytes written."""
+class ArchiveTotals(NamedTuple):
+    """What was written to a file."""
+
+    pages: int
+    size: int  # bytes
+
+
+def encode_masks(masks: Pages, file: IO[bytes], effort: int = DEFAULT_EFFORT) -> ArchiveTotals:
+    """Write masks of one size losslessly. Return how many there were, and the bytes written."""
     if effort not in range(MAX_EFFORT + 1):
         raise SidelightError(f"the effort must be from 0 to {MAX_EFFORT}: {effort}")
-    first, pages = _alike(masks)
-    writer, labels, coder = (
-        ShapeFileWriter(file, "mask", first.samples.shape),
-        PageMetadataCoder(),
-        MaskSequenceCoder(ContourCoder(effort)),
-    )
+    shape, pages = _pages_of_one_shape(masks)
+    writer = ShapeFileWriter(file, "mask", shape)
+    metadata = PageMetadataCoder()
+    coder = MaskSequenceCoder(ContourCoder(effort))
     count = 0
-    while group := list(islice(pages, _group_for(first.samples.size))):
-        (out := BitWriter()).number(len(group) - 1)
-        for page in group:
-            labels.write(out, page)
-        coder.write(out, [page.samples for page in group])
+    while gop := list(islice(pages, _gop_length(shape))):
+        out = BitWriter()
+        out.number(len(gop) - 1)
+        for page in gop:
+            metadata.write(out, page)
+        coder.write(out, [page.samples for page in gop])
         writer.write(out.finish())
-        count += len(group)
-    writer.write(b"")
-    return count, writer.size
+        count += len(gop)
+    writer.finish()
+    return ArchiveTotals(count, writer.size)
 
 
 def decode_masks(file: IO[bytes]) -> Iterator[Page]:
-    """Those before any damage come first, and then the error."""
+    """Yield a file's masks. If it is damaged, yield those before the damage, and then raise."""
+    return _reporting_damage(_read_masks(file))
 
-    def pages() -> Iterator[Page]:
-        reader, labels, coder = (
-            ShapeFileReader(file, "mask"),
-            PageMetadataCoder(),
-            MaskSequenceCoder(),
-        )
-        for record in reader:
-            if (count := record.number() + 1) > _group_for(reader.shape[0] * reader.shape[1]):
-                raise ValueError("a group is too long")
-            names = [labels.read(record) for _ in range(count)]
-            for (name, look), samples in zip(
-                names, coder.read(record, count, reader.shape), strict=True
-            ):
-                yield Page(name, samples, look).check()
 
-    return _counted(pages())
+def _read_masks(file: IO[bytes]) -> Iterator[Page]:
+    reader = ShapeFileReader(file, "mask")
+    metadata = PageMetadataCoder()
+    coder = MaskSequenceCoder()
+    for record in reader:
+        count = record.number() + 1
+        if count > _gop_length(reader.shape):
+            raise ValueError("a group is too long")
+        names_and_formats = [metadata.read(record) for _ in range(count)]
+        masks = coder.read(record, count, reader.shape)
+        for (name, format), samples in zip(names_and_formats, masks, strict=True):
+            yield Page(name, samples, format).check()
 
 
 def encode_depth(
@@ -179,76 +98,95 @@ def encode_depth(
     file: IO[bytes],
     quality: DepthQuality | None = None,
     lumas: Iterable[NDArray[np.uint8]] | None = None,
-) -> tuple[int, int]:
-    """For synthesis, `lumas` has each one's picture. Returns the count, and the bytes written."""
-    quality, (first, pages) = quality or DepthQuality(), _alike(maps)
+) -> ArchiveTotals:
+    """Write depth maps of one size. Return how many there were, and the bytes written.
+
+    To code them for synthesis, `lumas` must have the picture of each.
+    """
+    quality = quality or DepthQuality()
+    shape, pages = _pages_of_one_shape(maps)
     if bool(quality.synthesis) != (lumas is not None):
         raise SidelightError(
             "coding for synthesis needs the pictures, and they serve for nothing else"
         )
 
-    def code(pair: tuple[Page, NDArray[np.uint8] | None]) -> tuple[Page, bytes]:
-        page, luma = pair
+    def encode_page(page_and_luma: tuple[Page, NDArray[np.uint8] | None]) -> tuple[Page, bytes]:
+        page, luma = page_and_luma
         check_depth(page)
         if quality.synthesis and (luma is None or luma.shape != page.samples.shape):
             raise SidelightError(f"{page.name or 'a depth map'} has no picture of its own size")
         return page, depth.encode(page.samples, quality, luma)
 
-    writer, labels, count = (
-        ShapeFileWriter(file, "depth", first.samples.shape),
-        PageMetadataCoder(),
-        0,
-    )
-    for page, data in map_ahead(code, zip(pages, chain(lumas or (), repeat(None)), strict=False)):
-        labels.write(out := BitWriter(), page)
+    writer = ShapeFileWriter(file, "depth", shape)
+    metadata = PageMetadataCoder()
+    lumas_or_none = chain(lumas or (), repeat(None))
+    count = 0
+    for page, data in map_ahead(encode_page, zip(pages, lumas_or_none, strict=False)):
+        out = BitWriter()
+        metadata.write(out, page)
         writer.write(out.finish() + data)
         count += 1
-    writer.write(b"")
-    return count, writer.size
+    writer.finish()
+    return ArchiveTotals(count, writer.size)
 
 
 def decode_depth(file: IO[bytes]) -> Iterator[Page]:
-    """Those before any damage come first, and then the error."""
+    """Yield a file's depth maps. If it is damaged, yield those before the damage, then raise."""
+    return _reporting_damage(_read_depth_maps(file))
 
-    def pages() -> Iterator[Page]:
-        reader, labels = ShapeFileReader(file, "depth"), PageMetadataCoder()
 
-        def decode(own: tuple[str, PageFormat, bytes]) -> Page:
-            return Page(own[0], depth.decode(own[2], reader.shape), own[1]).check()
+def _read_depth_maps(file: IO[bytes]) -> Iterator[Page]:
+    reader = ShapeFileReader(file, "depth")
+    metadata = PageMetadataCoder()
 
-        yield from map_ahead(decode, ((*labels.read(record), record.rest()) for record in reader))
+    def decode_page(fields: tuple[str, PageFormat, bytes]) -> Page:
+        name, format, data = fields
+        return Page(name, depth.decode(data, reader.shape), format).check()
 
-    return _counted(pages())
+    # The metadata has to be read in order, but the maps can be decoded side by side.
+    records = ((*metadata.read(record), record.rest()) for record in reader)
+    yield from map_ahead(decode_page, records)
 
 
 def check_depth(page: Page) -> Page:
+    """Return a page, or refuse it if it cannot be a depth map."""
     if page.format.mode not in ("L", "I;16"):
-        what = page.name or "a depth map"
-        raise SidelightError(f"{what} is not grey of 8 or 16 bits, so it does not hold depths")
+        subject = page.name or "a depth map"
+        raise SidelightError(f"{subject} is not grey of 8 or 16 bits, so it does not hold depths")
     return page
 
 
-def _group_for(samples: int) -> int:
-    return min(max(_GROUP_SAMPLES // samples, 1), _GROUP)
+def _gop_length(shape: tuple[int, ...]) -> int:
+    height, width = shape
+    return min(max(_MAX_GOP_SAMPLES // (height * width), 1), _MAX_GOP_LENGTH)
 
 
-def _alike(given: Pages) -> tuple[Page, Iterator[Page]]:
-    pages = (own if isinstance(own, Page) else Page.of(own) for own in given)
-    if (first := next(pages, None)) is None:
+def _pages_of_one_shape(items: Pages) -> tuple[tuple[int, ...], Iterator[Page]]:
+    """Return the first page's shape, and all the pages, each checked against that as it comes."""
+    pages = (item if isinstance(item, Page) else Page.of(item) for item in items)
+    first = next(pages, None)
+    if first is None:
         raise SidelightError("there are no pictures to code")
 
-    def checked() -> Iterator[Page]:
+    def size_of(page: Page) -> str:
+        height, width = page.samples.shape
+        return f"{width}x{height}"
+
+    def checked_pages() -> Iterator[Page]:
         for number, page in enumerate(chain([first], pages), 1):
             if page.samples.shape != first.samples.shape:
-                own, usual = ("{1}x{0}".format(*p.samples.shape) for p in (page, first))
                 name = page.name or f"picture {number}"
-                raise SidelightError(f"{name} is {own}, and {first.name or 'the first'} is {usual}")
+                first_name = first.name or "the first"
+                raise SidelightError(
+                    f"{name} is {size_of(page)}, and {first_name} is {size_of(first)}"
+                )
             yield page
 
-    return first, checked()
+    return first.samples.shape, checked_pages()
 
 
-def _counted(pages: Iterator[Page]) -> Iterator[Page]:
+def _reporting_damage(pages: Iterator[Page]) -> Iterator[Page]:
+    """Pass pages on, and turn a decoding error into one that says how many were intact."""
     count = 0
     try:
         for page in pages:
@@ -256,3 +194,139 @@ def _counted(pages: Iterator[Page]) -> Iterator[Page]:
             count += 1
     except (ValueError, ProtocolError) as error:
         raise SidelightError(f"it is damaged after {count} whole pictures: {error}") from None
+
+
+class ShapeFileWriter:
+    """Writes a file's header, and then its records.
+
+    Each checksum continues from the previous one, so records cannot change places or files.
+    """
+
+    def __init__(self, file: IO[bytes], kind: ShapeKind, shape: tuple[int, ...]) -> None:
+        self.size = 0  # bytes written
+        self._file = file
+        self._checksum = 0
+        height, width = shape
+        self._write_with_checksum(_HEADER.pack(_MAGICS[kind], VERSION, width, height))
+
+    def write(self, record: bytes) -> None:
+        self._write_with_checksum(len(record).to_bytes(_LENGTH_BYTES) + record)
+
+    def finish(self) -> None:
+        """Write the empty record that ends the file."""
+        self.write(b"")
+
+    def _write_with_checksum(self, data: bytes) -> None:
+        self._checksum = zlib.crc32(data, self._checksum)
+        self.size += self._file.write(data + self._checksum.to_bytes(_CHECKSUM_BYTES))
+
+
+class ShapeFileReader:
+    """Reads a file's header, and iterates over its records. It raises ValueError for damage."""
+
+    def __init__(self, file: IO[bytes], kind: ShapeKind) -> None:
+        self._file = file
+        self._checksum = 0
+        header = file.read(_HEADER.size)
+        magic, version, width, height = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
+        if magic != _MAGICS[kind]:
+            for other_kind, other_magic in _MAGICS.items():
+                if magic == other_magic:
+                    raise SidelightError(f"it is for `sidelight {other_kind} decode`")
+            raise SidelightError(f"it is not from `sidelight {kind} encode`")
+        self._verify_checksum(header)
+        if version != VERSION:
+            raise SidelightError("a newer Sidelight wrote it")
+        if not (0 < width <= MAX_VIDEO_SIDE and 0 < height <= MAX_VIDEO_SIDE):
+            raise SidelightError(
+                f"it is {width}x{height}, past the limit of {MAX_VIDEO_SIDE} a side"
+            )
+        self.shape: tuple[int, int] = height, width
+        self._max_record_bytes = (
+            _MAX_RECORD_BASE_BYTES + _MAX_RECORD_BYTES_PER_PIXEL * width * height
+        )
+
+    def __iter__(self) -> Iterator[BitReader]:
+        while record := self._read_record():
+            yield BitReader(record)
+        if self._file.read(1):
+            raise ValueError("something follows its end")
+
+    def _read_record(self) -> bytes:
+        data = bytearray(self._file.read(_LENGTH_BYTES))
+        size = _LENGTH_BYTES + int.from_bytes(data)
+        if size > self._max_record_bytes:
+            raise ValueError("a record is longer than any picture of its size needs")
+        # Read a block at a time, so that a false length allocates no more than the file has.
+        while len(data) < size:
+            block = self._file.read(min(size - len(data), _READ_BLOCK_BYTES))
+            if not block:
+                break
+            data += block
+        self._verify_checksum(data)
+        return bytes(data[_LENGTH_BYTES:])
+
+    def _verify_checksum(self, data: bytes | bytearray) -> None:
+        """Read the checksum that follows this data, and compare it."""
+        self._checksum = zlib.crc32(data, self._checksum)
+        stored = self._file.read(_CHECKSUM_BYTES)
+        if len(stored) < _CHECKSUM_BYTES:
+            raise ValueError("it is cut short")
+        if int.from_bytes(stored) != self._checksum:
+            raise ValueError("a checksum is wrong")
+
+
+class PageMetadataCoder:
+    """Either writes or reads the name and format of each page in turn.
+
+    Each costs one bit while the names count up and the format stays the same.
+    """
+
+    def __init__(self) -> None:
+        self._name = ""
+        self._format = PageFormat("L")
+        self._used_names: set[str] = set()
+
+    def write(self, out: BitWriter, page: Page) -> None:
+        predicted = self._predict_name()
+        name = page.name or predicted
+        try:
+            self._use_name(name)
+        except ValueError as error:
+            raise SidelightError(str(error)) from None
+        out.blob(b"" if name == predicted else name.encode(errors="surrogateescape"), 0)
+        is_new_format = page.format != self._format
+        out.bits(is_new_format, 1)
+        if is_new_format:
+            self._format = page.format
+            out.number(MODES.index(page.format.mode))
+            out.blob(page.format.colours, 0)
+            out.blob(page.format.opacities, 0)
+
+    def read(self, reader: BitReader) -> tuple[str, PageFormat]:
+        name = reader.blob(0).decode(errors="surrogateescape") or self._predict_name()
+        self._use_name(name)
+        is_new_format = reader.bits(1)
+        if is_new_format:
+            mode_index = reader.number()
+            if mode_index >= len(MODES):
+                raise ValueError("a picture is of an unknown kind")
+            colours = reader.blob(0)
+            opacities = reader.blob(0)
+            self._format = PageFormat(MODES[mode_index], colours, opacities)
+        return name, self._format
+
+    def _predict_name(self) -> str:
+        """Return the previous name, with its last number raised by one."""
+        if not self._used_names:
+            return _FIRST_NAME
+        return _LAST_NUMBER.sub(
+            lambda number: str(int(number[0]) + 1).zfill(len(number[0])), self._name
+        )
+
+    def _use_name(self, name: str) -> None:
+        """Refuse a name that is taken or hidden, or that would lead out of the folder."""
+        if not _VALID_NAME.fullmatch(name) or name in self._used_names:
+            raise ValueError(f"{name[:80]!r} is not a name of its own that ends in .png")
+        self._name = name
+        self._used_names.add(name)

@@ -1,9 +1,15 @@
-"""Masks as contours. A coder learns from each mask, so the decoder must be given them in turn."""
+"""Lossless coding of masks by their contours, alone or in sequences.
+
+A mask is a map of labels. Its contours are chain-coded with an adaptive model, and may be
+predicted from those of two reference masks. A mask that is too ragged for that is coded as a
+raster. The model learns from each mask, so a decoder must be given them in coding order.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +19,12 @@ from sidelight.kernels.shapes import NO_CONTOURS, ContourCodingContext, ContourS
 from sidelight.shape import raster
 from sidelight.wz import hierarchy
 
-DEFAULT_EFFORT, MAX_EFFORT = 1, 2
+DEFAULT_EFFORT = 1
+MAX_EFFORT = 2
 PRIORS = Path(__file__).with_name("priors.npz")
-_RAGGED = 40  # samples to a step of contour, under which a raster is tried too
+# With fewer samples than this for each step of contour, a raster may be smaller, and is tried too.
+_RAGGED_BELOW = 40
+_HALFWAY = 4  # eighths
 
 
 @cache
@@ -24,8 +33,20 @@ def _priors() -> ContourCodingContext:
         return ContourCodingContext(stored["model"], stored["classes"])
 
 
+class CodedMask(NamedTuple):
+    """One mask's code, and what later masks can be predicted from."""
+
+    is_raster: bool
+    data: bytes
+    contours: ContourSet  # empty for a raster
+
+
 class ContourCoder:
-    """For one direction. Each mask may lean on the outlines of one before it and one after."""
+    """Either encodes or decodes a series of masks. One object must not do both.
+
+    `before` and `after` are the contours of the two reference masks, and `eighths` is how far the
+    mask lies from the first towards the second.
+    """
 
     def __init__(
         self, effort: int = DEFAULT_EFFORT, priors: ContourCodingContext | None = None
@@ -38,20 +59,24 @@ class ContourCoder:
         labels: Map,
         before: ContourSet = NO_CONTOURS,
         after: ContourSet = NO_CONTOURS,
-        eighths: int = 4,
-    ) -> tuple[bool, bytes, ContourSet]:
-        """Whether it went as a raster, its code, and its outline."""
-        edges = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
-        if (outline := shapes.trace(labels, int(np.bincount(edges).argmax()))) is None:
-            return True, raster.encode(labels), NO_CONTOURS
-        is_ragged = _RAGGED * len(outline.steps) > labels.size
+        eighths: int = _HALFWAY,
+    ) -> CodedMask:
+        border = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+        background = int(np.bincount(border).argmax())
+        contours = shapes.trace(labels, background)
+        if contours is None:
+            return CodedMask(True, raster.encode(labels), NO_CONTOURS)
+        is_ragged = _RAGGED_BELOW * len(contours.steps) > labels.size
+        # The model learns in place, and must not learn from contours that are not sent.
         model = self.setting.model.copy() if is_ragged else self.setting.model
-        setting = replace(self.setting, model=model, before=before, after=after, eighths=eighths)
-        data = shapes.encode_contours(outline, labels.shape, setting)
-        if is_ragged and len(plain := raster.encode(labels)) < len(data):
-            return True, plain, NO_CONTOURS
+        context = replace(self.setting, model=model, before=before, after=after, eighths=eighths)
+        data = shapes.encode_contours(contours, labels.shape, context)
+        if is_ragged:
+            raster_data = raster.encode(labels)
+            if len(raster_data) < len(data):
+                return CodedMask(True, raster_data, NO_CONTOURS)
         self.setting = replace(self.setting, model=model)
-        return False, data, outline
+        return CodedMask(False, data, contours)
 
     def decode(
         self,
@@ -60,53 +85,69 @@ class ContourCoder:
         shape: tuple[int, int],
         before: ContourSet = NO_CONTOURS,
         after: ContourSet = NO_CONTOURS,
-        eighths: int = 4,
+        eighths: int = _HALFWAY,
     ) -> tuple[Map, ContourSet]:
-        """Raises ValueError or ProtocolError for what is plainly damaged."""
+        """Return a mask and its contours. Raise ValueError or ProtocolError for plain damage."""
         if is_raster:
             return raster.decode(data, shape), NO_CONTOURS
-        return shapes.decode_contours(
-            data, shape, replace(self.setting, before=before, after=after, eighths=eighths)
-        )
+        context = replace(self.setting, before=before, after=after, eighths=eighths)
+        return shapes.decode_contours(data, shape, context)
 
 
-# MERGED: Runs of masks in hierarchical groups: the last leans on the group before, and each other on the
-# MERGED: two around it, halving the gaps as video does.
+class _MaskSlot(NamedTuple):
+    """A mask of a GOP, and its references. Masks count from 1, and 0 ends the previous GOP."""
+
+    number: int
+    before: int
+    after: int | None
+    eighths: int
 
 
 class MaskSequenceCoder:
-    """For one direction, and masks of one size."""
+    """Either writes or reads the successive GOPs of a sequence of masks of one size.
+
+    A GOP's last mask is predicted from that of the GOP before. Each other is predicted from two
+    around it, in the same hierarchy as the frames of video.
+    """
 
     def __init__(self, coder: ContourCoder | None = None) -> None:
-        self.coder, self._last = coder or ContourCoder(), NO_CONTOURS
+        self._coder = coder or ContourCoder()
+        self._last_contours = NO_CONTOURS
 
     def write(self, out: BitWriter, masks: Sequence[Map]) -> None:
-        known, codes = {0: self._last}, []
-        for frame, before, after, eighths in _order(len(masks)):
-            ends = known[before], known.get(after, NO_CONTOURS)
-            is_raster, data, known[frame] = self.coder.encode(masks[frame - 1], *ends, eighths)
-            out.bits(is_raster, 1)
-            out.number(len(data), 7)
-            codes.append(data)
+        """Write each mask's kind and size in coding order, and then the codes."""
+        contours = {0: self._last_contours}
+        codes = []
+        for slot in _coding_order(len(masks)):
+            before, after = _references(slot, contours)
+            coded = self._coder.encode(masks[slot.number - 1], before, after, slot.eighths)
+            contours[slot.number] = coded.contours
+            out.bits(coded.is_raster, 1)
+            out.number(len(coded.data), 7)
+            codes.append(coded.data)
         out.append(b"".join(codes))
-        self._last = known[len(masks)]
+        self._last_contours = contours[len(masks)]
 
     def read(self, reader: BitReader, count: int, shape: tuple[int, int]) -> list[Map]:
-        known: dict[int, ContourSet] = {0: self._last}
-        masks, heads = dict[int, Map](), [(reader.bits(1), reader.number(7)) for _ in range(count)]
-        for (frame, before, after, eighths), (is_raster, size) in zip(
-            _order(count), heads, strict=True
-        ):
-            ends = known[before], known.get(after, NO_CONTOURS)
-            masks[frame], known[frame] = self.coder.decode(
-                bool(is_raster), reader.take(size), shape, *ends, eighths
+        """Return a GOP's masks in display order."""
+        headers = [(bool(reader.bits(1)), reader.number(7)) for _ in range(count)]
+        contours = {0: self._last_contours}
+        masks: dict[int, Map] = {}
+        for slot, (is_raster, size) in zip(_coding_order(count), headers, strict=True):
+            before, after = _references(slot, contours)
+            masks[slot.number], contours[slot.number] = self._coder.decode(
+                is_raster, reader.take(size), shape, before, after, slot.eighths
             )
-        self._last = known[count]
-        return [masks[frame] for frame in sorted(masks)]
+        self._last_contours = contours[count]
+        return [masks[number] for number in sorted(masks)]
 
 
-def _order(count: int) -> Iterator[tuple[int, int, int, int]]:
-    yield count, 0, -1, 4
-    for slots in hierarchy.layers(count, True):
-        for frame, before, after in slots:
-            yield frame, before, after, 8 * (frame - before) // (after - before)
+def _coding_order(count: int) -> Iterator[_MaskSlot]:
+    yield _MaskSlot(number=count, before=0, after=None, eighths=_HALFWAY)
+    for layer in hierarchy.layers(count, has_key=True):
+        for number, before, after in layer:
+            yield _MaskSlot(number, before, after, 8 * (number - before) // (after - before))
+
+
+def _references(slot: _MaskSlot, contours: dict[int, ContourSet]) -> tuple[ContourSet, ContourSet]:
+    return contours[slot.before], NO_CONTOURS if slot.after is None else contours[slot.after]

@@ -1,9 +1,12 @@
-"""Depth that is meant for rendering other views may be wrong wherever that would not show
-(Cagnazzo, "Codage des données visuelles", section 1.5.3).
+"""Codes one depth map, independently of any other. 0 means "no reading", and is always kept exact.
+
+A map is coded as a `raster` if it is lossless, has a bound on its error, or is meant for view
+synthesis. At a target rate it is coded as `objects`, unless the lossless raster is small enough.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,62 +16,71 @@ from sidelight.kernels.native import Floats
 from sidelight.kernels.shapes import Map
 from sidelight.shape import objects, raster
 
-DEFAULT_TOLERANCE = 5.0
-_REACH = 4  # pixels of parallax. A larger error tears the picture, however flat its colour
+DEFAULT_TOLERANCE = 5.0  # levels of luma
+_MAX_PARALLAX_ERROR = 4  # pixels; a larger error tears the picture, however flat its colour
+
+# The first byte of a code says which of the two it is.
+_RASTER = b"\0"
+_OBJECTS = b"\1"
+
+_FIRST_STEPS_IN_RANGE = 40  # the first step to try divides the range of depths by this
+_MAX_DECOMPOSITIONS = 4  # of one map
+_MAX_STEP_SEARCHES = 10  # encodings of one decomposition
+_CLOSE_ENOUGH = 0.98  # of the target size
 
 
 @dataclass(frozen=True, kw_only=True)
 class Synthesis:
-    """A sample of value v moves sideways by `parallax` / v pixels, or if it `is_disparity`, times
-    v.
+    """Describes the views that will be rendered from a depth map, so that it can be coded for them.
+
+    The depth may then be wrong wherever that would not show in those views (Cagnazzo, "Codage des
+    données visuelles", section 1.5.3). A sample of value v moves sideways by `parallax` / v pixels
+    or, with `is_disparity`, by `parallax` * v.
     """
 
     parallax: float
     is_disparity: bool = False
-    tolerance: float = DEFAULT_TOLERANCE  # levels of the picture's luma
+    tolerance: float = DEFAULT_TOLERANCE  # by how many levels a view's luma may change
 
     def __post_init__(self) -> None:
         if not (0 < self.parallax < 1e12 and 0 <= self.tolerance <= 255):
             raise SidelightError("parallax must be over 0, and the tolerance from 0 to 255")
 
-    def per_unit(self, depths: Map) -> Floats:
-        """The pixels by which each sample moves, for a change of 1."""
-        values = np.maximum(depths, 1).astype(np.float32)
-        return np.asarray(
-            np.full_like(values, self.parallax) / (1 if self.is_disparity else values**2)
-        )
-
     def slack(self, depths: Map, luma: NDArray[np.uint8]) -> Floats:
-        """By how much each sample may be off: its don't-care range."""
-        wide, width = (
-            np.pad(luma, ((0, 0), (_REACH, _REACH)), "edge").astype(np.float32),
-            luma.shape[1],
-        )
-        pixels, worst = np.zeros((2, *luma.shape), np.float32)
-        for reach in range(1, _REACH + 1):
-            left, right = (
-                np.abs(wide[:, _REACH + by :][:, :width] - luma) for by in (-reach, reach)
-            )
-            further = np.maximum(np.maximum(left, right), worst)
-            pixels += ((self.tolerance - worst) / (further - worst + 1e-3)).clip(0, 1)
-            worst = further
-        return np.asarray(pixels / self.per_unit(depths), np.float32)
+        """Return by how much each sample may be off: its don't-care range."""
+        return np.asarray(self._unseen_shifts(luma) / self._shift_per_unit(depths), np.float32)
 
+    def _unseen_shifts(self, luma: NDArray[np.uint8]) -> Floats:
+        """Return how many pixels each sample may move before the luma changes by the tolerance."""
+        width = luma.shape[1]
+        margin = _MAX_PARALLAX_ERROR
+        padded = np.pad(luma, ((0, 0), (margin, margin)), "edge").astype(np.float32)
+        shifts = np.zeros(luma.shape, np.float32)
+        change = np.zeros(luma.shape, np.float32)  # the largest within the distance so far
+        for distance in range(1, margin + 1):
+            left = np.abs(padded[:, margin - distance :][:, :width] - luma)
+            right = np.abs(padded[:, margin + distance :][:, :width] - luma)
+            next_change = np.maximum(np.maximum(left, right), change)
+            # Add the fraction of this pixel that lies before the tolerance is reached.
+            shifts += ((self.tolerance - change) / (next_change - change + 1e-3)).clip(0, 1)
+            change = next_change
+        return shifts
 
-# MERGED: One depth map to bytes and back. Each stands alone. 0 means "no reading", and stays so.
-
-_RASTER, _OBJECTS = b"\0", b"\1"
-_NEAR_ENOUGH = 0.98  # of the size that is wanted
-_PLANS, _TRIES = 4, 10
+    def _shift_per_unit(self, depths: Map) -> Floats:
+        """Return how many pixels each sample moves if its value changes by 1."""
+        parallax = np.full(depths.shape, self.parallax, np.float32)
+        if self.is_disparity:
+            return parallax
+        return np.asarray(parallax / np.maximum(depths, 1).astype(np.float32) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DepthQuality:
-    """Lossless, unless one of these is given."""
+    """How to code depth maps. It is lossless, unless one of the fields is given."""
 
     max_error: int = 0
     bpp: float | None = None
-    synthesis: Synthesis | None = None  # each map must come with its picture
+    synthesis: Synthesis | None = None  # each map must then come with its picture
 
     def __post_init__(self) -> None:
         if not (isinstance(self.max_error, int) and 0 <= self.max_error <= 65535):
@@ -77,57 +89,96 @@ class DepthQuality:
             )
         if self.bpp is not None and not 0 < self.bpp <= 32:
             raise SidelightError(f"bits a pixel must be over 0, and at most 32: {self.bpp}")
-        if sum(map(bool, (self.max_error, self.bpp, self.synthesis))) > 1:
+        given = [value for value in (self.max_error, self.bpp, self.synthesis) if value]
+        if len(given) > 1:
             raise SidelightError("give one of a largest error, a rate, and pictures for synthesis")
 
 
 def encode(depths: Map, quality: DepthQuality, luma: NDArray[np.uint8] | None = None) -> bytes:
-    """At a rate it may come out larger, as where there are readings is never given up."""
-    slack = (
-        quality.synthesis.slack(depths, luma) if quality.synthesis and luma is not None else None
-    )
-    exact = _RASTER + raster.encode(depths, quality.max_error, slack)
-    if (
-        not quality.bpp
-        or not depths.any()
-        or len(exact) <= (wanted := quality.bpp * depths.size / 8)
-    ):
-        return exact
-    step = objects.FINE * max(float(np.ptp(depths[depths > 0])) / 40, 1)
-    tried = list[tuple[float, float, bytes]]()
-    for _ in range(_PLANS):
-        data, fitting = _filling(objects.ObjectDecomposition.of(depths, _whole(step)), step, wanted)
-        error = np.square(decode(data, depths.shape) - depths.astype(np.float32)).sum()
-        tried.append((max(len(data), wanted), float(error), data))
-        if 0.75 < fitting / step < 1.33:
-            break
-        step *= np.clip(fitting / step, 1 / 8, 8) ** 0.7
-    return min([*tried, (len(exact), 0.0, exact)])[2]
-
-
-def _filling(plan: objects.ObjectDecomposition, step: float, wanted: float) -> tuple[bytes, float]:
-    """The code that comes nearest to that size from below, and its step. If none can, the least."""
-    over, under, best = 0.0, math.inf, None
-    for _ in range(_TRIES):
-        if len(data := _OBJECTS + plan.encode(_whole(step))) > wanted:
-            over = step
-        elif len(best := data) >= _NEAR_ENOUGH * wanted:
-            return best, step
-        else:
-            under = step
-        step = 3 * step if under == math.inf else math.sqrt(over * under) if over else step / 3
-    return (best, under) if best else (data, over)
+    """Code a map. It may exceed a target rate, as the places without a reading are kept exactly."""
+    slack = None
+    if quality.synthesis and luma is not None:
+        slack = quality.synthesis.slack(depths, luma)
+    as_raster = _RASTER + raster.encode(depths, quality.max_error, slack)
+    if not quality.bpp or not depths.any():
+        return as_raster
+    target_bytes = quality.bpp * depths.size / 8
+    if len(as_raster) <= target_bytes:
+        return as_raster
+    lossless = _DepthCandidate(len(as_raster), 0.0, as_raster)
+    return min([*_lossy_candidates(depths, target_bytes), lossless]).data
 
 
 def decode(data: bytes, shape: tuple[int, int]) -> Map:
-    """Raises ValueError for what is plainly damaged."""
-    if data[:1] not in (_RASTER, _OBJECTS):
-        raise ValueError("a depth map is of an unknown kind")
+    """Decode a map. Raise ValueError if it is plainly damaged."""
     try:
-        return (raster.decode if data[:1] == _RASTER else objects.decode)(data[1:], shape)
+        if data.startswith(_RASTER):
+            return raster.decode(data[1:], shape)
+        if data.startswith(_OBJECTS):
+            return objects.decode(data[1:], shape)
     except ProtocolError as error:
         raise ValueError(str(error)) from None
+    raise ValueError("a depth map is of an unknown kind")
 
 
-def _whole(step: float) -> int:
-    return min(max(round(step), 1), objects.LARGEST_STEP)
+class _DepthCandidate(NamedTuple):
+    """One code for a map. The best sorts first: that with the least error, of those that fit."""
+
+    size_or_target: float  # bytes; the larger of the two, so that all codes that fit are equal here
+    squared_error: float
+    data: bytes
+
+
+def _lossy_candidates(depths: Map, target_bytes: float) -> list[_DepthCandidate]:
+    """Code a map as objects a few times.
+
+    The best objects depend on the step, and the step that meets the target depends on the objects.
+    So the two are found in turn, until they about agree.
+    """
+    depth_range = float(np.ptp(depths[depths > 0]))
+    step = objects.SUBUNITS * max(depth_range / _FIRST_STEPS_IN_RANGE, 1)
+    candidates = []
+    for _ in range(_MAX_DECOMPOSITIONS):
+        decomposition = objects.ObjectDecomposition.of(depths, _valid_step(step))
+        data, found_step = _encode_to_size(decomposition, step, target_bytes)
+        error = np.square(decode(data, depths.shape) - depths.astype(np.float32)).sum()
+        candidates.append(_DepthCandidate(max(len(data), target_bytes), float(error), data))
+        ratio = found_step / step
+        if 0.75 < ratio < 1.33:
+            break
+        step *= np.clip(ratio, 1 / 8, 8) ** 0.7  # damped, so that the two do not oscillate
+    return candidates
+
+
+def _encode_to_size(
+    decomposition: objects.ObjectDecomposition, step: float, target_bytes: float
+) -> tuple[bytes, float]:
+    """Search from a step for the largest code that fits, and return it with its step.
+
+    If none fits, return the smallest.
+    """
+    too_fine: float | None = None  # the latest step on each side of the target
+    too_coarse: float | None = None
+    fitting: tuple[bytes, float] | None = None
+    for _ in range(_MAX_STEP_SEARCHES):
+        data = _OBJECTS + decomposition.encode(_valid_step(step))
+        latest = data, step
+        if len(data) > target_bytes:
+            too_fine = step
+        elif len(data) >= _CLOSE_ENOUGH * target_bytes:
+            return latest
+        else:
+            too_coarse = step
+            fitting = latest
+
+        if too_coarse is None:
+            step *= 3
+        elif too_fine is None:
+            step /= 3
+        else:
+            step = math.sqrt(too_fine * too_coarse)
+    return fitting or latest
+
+
+def _valid_step(step: float) -> int:
+    return min(max(round(step), 1), objects.MAX_STEP)

@@ -1,4 +1,4 @@
-"""`sidelight depth`."""
+"""The `sidelight depth` command, which codes folders of depth maps."""
 
 import argparse
 import logging
@@ -10,70 +10,107 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from sidelight import files
 from sidelight.errors import SidelightError
-from sidelight.shape import (
-    DepthQuality,
-    Synthesis,
-    commands,
-    decode_depth,
-    encode_depth,
-    read_folder,
-)
-from sidelight.shape.depth import DEFAULT_TOLERANCE
+from sidelight.files import list_pictures
+from sidelight.shape.archive import decode_depth, encode_depth
+from sidelight.shape.commands import add_actions, run_decode, run_encode
+from sidelight.shape.depth import DEFAULT_TOLERANCE, DepthQuality, Synthesis
+from sidelight.shape.pages import read_folder
 
 log = logging.getLogger(__name__)
 
-_OVERSHOOT = 1.1
+_WARN_ABOVE = 1.1  # times the target rate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    encode = commands.add_actions(parser, "depth maps")
-    add = encode.add_argument
-    add("--max-error", type=int, default=0, metavar="N", help="default 0, which is lossless")
-    add("--bpp", type=float, metavar="X", help="bits a pixel")
-    about = "Allow any error that would not show in a view that is rendered from the depth."
-    add = encode.add_argument_group("synthesis", about).add_argument
-    add("--pictures", type=Path, metavar="FOLDER", help="one for each depth map")
-    add("--parallax", type=float, metavar="X", help="a sample v moves by X / v pixels")
-    add("--disparity", action="store_true", help="by X times v instead")
-    levels = f"of luma, that may go wrong; default {DEFAULT_TOLERANCE:g}"
-    add("--tolerance", type=float, default=DEFAULT_TOLERANCE, metavar="LEVELS", help=levels)
+    encode = add_actions(parser, "depth maps", ".sld")
+    quality = encode.add_argument_group(
+        "size or quality",
+        'Give at most one of these. Without any, the maps are kept exactly. A depth of 0 means "no '
+        'reading", and is always kept.',
+    )
+    quality.add_argument(
+        "--max-error",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the most by which any depth may change",
+    )
+    quality.add_argument(
+        "--bpp", type=float, metavar="X", help="the bits to aim for, for each pixel"
+    )
+
+    synthesis = encode.add_argument_group(
+        "research on view synthesis",
+        "Allow any error that would not show in a view that is rendered from the depth. This "
+        "needs --pictures and --parallax, in place of a size or a quality.",
+    )
+    synthesis.add_argument(
+        "--pictures",
+        type=Path,
+        metavar="FOLDER",
+        help="a folder with the camera's picture for each depth map, as PNG or JPEG",
+    )
+    synthesis.add_argument(
+        "--parallax",
+        type=float,
+        metavar="X",
+        help="in the rendered view, a pixel at depth v moves sideways by X / v pixels",
+    )
+    synthesis.add_argument(
+        "--disparity",
+        action="store_true",
+        help="the maps hold disparities, so a pixel of value v moves by X * v pixels",
+    )
+    synthesis.add_argument(
+        "--tolerance",
+        type=float,
+        default=DEFAULT_TOLERANCE,
+        metavar="LEVELS",
+        help="by how many levels the rendered view's luma may change; default %(default)g",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if (a := arguments).action == "decode":
-        commands.decode(a, decode_depth)
-        return 0
-    if (a.pictures is None) != (a.parallax is None):
-        raise SidelightError("--pictures and --parallax go together")
-    synthesis = a.pictures and Synthesis(
-        parallax=a.parallax, is_disparity=a.disparity, tolerance=a.tolerance
-    )
-    quality, pages = (
-        DepthQuality(max_error=a.max_error, bpp=a.bpp, synthesis=synthesis),
-        read_folder(a.folder),
-    )
-    first, lumas = next(pages), a.pictures and _lumas(a.pictures)
-    count, size = commands.encode(
-        a, lambda file: encode_depth(chain([first], pages), file, quality, lumas)
-    )
-    if a.bpp and (bpp := 8 * size / count / first.samples.size) > _OVERSHOOT * a.bpp:
-        log.warning(
-            'it came to %.3g bit/pixel, as the places with "no reading" are kept exactly', bpp
-        )
+    if arguments.action == "decode":
+        run_decode(arguments, decode_depth)
+    else:
+        _encode(arguments)
     return 0
 
 
-def _lumas(folder: Path) -> Iterator[NDArray[np.uint8]]:
-    for path in files.list_pictures(folder, [".png", ".jpg", ".jpeg"]):
+def _encode(arguments: argparse.Namespace) -> None:
+    if (arguments.pictures is None) != (arguments.parallax is None):
+        raise SidelightError("--pictures and --parallax go together")
+    synthesis = None
+    lumas = None
+    if arguments.pictures:
+        synthesis = Synthesis(
+            parallax=arguments.parallax,
+            is_disparity=arguments.disparity,
+            tolerance=arguments.tolerance,
+        )
+        lumas = _read_lumas(arguments.pictures)
+    quality = DepthQuality(max_error=arguments.max_error, bpp=arguments.bpp, synthesis=synthesis)
+    pages = read_folder(arguments.folder)
+    first = next(pages)
+    totals = run_encode(
+        arguments.output, lambda file: encode_depth(chain([first], pages), file, quality, lumas)
+    )
+    bpp = 8 * totals.size / totals.pages / first.samples.size
+    if quality.bpp and bpp > _WARN_ABOVE * quality.bpp:
+        log.warning(
+            'it came to %.3g bit/pixel, as the places with "no reading" are kept exactly', bpp
+        )
+
+
+def _read_lumas(folder: Path) -> Iterator[NDArray[np.uint8]]:
+    for path in list_pictures(folder, [".png", ".jpg", ".jpeg"]):
         try:
             with Image.open(path, formats=["PNG", "JPEG"]) as image:
-                is_deep = image.mode == "I;16"
-                yield (
-                    (np.asarray(image) >> 8).astype(np.uint8)
-                    if is_deep
-                    else np.asarray(image.convert("L"))
-                )
+                if image.mode == "I;16":
+                    yield (np.asarray(image) >> 8).astype(np.uint8)
+                else:
+                    yield np.asarray(image.convert("L"))
         except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
             raise SidelightError(f"{path} cannot be read as a picture") from None

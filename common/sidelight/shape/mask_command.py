@@ -1,21 +1,28 @@
-"""`sidelight mask`."""
+"""The `sidelight mask` command, which codes folders of object masks losslessly."""
 
 import argparse
 
-from sidelight.shape import commands, decode_masks, encode_masks, read_folder
+from sidelight.shape.archive import decode_masks, encode_masks
+from sidelight.shape.commands import add_actions, run_decode, run_encode
 from sidelight.shape.contours import DEFAULT_EFFORT, MAX_EFFORT
+from sidelight.shape.pages import read_folder
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = commands.add_actions(parser, "masks").add_argument
-    efforts = f"how hard to search for each contour's parameters; default {DEFAULT_EFFORT}"
-    add("--effort", type=int, choices=range(MAX_EFFORT + 1), default=DEFAULT_EFFORT, help=efforts)
+    encode = add_actions(parser, "masks", ".slm")
+    encode.add_argument(
+        "--effort",
+        type=int,
+        choices=range(MAX_EFFORT + 1),
+        default=DEFAULT_EFFORT,
+        help="how long to search for a smaller code of each contour; default %(default)s",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.action == "decode":
-        commands.decode(arguments, decode_masks)
+        run_decode(arguments, decode_masks)
     else:
         pages = read_folder(arguments.folder)
-        commands.encode(arguments, lambda file: encode_masks(pages, file, arguments.effort))
+        run_encode(arguments.output, lambda file: encode_masks(pages, file, arguments.effort))
     return 0

@@ -1,4 +1,8 @@
-"""Masks and depth maps as PNG files, and as arrays."""
+"""A `Page` is one mask or depth map. This module converts pages to and from arrays and PNG files.
+
+Whatever its source, a page holds one 16-bit sample for each pixel, which is what the coders take.
+Its `PageFormat` says how to turn those back into the original pixels.
+"""
 
 import io
 import os
@@ -14,20 +18,27 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from sidelight import files
 from sidelight.errors import SidelightError
-from sidelight.files import read_limited
+from sidelight.files import list_pictures, read_limited
 from sidelight.images.truncation import check_png
 from sidelight.kernels.shapes import Map
 from sidelight.limits import MAX_VIDEO_SIDE
 from sidelight.threads import map_ahead
 
-MODES = "L", "I;16", "1", "P", "LA", "RGB", "RGBA"  # as Pillow names them
-_HEAD = struct.Struct(">8s8xIIBB")
+# Pillow's names for the kinds of pixel. Files store an index into this, so its order is fixed.
+MODES = ("L", "I;16", "1", "P", "LA", "RGB", "RGBA")
+_COLOUR_MODES = {2: "LA", 3: "RGB", 4: "RGBA"}  # by the number of channels
+_VALUE_COUNTS = {"1": 2, "L": 256, "P": 256, "I;16": 65536}  # of the other modes
+_MAX_COLOURS = 65536
+_MAX_PALETTE_COLOURS = 256
+_MAX_PNG_BYTES = 5 * MAX_VIDEO_SIDE**2
+_PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
+_PNG_HEADER = struct.Struct(">8s8xIIBB")
+_PNG_GREY = 0  # a colour type
 
 
 class PageFormat(NamedTuple):
-    """How samples become pixels. With several channels, each is a place in `colours`."""
+    """How samples become pixels. With a palette or several channels, they index `colours`."""
 
     mode: str
     colours: bytes = b""
@@ -36,7 +47,7 @@ class PageFormat(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """One mask or depth map."""
+    """One mask or depth map, with the name of its file."""
 
     name: str
     samples: Map
@@ -44,117 +55,151 @@ class Page:
 
     @classmethod
     def of(cls, array: NDArray[Any], name: str = "") -> Self:
-        """From (height, width) of bool or whole numbers up to 65535, or from colours of 8 bits."""
-        array, what = np.asarray(array), name or "the array"
+        """Make a page of (height, width) booleans or integers up to 65535, or of 8-bit colours."""
+        array = np.asarray(array)
+        subject = name or "the array"
         if array.ndim not in (2, 3) or not all(0 < n <= MAX_VIDEO_SIDE for n in array.shape[:2]):
             raise SidelightError(
-                f"{what} is {array.shape}, and needs two sides of 1 to {MAX_VIDEO_SIDE}"
+                f"{subject} is {array.shape}, and needs two sides of 1 to {MAX_VIDEO_SIDE}"
             )
         if array.ndim == 3:
-            return cls(name, *_by_colour(array, what))
+            return cls(name, *_index_colours(array, subject))
         if array.dtype.kind not in "bui" or array.min() < 0 or array.max() > 65535:
             raise SidelightError(
-                f"{what} must hold whole numbers from 0 to 65535, and is {array.dtype}"
+                f"{subject} must hold whole numbers from 0 to 65535, and is {array.dtype}"
             )
-        mode = "1" if array.dtype == np.bool_ else "L" if array.dtype == np.uint8 else "I;16"
+        if array.dtype == np.bool_:
+            mode = "1"
+        elif array.dtype == np.uint8:
+            mode = "L"
+        else:
+            mode = "I;16"
         return cls(name, np.array(array, np.uint16, order="C"), PageFormat(mode))
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        data = read_limited(path, 5 * MAX_VIDEO_SIDE**2)
-        magic, width, height, bits, kind = _HEAD.unpack(data[: _HEAD.size].ljust(_HEAD.size))
-        if magic != b"\x89PNG\r\n\x1a\n":
-            raise SidelightError(f"{path} is not a PNG file, whatever its name says")
-        if max(width, height) > MAX_VIDEO_SIDE:
-            raise SidelightError(
-                f"{path} is {width}x{height}, over the limit of {MAX_VIDEO_SIDE} a side"
-            )
-        if bits == 16 and kind:
-            raise SidelightError(f"{path} has several channels of 16 bits; save it with one")
+        """Read a PNG file."""
+        data = read_limited(path, _MAX_PNG_BYTES)
+        _check_png_header(path, data)
         try:
             with (
                 warnings.catch_warnings(action="ignore"),
                 Image.open(io.BytesIO(data), formats=["PNG"]) as image,
             ):
                 check_png(io.BytesIO(data))
-                pixels, clear = np.asarray(image), image.info.get("transparency", b"")
+                pixels = np.asarray(image)
         except (OSError, SyntaxError, ValueError, zlib.error):
             raise SidelightError(f"{path} is damaged or cut short") from None
         if getattr(image, "is_animated", False):
             raise SidelightError(f"{path} is animated; save each frame as a file")
-        own = cls.of(pixels, str(path))
-        if image.mode != "P":
-            return cls(path.name, own.samples, own.format)
-        opacities = b"\xff" * clear + b"\0" if isinstance(clear, int) else clear
-        return cls(
-            path.name, own.samples, PageFormat("P", bytes(image.getpalette() or ()), opacities)
-        )
+        page = cls.of(pixels, str(path))
+        format = _palette_format(image) if image.mode == "P" else page.format
+        return cls(path.name, page.samples, format)
 
     @property
     def array(self) -> NDArray[Any]:
-        """As it was given. Of a palette, the places in it."""
-        mode = self.format.mode
-        if mode in MODES[4:]:
-            return np.frombuffer(self.format.colours, np.uint8).reshape(-1, len(mode))[self.samples]
-        return self.samples.astype({"1": np.bool_, "I;16": np.uint16}.get(mode, np.uint8))
+        """The pixels as they were given. For a page with a palette, they are its indices."""
+        match self.format.mode:
+            case "1":
+                return self.samples.astype(np.bool_)
+            case "L" | "P":
+                return self.samples.astype(np.uint8)
+            case "I;16":
+                return self.samples.astype(np.uint16)
+            case mode:
+                colours = np.frombuffer(self.format.colours, np.uint8).reshape(-1, len(mode))
+                return colours[self.samples]
 
     def check(self) -> Self:
-        """Raises ValueError if its samples do not fit its look."""
+        """Return this page, or raise ValueError if its samples do not fit its format."""
         mode, colours, opacities = self.format
-        count = {"1": 2, "I;16": 65536, "L": 256, "P": 256}.get(mode, len(colours) // len(mode))
-        is_whole = len(colours) % (3 if mode == "P" else len(mode)) == 0
-        if (
-            self.samples.max() >= count
-            or not is_whole
-            or (mode == "P" and max(len(colours) // 3, len(opacities)) > 256)
-        ):
+        bytes_per_colour = 3 if mode == "P" else len(mode)
+        colour_count, spare_bytes = divmod(len(colours), bytes_per_colour)
+        is_palette_too_long = (
+            mode == "P" and max(colour_count, len(opacities)) > _MAX_PALETTE_COLOURS
+        )
+        value_count = _VALUE_COUNTS.get(mode, colour_count)
+        if self.samples.max() >= value_count or spare_bytes or is_palette_too_long:
             raise ValueError("its samples do not fit its palette")
         return self
 
     def png(self) -> bytes:
-        image, file, options = Image.fromarray(self.array), io.BytesIO(), dict[str, Any]()
+        """Return the page as a PNG file."""
+        image = Image.fromarray(self.array)
+        options: dict[str, Any] = {}
         if self.format.mode == "P":
             image.putpalette(self.format.colours)
-            options = {"bits": 8} | (
-                {"transparency": self.format.opacities} if self.format.opacities else {}
-            )
+            options["bits"] = 8
+            if self.format.opacities:
+                options["transparency"] = self.format.opacities
+        file = io.BytesIO()
         image.save(file, "PNG", compress_level=1, **options)
         return file.getvalue()
 
 
 def read_folder(folder: str | os.PathLike[str]) -> Iterator[Page]:
-    """Its PNG files, in natural order. Anything else in it is an error."""
-    return map_ahead(Page.read, files.list_pictures(Path(folder), [".png"]))
+    """Read a folder's PNG files, in natural order. Any other file in it is an error."""
+    return map_ahead(Page.read, list_pictures(Path(folder), [".png"]))
 
 
 def write_folder(
     pages: Iterable[Page], folder: str | os.PathLike[str], may_replace: bool = False
 ) -> int:
-    """Returns how many there were."""
-    count, folder = 0, Path(folder)
+    """Write pages as PNG files under their names, and return how many there were.
+
+    Unless `may_replace` is set, it is an error if such a file exists with other content.
+    """
+    folder = Path(folder)
+    count = 0
     for name, data in map_ahead(lambda page: (page.name, page.png()), pages):
         folder.mkdir(parents=True, exist_ok=True)
-        if (path := folder / name).exists() and not may_replace and path.read_bytes() != data:
+        path = folder / name
+        if path.exists() and not may_replace and path.read_bytes() != data:
             raise SidelightError(f"{path} exists already: choose another folder, or add --force")
-        (draft := folder / f".{os.getpid()}.draft").write_bytes(data)
+        draft = folder / f".{os.getpid()}.draft"
+        draft.write_bytes(data)
         draft.replace(path)
         count += 1
     return count
 
 
-def _by_colour(pixels: NDArray[Any], what: str) -> tuple[Map, PageFormat]:
-    channels = pixels.shape[2]
-    if pixels.dtype != np.uint8 or not 2 <= channels <= 4:
+def _check_png_header(path: Path, data: bytes) -> None:
+    header = data[: _PNG_HEADER.size].ljust(_PNG_HEADER.size)
+    magic, width, height, bits, colour_type = _PNG_HEADER.unpack(header)
+    if magic != _PNG_MAGIC:
+        raise SidelightError(f"{path} is not a PNG file, whatever its name says")
+    if max(width, height) > MAX_VIDEO_SIDE:
         raise SidelightError(
-            f"{what} is {pixels.dtype}{list(pixels.shape)}, and colours are 2 to 4 of uint8"
+            f"{path} is {width}x{height}, over the limit of {MAX_VIDEO_SIDE} a side"
         )
-    wide = np.zeros((*pixels.shape[:2], 4), np.uint8)
-    wide[..., :channels] = pixels
-    packed = wide.view(np.uint32).ravel()
-    colours = np.unique(packed[np.append(True, packed[1:] != packed[:-1])])
-    if len(colours) > 65536:
-        raise SidelightError(f"{what} has {len(colours)} colours, and a mask may have 65536")
-    places = np.searchsorted(colours, packed).astype(np.uint16).reshape(pixels.shape[:2])
-    return places, PageFormat(
-        MODES[2 + channels], colours.view(np.uint8).reshape(-1, 4)[:, :channels].tobytes()
-    )
+    if bits == 16 and colour_type != _PNG_GREY:
+        raise SidelightError(f"{path} has several channels of 16 bits; save it with one")
+
+
+def _palette_format(image: Image.Image) -> PageFormat:
+    opacities = image.info.get("transparency", b"")
+    if isinstance(opacities, int):  # the index of the one transparent colour
+        opacities = b"\xff" * opacities + b"\0"
+    return PageFormat("P", bytes(image.getpalette() or ()), opacities)
+
+
+def _index_colours(pixels: NDArray[Any], subject: str) -> tuple[Map, PageFormat]:
+    """Return each pixel's index in a table of the colours that occur, and that table."""
+    height, width, channels = pixels.shape
+    if pixels.dtype != np.uint8 or channels not in _COLOUR_MODES:
+        raise SidelightError(
+            f"{subject} is {pixels.dtype}{list(pixels.shape)}, and colours are 2 to 4 of uint8"
+        )
+    padded = np.zeros((height, width, 4), np.uint8)
+    padded[..., :channels] = pixels
+    packed = padded.view(np.uint32).ravel()
+    # A mask has long runs of one colour, so it is much quicker to sort only their first pixels.
+    starts_run = np.append(True, packed[1:] != packed[:-1])
+    colours = np.unique(packed[starts_run])
+    if len(colours) > _MAX_COLOURS:
+        raise SidelightError(
+            f"{subject} has {len(colours)} colours, and a mask may have {_MAX_COLOURS}"
+        )
+    indices = np.searchsorted(colours, packed).astype(np.uint16).reshape(height, width)
+    table = colours.view(np.uint8).reshape(-1, 4)[:, :channels].tobytes()
+    return indices, PageFormat(_COLOUR_MODES[channels], table)
