@@ -174,7 +174,7 @@ def _check_jpeg_segments(file: IO[bytes], page: TiffPage) -> None:
 
 
 def _segments(page: TiffPage) -> Iterator[tuple[slice, Rect]]:
-    """Yield each segment's channels and rectangle. Tiles overhang the picture, and strips do not."""
+    """Yield each segment's channels and rectangle. Tiles overhang the picture; strips do not."""
     is_planar = page.planarconfig == PLANARCONFIG.SEPARATE
     planes = [slice(n, n + 1) for n in range(page.samplesperpixel)] if is_planar else [slice(None)]
     width = page.tilewidth if page.is_tiled else page.imagewidth
