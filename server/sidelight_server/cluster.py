@@ -1,4 +1,8 @@
-"""How a node reaches the decoder that has a camera. The catalogue says which one that is."""
+"""Lets the nodes of a cluster find and reach each other.
+
+The node that a camera connects to records its URL in the shared catalogue. Any other node looks it
+up there, and relays requests for that camera's live video to it.
+"""
 
 import asyncio
 import hashlib
@@ -16,37 +20,45 @@ from sidelight.errors import SidelightError
 from sidelight_server.config import Config
 from sidelight_server.recording.catalogue import Catalogue
 
-RELAYED_HEADER = (
-    "Sidelight-Relayed"  # on a request from another node, which is never passed on again
-)
+# Marks a request from another node, which is never relayed again.
+RELAYED_HEADER = "Sidelight-Relayed"
+WILDCARD_HOSTS = ("0.0.0.0", "::")  # a node that listens on one of these listens on all addresses
+_CONNECT_TIMEOUT_S = 2.0
 
 
 @dataclass(slots=True)
 class Cluster:
+    """This node's view of the cluster, and its HTTP client for the other nodes."""
+
     catalogue: Catalogue
     client: aiohttp.ClientSession
-    url: str = ""  # this node's own, once it is listening
+    url: str = ""  # of this node, once it is listening
 
     async def decoders(self, camera: str | None = None) -> dict[str, str]:
-        """The URL for each camera, or for this one, that last connected to another node."""
-        nodes = await asyncio.to_thread(self.catalogue.nodes, camera)
-        return {name: node for name, node in nodes.items() if node != self.url}
+        """Return the node's URL for each camera that last connected to another node.
+
+        If a camera is named, look up only that one.
+        """
+        urls = await asyncio.to_thread(self.catalogue.nodes, camera)
+        return {name: url for name, url in urls.items() if url != self.url}
 
     async def claim(self, camera: str) -> None:
+        """Record that the camera is connected to this node."""
         await asyncio.to_thread(self.catalogue.set_node, camera, self.url)
 
 
 @asynccontextmanager
 async def join_cluster(config: Config, catalogue: Catalogue) -> AsyncIterator[Cluster]:
-    """With TLS, nodes know one another by having the same certificate, whatever their addresses."""
-    trust: aiohttp.Fingerprint | bool = True
+    """Open a client for the other nodes.
+
+    With TLS, nodes trust each other if they have the same certificate, whatever their addresses.
+    """
+    fingerprint = None
     if config.tls.certificate:
-        text = await asyncio.to_thread(Path(config.tls.certificate).read_text)
-        if first := re.search(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", text, re.DOTALL):
-            trust = aiohttp.Fingerprint(hashlib.sha256(ssl.PEM_cert_to_DER_cert(first[0])).digest())
+        fingerprint = await asyncio.to_thread(_fingerprint_of, Path(config.tls.certificate))
     async with aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, ssl=trust),
-        timeout=aiohttp.ClientTimeout(sock_connect=2),
+        connector=aiohttp.TCPConnector(limit=0, ssl=fingerprint or True),
+        timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT_S),
         cookie_jar=aiohttp.DummyCookieJar(),
         headers={RELAYED_HEADER: "1"},
         auto_decompress=False,
@@ -54,23 +66,38 @@ async def join_cluster(config: Config, catalogue: Catalogue) -> AsyncIterator[Cl
         yield Cluster(catalogue, client)
 
 
+def _fingerprint_of(pem_file: Path) -> aiohttp.Fingerprint | None:
+    """Return the fingerprint of the first certificate in a file, if it has one."""
+    certificate = re.search(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", pem_file.read_text(), re.DOTALL)
+    if certificate is None:
+        return None
+    return aiohttp.Fingerprint(hashlib.sha256(ssl.PEM_cert_to_DER_cert(certificate[0])).digest())
+
+
 def advertised_url(config: Config, host: str, port: int) -> str:
-    """A node that listens on all addresses gives the one that its host's name leads to."""
+    """Return the URL at which the other nodes can reach this one, which listens on host and port.
+
+    Unless it is configured, a node that listens on all addresses gives that of its host's name.
+    """
     if config.advertise:
         if not re.fullmatch(r"https?://[^/\s]+/?", config.advertise):
             raise SidelightError(
                 f'advertise "{config.advertise}" is not a URL such as http://HOST:8750'
             )
         return config.advertise.rstrip("/")
-    if host in ("0.0.0.0", "::"):
+    if host in WILDCARD_HOSTS:
         try:
             host = socket.gethostbyname(socket.gethostname())
         except OSError:
             raise SidelightError(
                 "this host's address is unknown: give it with --advertise"
             ) from None
-    scheme, host = (
-        "https" if config.tls.certificate else "http",
-        f"[{host}]" if ":" in host else host,
-    )
+    return node_url(config, host, port)
+
+
+def node_url(config: Config, host: str, port: int) -> str:
+    """Return the URL of a node with this configuration, at this host and port."""
+    scheme = "https" if config.tls.certificate else "http"
+    if ":" in host:  # an IPv6 address
+        host = f"[{host}]"
     return f"{scheme}://{host}:{port}"

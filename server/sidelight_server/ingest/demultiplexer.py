@@ -1,14 +1,24 @@
-"""How far each one-way camera has got, so that nothing that it sent can be played again."""
+"""Sorts datagrams into cameras' connections, whether they come by UDP or through a tunnel.
+
+Anyone can send a datagram from any address, so these rules hold:
+
+- A datagram that is not a camera's gets no answer.
+- No address is sent more bytes than have come from it.
+- Handshake initiations are read at a limited rate, and a replayed one displaces no camera.
+- A one-way camera cannot be challenged, so the server stores how far its stream has come, and
+  refuses anything older.
+"""
 
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 
@@ -24,218 +34,316 @@ from sidelight.transport.handshake import OneWayHandshake
 from sidelight.transport.link import UDP_FRAMING, Link
 from sidelight.transport.waiting import first_of, until_silent
 from sidelight_server.auth.tokens import TokenRecord, TokenStore
-from sidelight_server.ingest.route import CameraRoute, DatagramPaths
+from sidelight_server.ingest.session import SERVER_STOPPING, CameraRoute
+from sidelight_server.live.feed import InboundPaths
 from sidelight_server.storage import JsonDocument, VersionedContent
 
 log = logging.getLogger(__name__)
 
+_INITIATIONS = (DatagramKind.INITIATION, DatagramKind.ONE_WAY_INITIATION)
+_MAX_INITIATIONS_PER_S = 100  # reading one costs two key agreements
+_INITIATION_BURST_S = 1.0  # so many seconds' worth of initiations may come at once
+# A camera's initiations can be replayed, so it may have only so many connections not yet admitted.
+_MAX_PENDING_CONNECTIONS = 4
+_REFUSAL_LOG_INTERVAL_S = 5.0
+_REPLAY_WINDOW_SAVE_INTERVAL_S = 5.0
+_CLOSE_TIMEOUT_S = 1.0
+_PATH_NUMBER_MASK = 0b111  # in a datagram's first byte
+_IPV6_EXTRA_HEADER_BYTES = 20  # beyond the IPv4 header that UDP_FRAMING includes
+
+# Serves a new connection until it ends. It calls its last argument once the camera is admitted.
+ChannelHandler: TypeAlias = Callable[
+    [TokenRecord, DatagramChannel, CameraRoute, Callable[[], None]], Awaitable[None]
+]
+
 
 class _StoredReplayWindow(msgspec.Struct):
-    stamp: int
-    firsts: list[int]  # in each lane, the first shipment that has not come
+    """How far a one-way camera's latest capture session has come."""
+
+    stamp: int  # rises with each of the camera's capture sessions
+    # For each substream, the number of the first FEC block that has not yet arrived.
+    next_blocks: list[int] = msgspec.field(name="firsts")
 
 
 class _ReplayWindowFile(VersionedContent):
-    marks: dict[str, _StoredReplayWindow] = msgspec.field(default_factory=dict)  # by token
+    """The content of one-way.json: a replay window for each token's ID."""
+
+    windows: dict[str, _StoredReplayWindow] = msgspec.field(default_factory=dict, name="marks")
 
 
 class ReplayWindowStore:
+    """Keeps each one-way camera's progress on disk, so that nothing it sent can be replayed."""
+
     def __init__(self, folder: Path) -> None:
         self._file = JsonDocument(folder / "one-way.json", _ReplayWindowFile)
 
-    def firsts(self, grant: TokenRecord, stamp: int) -> list[int]:
-        mark = self._file.read().marks.get(grant.id)
-        if mark and stamp < mark.stamp:
+    def next_blocks(self, token: TokenRecord, stamp: int) -> list[int]:
+        """Return the first FEC block to accept in each substream of this capture session.
+
+        Raise an error if the camera has had a later capture session.
+        """
+        window = self._file.read().windows.get(token.id)
+        if window is None or stamp > window.stamp:
+            return [0] * SUBSTREAMS
+        if stamp < window.stamp:
             raise SidelightError(
-                f"this run of {grant.name} is older than its last: it is a replay, or the camera "
+                f"this run of {token.name} is older than its last: it is a replay, or the camera "
                 "has lost its spool folder and its clock, and needs a new token"
             )
-        return list(mark.firsts) if mark and stamp == mark.stamp else [0] * SUBSTREAMS
+        return list(window.next_blocks)
 
-    def note(self, grant: TokenRecord, stamp: int, firsts: Sequence[int]) -> None:
+    def save(self, token: TokenRecord, stamp: int, next_blocks: Sequence[int]) -> None:
+        """Store a capture session's progress, unless a later session's is stored already."""
         try:
-            with self._file.edit() as stored:
-                if stamp >= stored.marks.setdefault(grant.id, _StoredReplayWindow(0, [])).stamp:
-                    stored.marks[grant.id] = _StoredReplayWindow(stamp, list(firsts))
+            with self._file.edit() as content:
+                stored = content.windows.get(token.id)
+                if stored is None or stamp >= stored.stamp:
+                    content.windows[token.id] = _StoredReplayWindow(stamp, list(next_blocks))
         except (OSError, SidelightError) as error:
             log.warning("%s cannot be written: %s", self._file.path, error)
 
 
-# MERGED: Sorts datagrams, by whatever way they come, into cameras' connections.
-# MERGED:
-# MERGED: A datagram that is not a camera's gets no answer, and no address is sent more than came from it.
-
-_GREETINGS_A_SECOND = 100  # that are read; each costs two key agreements
-_MOST_LINES_EACH = 4  # of one camera: its greetings can be replayed
-_COMPLAIN_EVERY_S = 5.0
-_MARK_EVERY_S = 5.0
-
-
 @dataclass(frozen=True, slots=True)
 class ReturnPath:
-    """Where a datagram came from."""
+    """Where a datagram came from, and how to send one back there."""
 
-    where: Hashable
+    address: Hashable  # a UDP address, or a tunnel
     route: CameraRoute
     send: Callable[[bytes], None]
 
 
 @dataclass(slots=True)
 class _InboundConnection:
-    grant: TokenRecord
-    reply: bytes | None
-    paths: DatagramPaths
+    """A camera's datagram connection, from its handshake initiation until it has closed."""
+
+    token: TokenRecord
+    paths: InboundPaths
+    handshake_response: bytes | None  # None for a one-way camera
+    one_way_stamp: int | None  # None for a camera that is not one-way
+    is_admitted: bool = False
     channel: DatagramChannel = field(init=False)
-    ways: dict[int, ReturnPath] = field(default_factory=dict)
+    return_paths: dict[int, ReturnPath] = field(default_factory=dict)  # by the path's number
+
+    @property
+    def endpoint(self) -> DatagramEndpoint:
+        return self.paths.endpoint
+
+    def mark_admitted(self) -> None:
+        self.is_admitted = True
+
+    def count_datagram(self, path: int, route: CameraRoute, size: int, *, is_uplink: bool) -> None:
+        self.paths.kinds[path] = route.kind
+        link_bytes = size + route.framing_bytes(size, is_uplink)
+        if is_uplink:
+            self.paths.bytes_up += link_bytes
+        else:
+            self.paths.bytes_down += link_bytes
 
 
 class Demultiplexer:
-    """`serve` is given each new connection, and returns when that is over."""
+    """Holds all datagram connections, and opens one for each valid handshake initiation."""
 
     def __init__(
         self,
         tokens: TokenStore,
-        marks: ReplayWindowStore,
+        replay_windows: ReplayWindowStore,
         silence_s: float,
-        serve: Callable[[TokenRecord, DatagramChannel, CameraRoute], Awaitable[None]],
+        serve: ChannelHandler,
     ) -> None:
-        self._tokens, self._marks, self._silence_s, self._serve = tokens, marks, silence_s, serve
-        self._lines: dict[bytes, _InboundConnection] = {}
-        self._credit, self._tasks = AmplificationLimit[Hashable](), set[asyncio.Task[None]]()
-        self._read_until = self._complained_at = -_COMPLAIN_EVERY_S
+        self._tokens = tokens
+        self._replay_windows = replay_windows
+        self._silence_s = silence_s
+        self._serve = serve
+        self._connections: dict[bytes, _InboundConnection] = {}  # by connection ID
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._amplification_limit = AmplificationLimit[Hashable]()
+        # When the initiations read so far would all have come, had they kept to the allowed rate.
+        self._initiations_paid_until = -math.inf
+        self._refusal_logged_at = -math.inf
 
-    def receive(self, data: bytes, way: ReturnPath) -> bool:
-        """Whether it is a camera's."""
-        if (datagram := packets.parse_datagram(data)) is None or datagram.is_downlink:
+    def receive(self, data: bytes, source: ReturnPath) -> bool:
+        """Handle one datagram. Return whether it proved to be a camera's."""
+        datagram = packets.parse_datagram(data)
+        if datagram is None or datagram.is_downlink:
             return False
-        is_greeting = datagram.kind in (DatagramKind.INITIATION, DatagramKind.ONE_WAY_INITIATION)
-        line = self._lines.get(datagram.connection_id)
-        line = line or (self._greeted(datagram, data, way) if is_greeting else None)
-        if line is None or not packets.is_tagged_by(
-            data, (endpoint := line.paths.endpoint).keys.hop
-        ):
+        is_initiation = datagram.kind in _INITIATIONS
+        connection = self._connections.get(datagram.connection_id)
+        if connection is None and is_initiation:
+            connection = self._accept_initiation(datagram, data, source)
+        if connection is None or not packets.is_tagged_by(data, connection.endpoint.keys.hop):
             return False
-        self._credit.count_received(way.where, len(data))
-        line.paths.count(datagram.path, way.route, len(data), up=True)
-        if is_greeting:
-            self._send(
-                way,
-                line.reply and response_datagram(datagram.path, endpoint.keys, line.reply),
-                line,
-            )
-            return True
-        try:
-            if endpoint.receive(datagram, len(data), time.monotonic()):
-                line.ways[datagram.path] = way
-        except ProtocolError as error:
-            line.channel.fail(error)
-        line.channel.poll_soon()
+
+        self._amplification_limit.count_received(source.address, len(data))
+        connection.count_datagram(datagram.path, source.route, len(data), is_uplink=True)
+        if is_initiation:
+            self._send_handshake_response(connection, datagram.path, source)
+        else:
+            _deliver(connection, datagram, len(data), source)
         return True
 
     async def serve_tunnel(
-        self, link: Link, route: CameraRoute, on_proof: Callable[[], None]
+        self, link: Link, route: CameraRoute, on_authenticated: Callable[[], None]
     ) -> None:
-        """Serve a WebSocket or a broker's stream that carries datagrams, until it falls silent."""
-        carrier, heard_at = DatagramTunnel(link), [time.monotonic()]
-        way = ReturnPath(carrier, route, carrier.send)
+        """Serve a WebSocket or an MQTT stream that carries datagrams, until it falls silent.
 
-        def hear(data: bytes) -> None:
-            if self.receive(data, way):
-                heard_at[0] = time.monotonic()
-                on_proof()
+        `on_authenticated` is called for each datagram that proves to be a camera's.
+        """
+        tunnel = DatagramTunnel(link)
+        source = ReturnPath(tunnel, route, tunnel.send)
+        received_at = time.monotonic()
+
+        def on_datagram(data: bytes) -> None:
+            nonlocal received_at
+            if self.receive(data, source):
+                received_at = time.monotonic()
+                on_authenticated()
 
         await link.send(TUNNEL_OPENING)
-        await first_of(carrier.run(hear), until_silent(lambda: heard_at[0], self._silence_s))
+        await first_of(tunnel.run(on_datagram), until_silent(lambda: received_at, self._silence_s))
 
     async def close(self) -> None:
-        """After the sessions have ended."""
-        for line in self._lines.values():
-            if not line.paths.is_admitted:
-                line.channel.fail(SidelightError("the server is stopping"))
+        """End the connections that have no session. Call this after the sessions have ended."""
+        for connection in self._connections.values():
+            if not connection.is_admitted:
+                connection.channel.fail(SidelightError(SERVER_STOPPING))
         await asyncio.gather(*self._tasks)
 
-    def _greeted(
-        self, datagram: Datagram, data: bytes, way: ReturnPath
+    def _accept_initiation(
+        self, datagram: Datagram, data: bytes, source: ReturnPath
     ) -> _InboundConnection | None:
-        if (now := time.monotonic()) < self._read_until - 1:
+        """Open a connection for a handshake initiation, unless it is refused or over the rate."""
+        now = time.monotonic()
+        if now < self._initiations_paid_until - _INITIATION_BURST_S:
             return None
-        self._read_until = max(self._read_until, now) + 1 / _GREETINGS_A_SECOND
+        self._initiations_paid_until = (
+            max(self._initiations_paid_until, now) + 1 / _MAX_INITIATIONS_PER_S
+        )
         try:
-            call, firsts = DatagramResponder(self._tokens.key, datagram, data), [0] * SUBSTREAMS
-            grant, refusal = self._tokens.authenticate_camera(
-                call.handshake.camera_key, call.handshake.name
-            )
-            keys, reply = call.respond(refusal)
-            if grant is None:
-                self._credit.count_received(way.where, len(data))
-                self._send(way, reply and response_datagram(datagram.path, keys, reply), None)
-                raise SidelightError(refusal)
-            if isinstance(call.handshake, OneWayHandshake):
-                firsts = self._marks.firsts(grant, call.handshake.stamp)
+            connection = self._authenticate(datagram, data, source)
         except SidelightError as error:
-            if now > self._complained_at + _COMPLAIN_EVERY_S:
-                self._complained_at = now
-                log.warning("turned away %s: %s", way.route.origin, error)
+            if now > self._refusal_logged_at + _REFUSAL_LOG_INTERVAL_S:
+                self._refusal_logged_at = now
+                log.warning("turned away %s: %s", source.route.peer, error)
             return None
-        stamp = call.handshake.stamp if isinstance(call.handshake, OneWayHandshake) else None
-        return self._open(
-            _InboundConnection(grant, reply, DatagramPaths(DatagramEndpoint(keys, 0, firsts))),
-            way.route,
-            stamp,
-        )
+        self._limit_pending_connections(connection.token)
+        self._start(connection, source.route)
+        return connection
 
-    def _open(
-        self, line: _InboundConnection, route: CameraRoute, stamp: int | None
+    def _authenticate(
+        self, datagram: Datagram, data: bytes, source: ReturnPath
     ) -> _InboundConnection:
-        def transmit(path: int, data: bytes) -> None:
-            if way := line.ways.get(path):
-                self._send(way, data, line)
+        """Return the connection that an initiation asks for, or raise the reason to refuse it."""
+        responder = DatagramResponder(self._tokens.key, datagram, data)
+        handshake = responder.handshake
+        token, refusal = self._tokens.authenticate_camera(handshake.camera_key, handshake.name)
+        keys, response = responder.respond(refusal)
+        if token is None:
+            self._amplification_limit.count_received(source.address, len(data))
+            if response:
+                self._try_send(source, response_datagram(datagram.path, keys, response))
+            raise SidelightError(refusal)
+        stamp = None
+        next_blocks = [0] * SUBSTREAMS
+        if isinstance(handshake, OneWayHandshake):
+            stamp = handshake.stamp
+            next_blocks = self._replay_windows.next_blocks(token, stamp)
+        paths = InboundPaths(DatagramEndpoint(keys, 0, next_blocks))
+        return _InboundConnection(token, paths, handshake_response=response, one_way_stamp=stamp)
 
-        waiting = [
-            o for o in self._lines.values() if o.grant == line.grant and not o.paths.is_admitted
+    def _limit_pending_connections(self, token: TokenRecord) -> None:
+        """Make room for one more of a camera's pending connections, by ending the oldest."""
+        pending = [
+            connection
+            for connection in self._connections.values()
+            if connection.token == token and not connection.is_admitted
         ]
-        for other in waiting[: 1 - _MOST_LINES_EACH]:
-            other.channel.fail(SidelightError("it greeted again"))
-        line.channel = DatagramChannel(line.paths.endpoint, transmit, self._silence_s)
-        self._lines[line.paths.endpoint.keys.connection_id] = line
-        self._tasks.add(task := asyncio.create_task(self._attend(line, route, stamp)))
-        task.add_done_callback(self._tasks.discard)
-        return line
+        kept_count = _MAX_PENDING_CONNECTIONS - 1
+        for connection in pending[:-kept_count]:
+            connection.channel.fail(SidelightError("it greeted again"))
 
-    async def _attend(
-        self, line: _InboundConnection, route: CameraRoute, stamp: int | None
-    ) -> None:
-        endpoint, own = (
-            line.paths.endpoint,
-            CameraRoute(route.kind, route.origin, lambda *_: 0, line.paths),
+    def _start(self, connection: _InboundConnection, route: CameraRoute) -> None:
+        def transmit(path: int, data: bytes) -> None:
+            if return_path := connection.return_paths.get(path):
+                self._send_on_connection(connection, return_path, data)
+
+        connection.channel = DatagramChannel(connection.endpoint, transmit, self._silence_s)
+        self._connections[connection.endpoint.keys.connection_id] = connection
+        task = asyncio.create_task(self._run_connection(connection, route))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _run_connection(self, connection: _InboundConnection, route: CameraRoute) -> None:
+        # The session adds no framing to its messages, because the paths count that by datagram.
+        session_route = replace(route, framing_bytes=lambda *_: 0, paths=connection.paths)
+        serving = asyncio.ensure_future(
+            self._serve(
+                connection.token, connection.channel, session_route, connection.mark_admitted
+            )
         )
-        serving = asyncio.ensure_future(self._serve(line.grant, line.channel, own))
         try:
             while not serving.done():
-                await asyncio.wait([serving], timeout=_MARK_EVERY_S)
-                if stamp is not None and line.paths.is_admitted:
-                    firsts = [inbox.next_block for inbox in endpoint.fec_receivers]
-                    await asyncio.to_thread(self._marks.note, line.grant, stamp, firsts)
+                await asyncio.wait([serving], timeout=_REPLAY_WINDOW_SAVE_INTERVAL_S)
+                await self._save_replay_window(connection)
             serving.result()
         finally:
-            await line.channel.close(timeout_s=1)
-            del self._lines[endpoint.keys.connection_id]
+            await connection.channel.close(timeout_s=_CLOSE_TIMEOUT_S)
+            del self._connections[connection.endpoint.keys.connection_id]
 
-    def _send(self, way: ReturnPath, data: bytes | None, line: _InboundConnection | None) -> None:
-        if data and self._credit.try_spend(way.where, len(data)):
-            way.send(data)
-            if line:
-                line.paths.count(data[0] & 7, way.route, len(data), up=False)
+    async def _save_replay_window(self, connection: _InboundConnection) -> None:
+        if connection.one_way_stamp is None or not connection.is_admitted:
+            return
+        next_blocks = [receiver.next_block for receiver in connection.endpoint.fec_receivers]
+        await asyncio.to_thread(
+            self._replay_windows.save, connection.token, connection.one_way_stamp, next_blocks
+        )
+
+    def _send_handshake_response(
+        self, connection: _InboundConnection, path: int, return_path: ReturnPath
+    ) -> None:
+        if connection.handshake_response:
+            data = response_datagram(path, connection.endpoint.keys, connection.handshake_response)
+            self._send_on_connection(connection, return_path, data)
+
+    def _send_on_connection(
+        self, connection: _InboundConnection, return_path: ReturnPath, data: bytes
+    ) -> None:
+        if self._try_send(return_path, data):
+            path = data[0] & _PATH_NUMBER_MASK
+            connection.count_datagram(path, return_path.route, len(data), is_uplink=False)
+
+    def _try_send(self, return_path: ReturnPath, data: bytes) -> bool:
+        """Send a datagram if the amplification limit allows it. Return whether it was sent."""
+        if not self._amplification_limit.try_spend(return_path.address, len(data)):
+            return False
+        return_path.send(data)
+        return True
 
 
-# MERGED: Cameras that send datagrams to the server's own port.
+def _deliver(
+    connection: _InboundConnection, datagram: Datagram, size: int, source: ReturnPath
+) -> None:
+    """Give a datagram to its connection, which decides whether replies may go to its source."""
+    try:
+        if connection.endpoint.receive(datagram, size, time.monotonic()):
+            connection.return_paths[datagram.path] = source
+    except ProtocolError as error:
+        connection.channel.fail(error)
+    connection.channel.poll_soon()
 
 
 @contextlib.asynccontextmanager
-async def listen_udp(host: str, port: int, switchboard: Demultiplexer) -> AsyncIterator[None]:
-    def hear(data: bytes, address: Any) -> None:
-        route = CameraRoute("udp", address[0], lambda *_: UDP_FRAMING + 20 * (":" in address[0]))
-        switchboard.receive(data, ReturnPath(address, route, partial(socket.send, address=address)))
+async def listen_udp(host: str, port: int, demultiplexer: Demultiplexer) -> AsyncIterator[None]:
+    """Pass the datagrams that arrive on a UDP port to the demultiplexer."""
 
-    with contextlib.closing(socket := await udp.listen(host, port, hear)):
+    def on_datagram(data: bytes, address: Any) -> None:
+        peer = address[0]
+        header_bytes = UDP_FRAMING
+        if ":" in peer:
+            header_bytes += _IPV6_EXTRA_HEADER_BYTES
+        route = CameraRoute("udp", peer, framing_bytes=lambda *_: header_bytes)
+        send = partial(socket.send, address=address)
+        demultiplexer.receive(data, ReturnPath(address, route, send))
+
+    socket = await udp.listen(host, port, on_datagram)
+    with contextlib.closing(socket):
         yield

@@ -1,17 +1,25 @@
-"""Which decoder has which group of cameras. It does no I/O and reads no clock.
+"""Cameras that connect through an MQTT broker.
 
-A decoder that has cameras of a group, and room for more, says so every few seconds. Of those that
-say so, the one with the lowest ID is the host, and the others send the group's cameras there.
+A camera publishes a random stream ID and its handshake initiation on the `hello` topic. The rest
+of its connection uses a pair of topics that are named after that ID.
+
+In a cluster, the decoder nodes share one subscription to `hello`, so the broker deals the cameras
+out among them. A node that is full leaves that subscription until it has room again.
+
+The cameras of a camera group have to meet on one node. Every few seconds, each node that has
+cameras of a group, and room for more, publishes a claim to that group. The claimant with the
+lowest ID is the group's host. Other nodes forward the group's initiations to the host, and drop
+the cameras of the group that they already have, so that those reconnect.
 """
 
 import asyncio
 import contextlib
 import logging
-import math
 import re
 import secrets
 import time
 from collections.abc import AsyncIterator
+from typing import NamedTuple
 
 import aiomqtt
 
@@ -21,175 +29,223 @@ from sidelight.transport.link import mqtt_framing
 from sidelight.transport.mqtt import STREAM_ID_LENGTH, MqttLink, MqttTopics, connect_to_broker
 from sidelight.transport.waiting import Backoff, first_of, within
 from sidelight_server.ingest.acceptor import Acceptor
-from sidelight_server.ingest.route import CameraRoute
-
-SAY_EVERY_S = 2.0
-_BELIEVED_FOR_S = 3 * SAY_EVERY_S
-
-
-class CameraGroupHosts:
-    def __init__(self) -> None:
-        self._heard: dict[bytes, tuple[float, set[str]]] = {}
-
-    def hear(self, decoder: bytes, groups: set[str], now: float) -> None:
-        """With no groups, it is gone or has none."""
-        self._heard = {
-            name: own for name, own in self._heard.items() if now < own[0] + _BELIEVED_FOR_S
-        }
-        self._heard[decoder] = now if groups else -math.inf, groups
-
-    def of(self, group: str, now: float) -> bytes | None:
-        claims = self._heard.items()
-        return min(
-            (name for name, (at, own) in claims if group in own and now < at + _BELIEVED_FOR_S),
-            default=None,
-        )
-
-
-# MERGED: Cameras that come through a broker.
-# MERGED:
-# MERGED: Decoders share one subscription to the greetings, so the broker deals cameras out among them. One
-# MERGED: that is full leaves it for a while. A camera of a group is passed on to the group's host.
+from sidelight_server.ingest.session import CameraRoute
 
 log = logging.getLogger(__name__)
 
-_MOST_STREAMS = 4096
-_SHARED_KEEPALIVE_S = 5  # a decoder's machine that falls silent is given up after 1.5 times this
+_CLAIM_INTERVAL_S = 2.0
+_CLAIM_LIFETIME_S = 3 * _CLAIM_INTERVAL_S
+_MAX_STREAMS = 4096
+_KEEPALIVE_S = 60
+# In a cluster, the broker gives up a node that falls silent after 1.5 times this.
+_CLUSTER_KEEPALIVE_S = 5
+_SHARED_SUBSCRIPTION_PREFIX = "$share/decoders/"
+
+
+class _GroupClaim(NamedTuple):
+    """The camera groups that one node offers to host."""
+
+    groups: set[str]
+    expires_at: float
+
+
+class CameraGroupHosts:
+    """Tracks which node hosts each camera group. It does no I/O and reads no clock."""
+
+    def __init__(self) -> None:
+        self._claims: dict[bytes, _GroupClaim] = {}  # by node ID
+
+    def update(self, node_id: bytes, groups: set[str], now: float) -> None:
+        """Replace a node's claim. A node that has gone claims no groups."""
+        self._claims[node_id] = _GroupClaim(groups, now + _CLAIM_LIFETIME_S)
+        self._claims = {
+            claimant: claim
+            for claimant, claim in self._claims.items()
+            if claim.groups and now < claim.expires_at
+        }
+
+    def host_of(self, group: str, now: float) -> bytes | None:
+        """Return the ID of the group's host, or None if no node claims the group."""
+        claimants = [
+            claimant
+            for claimant, claim in self._claims.items()
+            if group in claim.groups and now < claim.expires_at
+        ]
+        return min(claimants, default=None)
 
 
 class MqttIngest:
-    def __init__(self, address: ServerAddress, reception: Acceptor, is_shared: bool) -> None:
-        self._is_shared, self._id = is_shared, b""
-        self._address, self._topics, self._reception = address, MqttTopics(address), reception
-        self._up = asyncio.Event()
-        self._links: dict[str, MqttLink] = {}  # by the topic that each is read from
-        self._hosts, self._groups = (
-            CameraGroupHosts(),
-            dict[str, str](),
-        )  # the second, by those topics
+    """Stays connected to the broker, and gives the acceptor a link for each camera."""
+
+    def __init__(self, address: ServerAddress, acceptor: Acceptor, *, is_in_cluster: bool) -> None:
+        self._address = address
+        self._topics = MqttTopics(address)
+        self._acceptor = acceptor
+        self._is_in_cluster = is_in_cluster
+        self._node_id = b""  # new for each connection to the broker
+        self._connected = asyncio.Event()
+        # The keys of these two are the cameras' uplink topics.
+        self._links: dict[str, MqttLink] = {}
+        self._camera_groups: dict[str, str] = {}
+        self._hosts = CameraGroupHosts()
         self._tasks: set[asyncio.Task[None]] = set()
 
     @property
     def is_connected(self) -> bool:
-        return self._up.is_set()
+        return self._connected.is_set()
 
     @contextlib.asynccontextmanager
     async def running(self, grace_s: float) -> AsyncIterator[None]:
-        """Stay connected. Waits up to `grace_s` for the first connection."""
+        """Stay connected within this context. Entering waits up to `grace_s` for a connection."""
         task = asyncio.create_task(self._stay_connected())
         try:
             with contextlib.suppress(TimeoutError):
-                await within(grace_s, self._up.wait())
+                await within(grace_s, self._connected.wait())
             yield
         finally:
             task.cancel()
             await asyncio.gather(task, *self._tasks, return_exceptions=True)
 
+    # The connection to the broker.
+
     async def _stay_connected(self) -> None:
         backoff = Backoff()
         while True:
             try:
-                self._id = secrets.token_hex(STREAM_ID_LENGTH // 2).encode()
-                will = aiomqtt.Will(self._topics.gone, self._id)
-                keepalive_s = _SHARED_KEEPALIVE_S if self._is_shared else 60
-                async with connect_to_broker(
-                    self._address, will, version_5=self._is_shared, keepalive_s=keepalive_s
-                ) as client:
-                    jobs = [self._route(client)]
-                    if self._is_shared:
-                        own = (
-                            self._topics.hosts,
-                            self._topics.gone,
-                            self._topics.forwarded_to(self._id),
-                        )
-                        await client.subscribe([(topic, 0) for topic in own])
-                        jobs.append(self._keep_claiming(client))
-                    await first_of(*jobs, self._take_greetings(client))
+                await self._run_connection()
             except (LinkError, RefusedError) as error:
-                wait = backoff.next_wait()
-                log.warning("%s: %s; trying again in %.1f s", self._address, error, wait)
-                await asyncio.sleep(wait)
+                wait_s = backoff.next_wait()
+                log.warning("%s: %s; trying again in %.1f s", self._address, error, wait_s)
+                await asyncio.sleep(wait_s)
 
-    async def _take_greetings(self, client: aiomqtt.Client) -> None:
-        """A whole server always listens, so that it can tell a camera why it has no room."""
-        topic, is_listening = "$share/decoders/" * self._is_shared + self._topics.hello, False
+    async def _run_connection(self) -> None:
+        topics = self._topics
+        self._node_id = secrets.token_hex(STREAM_ID_LENGTH // 2).encode()
+        async with connect_to_broker(
+            self._address,
+            aiomqtt.Will(topics.gone, self._node_id),
+            version_5=self._is_in_cluster,
+            keepalive_s=_CLUSTER_KEEPALIVE_S if self._is_in_cluster else _KEEPALIVE_S,
+        ) as client:
+            cluster_jobs = []
+            if self._is_in_cluster:
+                cluster_topics = (topics.hosts, topics.gone, topics.forwarded_to(self._node_id))
+                await client.subscribe([(topic, 0) for topic in cluster_topics])
+                cluster_jobs.append(self._claim_loop(client))
+            await first_of(self._receive_loop(client), *cluster_jobs, self._subscribe_loop(client))
+
+    async def _subscribe_loop(self, client: aiomqtt.Client) -> None:
+        """Stay subscribed to new cameras while this node should take them.
+
+        A server that is not in a cluster always does, so that it can say why it has no room.
+        """
+        topic = self._topics.hello
+        if self._is_in_cluster:
+            topic = _SHARED_SUBSCRIPTION_PREFIX + topic
+        is_subscribed = False
         while True:
-            self._reception.changed.clear()
-            if is_listening != (self._reception.has_room or not self._is_shared):
-                await (client.unsubscribe(topic) if is_listening else client.subscribe(topic))
-                is_listening = not is_listening
-            if not self._up.is_set():
+            self._acceptor.capacity_changed.clear()
+            should_subscribe = self._acceptor.has_room or not self._is_in_cluster
+            if should_subscribe and not is_subscribed:
+                await client.subscribe(topic)
+            elif is_subscribed and not should_subscribe:
+                await client.unsubscribe(topic)
+            is_subscribed = should_subscribe
+            if not self._connected.is_set():
                 log.info("taking cameras from %s", self._address)
-                self._up.set()
-            await self._reception.changed.wait()
+                self._connected.set()
+            await self._acceptor.capacity_changed.wait()
 
-    async def _route(self, client: aiomqtt.Client) -> None:
+    async def _receive_loop(self, client: aiomqtt.Client) -> None:
+        topics = self._topics
         try:
             async for message in client.messages:
-                topic, payload = message.topic.value, message.payload
+                topic = message.topic.value
                 if link := self._links.get(topic):
-                    link.deliver(payload)
-                elif topic in (self._topics.hello, self._topics.forwarded_to(self._id)):
-                    await self._greeted(client, payload, may_pass_on=topic == self._topics.hello)
-                elif topic in (self._topics.hosts, self._topics.gone):
-                    self._hear_of_hosts(payload)
+                    link.deliver(message.payload)
+                elif topic == topics.hello:
+                    await self._on_hello(client, message.payload, may_forward=True)
+                elif topic == topics.forwarded_to(self._node_id):
+                    await self._on_hello(client, message.payload, may_forward=False)
+                elif topic in (topics.hosts, topics.gone):
+                    self._on_claim(message.payload)
         finally:
-            self._up.clear()
+            self._connected.clear()
             for link in self._links.values():
                 link.fail(LinkError("the connection to the broker was lost"))
 
-    async def _keep_claiming(self, client: aiomqtt.Client) -> None:
-        while True:
-            if self._groups:
-                await self._claim(client)
-            await asyncio.sleep(SAY_EVERY_S)
+    # Cameras.
 
-    async def _claim(self, client: aiomqtt.Client) -> None:
-        groups = set(self._groups.values()) if self._reception.has_room else set()
-        self._hosts.hear(self._id, groups, time.monotonic())
-        await client.publish(self._topics.hosts, self._id + " ".join(groups).encode())
-
-    def _hear_of_hosts(self, claim: bytes) -> None:
-        decoder, now = claim[:STREAM_ID_LENGTH], time.monotonic()
-        groups = set(claim[STREAM_ID_LENGTH:].decode("latin-1").split())
-        if re.fullmatch(b"[0-9a-f]+", decoder):
-            self._hosts.hear(decoder, groups, now)
-        for topic, group in self._groups.items():
-            # A decoder that is full keeps its cameras, or they might never settle.
-            if group in groups and decoder < self._id and self._reception.has_room:
-                self._links[topic].fail(LinkError("its group is on another decoder"))
-
-    async def _greeted(self, client: aiomqtt.Client, hello: bytes, may_pass_on: bool) -> None:
-        stream, greeting = hello[:STREAM_ID_LENGTH].decode("latin-1"), hello[STREAM_ID_LENGTH:]
-        if not (re.fullmatch("[0-9a-f]+", stream) and greeting):
+    async def _on_hello(self, client: aiomqtt.Client, hello: bytes, *, may_forward: bool) -> None:
+        """Open a link to the camera that sent this, or forward it to its camera group's host."""
+        stream_id = hello[:STREAM_ID_LENGTH].decode("latin-1")
+        initiation = hello[STREAM_ID_LENGTH:]
+        if not (re.fullmatch("[0-9a-f]+", stream_id) and initiation):
             log.warning("ignored a message on %s that is not a greeting", self._topics.hello)
-        elif len(self._links) >= _MOST_STREAMS:
-            log.warning("ignored a greeting: %d streams are open already", _MOST_STREAMS)
-        elif (topic := self._topics.up(stream)) not in self._links:
-            group = self._reception.group_greeting(greeting) if self._is_shared else None
-            host = self._hosts.of(group, time.monotonic()) if group and may_pass_on else None
-            if host and host != self._id:
+            return
+        if len(self._links) >= _MAX_STREAMS:
+            log.warning("ignored a greeting: %d streams are open already", _MAX_STREAMS)
+            return
+        uplink_topic = self._topics.up(stream_id)
+        if uplink_topic in self._links:
+            return
+
+        group = self._acceptor.camera_group_of(initiation) if self._is_in_cluster else None
+        if group and may_forward:
+            host = self._hosts.host_of(group, time.monotonic())
+            if host and host != self._node_id:
                 await client.publish(self._topics.forwarded_to(host), hello)
                 return
-            link = self._links[topic] = MqttLink(client, self._topics.down(stream), self._id)
-            link.deliver(greeting)
-            self._tasks.add(task := asyncio.create_task(self._attend(client, stream, link)))
-            task.add_done_callback(self._tasks.discard)
-            if group:
-                self._groups[topic] = group
-                await self._claim(client)
 
-    async def _attend(self, client: aiomqtt.Client, stream: str, link: MqttLink) -> None:
-        topic, back = self._topics.up(stream), self._topics.down(stream)
-        route = CameraRoute(
-            "mqtt", "the broker", lambda size, up: mqtt_framing(size, topic if up else back)
-        )
+        link = MqttLink(client, self._topics.down(stream_id), self._node_id)
+        link.deliver(initiation)
+        self._links[uplink_topic] = link
+        task = asyncio.create_task(self._serve_link(client, stream_id, link))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        if group:
+            self._camera_groups[uplink_topic] = group
+            await self._publish_claim(client)
+
+    async def _serve_link(self, client: aiomqtt.Client, stream_id: str, link: MqttLink) -> None:
+        uplink_topic = self._topics.up(stream_id)
+        downlink_topic = self._topics.down(stream_id)
+
+        def framing_bytes(size: int, is_uplink: bool) -> int:
+            return mqtt_framing(size, uplink_topic if is_uplink else downlink_topic)
+
+        route = CameraRoute("mqtt", "the broker", framing_bytes)
         try:
             with contextlib.suppress(aiomqtt.MqttError, LinkError):
-                await client.subscribe(topic)
-                await self._reception.serve_link(link, route)
-                await link.send(b"")
-                await client.unsubscribe(topic)
+                await client.subscribe(uplink_topic)
+                await self._acceptor.serve_link(link, route)
+                await link.send(b"")  # an empty message closes an MQTT link
+                await client.unsubscribe(uplink_topic)
         finally:
-            del self._links[topic]
-            self._groups.pop(topic, None)
+            del self._links[uplink_topic]
+            self._camera_groups.pop(uplink_topic, None)
+
+    # Claims to camera groups. A claim is a node's ID, and then names with spaces between them.
+
+    async def _claim_loop(self, client: aiomqtt.Client) -> None:
+        while True:
+            if self._camera_groups:
+                await self._publish_claim(client)
+            await asyncio.sleep(_CLAIM_INTERVAL_S)
+
+    async def _publish_claim(self, client: aiomqtt.Client) -> None:
+        groups = set(self._camera_groups.values()) if self._acceptor.has_room else set()
+        self._hosts.update(self._node_id, groups, time.monotonic())
+        await client.publish(self._topics.hosts, self._node_id + " ".join(groups).encode())
+
+    def _on_claim(self, claim: bytes) -> None:
+        """Handle a node's claim. The last will of a node that has gone reads as an empty claim."""
+        node_id = claim[:STREAM_ID_LENGTH]
+        groups = set(claim[STREAM_ID_LENGTH:].decode("latin-1").split())
+        if re.fullmatch(b"[0-9a-f]+", node_id):
+            self._hosts.update(node_id, groups, time.monotonic())
+        # A node that is full keeps its cameras, or they might never settle anywhere.
+        if node_id < self._node_id and self._acceptor.has_room:
+            for uplink_topic, group in self._camera_groups.items():
+                if group in groups:
+                    self._links[uplink_topic].fail(LinkError("its group is on another decoder"))

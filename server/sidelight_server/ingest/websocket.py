@@ -1,4 +1,4 @@
-"""Cameras that connect to the server's own port."""
+"""Cameras that connect by WebSocket, to the same port as the API."""
 
 from aiohttp import WebSocketError, WSCloseCode, WSMsgType, web
 
@@ -6,10 +6,14 @@ from sidelight.errors import LinkError, ProtocolError
 from sidelight.limits import MAX_MESSAGE
 from sidelight.transport.link import websocket_framing
 from sidelight_server.ingest.acceptor import Acceptor
-from sidelight_server.ingest.route import CameraRoute
+from sidelight_server.ingest.session import CameraRoute
+
+_CLOSE_TIMEOUT_S = 1.0  # for the camera's half of the WebSocket's closing handshake
 
 
 class InboundWebSocketLink:
+    """The server's end of a camera's WebSocket, as a `Link`."""
+
     def __init__(self, socket: web.WebSocketResponse) -> None:
         self._socket = socket
 
@@ -25,19 +29,24 @@ class InboundWebSocketLink:
             return bytes(message.data)
         if message.type is WSMsgType.TEXT:
             raise ProtocolError("a message is text, not binary")
-        if isinstance(fault := message.data, WebSocketError):
-            too_big = fault.code == WSCloseCode.MESSAGE_TOO_BIG
-            limit = f"a message is over the limit of {MAX_MESSAGE >> 20} MiB"
-            raise ProtocolError(limit if too_big else f"a WebSocket frame is malformed: {fault}")
-        raise LinkError("the connection was closed")
+        if not isinstance(message.data, WebSocketError):
+            raise LinkError("the connection was closed")
+        if message.data.code == WSCloseCode.MESSAGE_TOO_BIG:
+            raise ProtocolError(f"a message is over the limit of {MAX_MESSAGE >> 20} MiB")
+        raise ProtocolError(f"a WebSocket frame is malformed: {message.data}")
 
 
-async def accept(request: web.Request, reception: Acceptor) -> web.StreamResponse:
-    # aiohttp refuses a message that reaches its limit, and ours may be reached.
-    socket = web.WebSocketResponse(max_msg_size=MAX_MESSAGE + 1, compress=False, timeout=1)
+async def accept(request: web.Request, acceptor: Acceptor) -> web.StreamResponse:
+    """Upgrade a request to a WebSocket, and serve the camera on it until the connection ends."""
+    socket = web.WebSocketResponse(
+        # aiohttp refuses a message that reaches its limit, but the protocol allows MAX_MESSAGE.
+        max_msg_size=MAX_MESSAGE + 1,
+        compress=False,
+        timeout=_CLOSE_TIMEOUT_S,
+    )
     socket.headers["Server"] = "Sidelight"
     await socket.prepare(request)
     route = CameraRoute("websocket", request.remote or "an unknown address", websocket_framing)
-    await reception.serve_link(InboundWebSocketLink(socket), route)
+    await acceptor.serve_link(InboundWebSocketLink(socket), route)
     await socket.close()
     return socket

@@ -1,5 +1,11 @@
-"""Runs one camera's decoder on threads of its own: one steers, and others each take a group's next
-step. The kernels and NumPy let go of the GIL, and the system shares the cores among cameras.
+"""Runs one video stream's decoder off the event loop, and writes its frames to sinks.
+
+Each stream has a decoding thread, which makes every call to the decoder and to the sinks. It hands
+the decoder's tasks to a small thread pool, so that several GOPs are decoded at once. The kernels
+and NumPy release the GIL, and the operating system shares the cores among the cameras.
+
+The decoding thread sleeps on one queue of events: a message has arrived, a task has run, or the
+link has closed.
 """
 
 import asyncio
@@ -8,174 +14,242 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
-from sidelight.errors import ProtocolError, SidelightError
+from sidelight.errors import ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.media import y4m
-from sidelight.privacy.payload import GopPayload
-from sidelight.protocol import recording
+from sidelight.protocol.parser import serialize
 from sidelight.protocol.recording import NEVER_US, StorageAck
 from sidelight.threads import lower_thread_priority
-from sidelight_server.decoder.interface import DecoderTask, VideoDecoder
-from sidelight_server.decoder.multiview.reference_views import ReferenceViewBuffer
-from sidelight_server.decoder.output import DecodedFrame, DecoderStats
-from sidelight_server.recording.recorder import Recorder
+from sidelight_server.decoder.interface import DecoderTask, VideoDecoder, VideoMessage
+from sidelight_server.decoder.output import DecodedFrame
 
-_MOST_UNREAD = 4 * MAX_MESSAGE  # bytes
-_OVERHEAD = 256  # bytes that a batch takes in the queue, however short
-_THREADS = min(os.cpu_count() or 1, 4)  # for each camera; all of them share one GIL
-# A small picture's kernels return sooner than the GIL can change hands, so steps that overlap take
-# up to twice the CPU and end no sooner. Those of all such cameras take turns.
-_SMALL = 32_000  # pixels; from about 50,000, one camera alone gains by overlapping
-_TURNS = threading.Lock()
+_MAX_QUEUED_BYTES = 4 * MAX_MESSAGE
+_QUEUE_OVERHEAD_BYTES = 256  # the memory that a queued message takes, however short it is
+_TASK_THREADS = min(os.cpu_count() or 1, 4)  # for each camera; they all share one GIL
+# A small picture's kernels return sooner than the GIL can change hands, so tasks that overlap take
+# up to twice the CPU and end no sooner. The tasks of all such cameras therefore share one lock.
+# From about 50,000 pixels, a single camera gains by overlapping its tasks.
+_SMALL_PICTURE_PIXELS = 32_000
+_SMALL_PICTURE_LOCK = threading.Lock()
 
-# A batch with its time of arrival, a step that has run, or None for the end of the link.
-_Event: TypeAlias = tuple[bytes, float] | DecoderTask | None
+
+class FrameSink(Protocol):
+    """An output of a video stream, such as the recording or the live picture.
+
+    Its methods are called on the stream's decoding thread, so a sink that blocks holds up the
+    decoder. An error from any of them ends the stream. `stream.open_stream` lists the sinks.
+    """
+
+    def open(self) -> None:
+        """Prepare for the stream's first frame."""
+
+    def write(self, frames: Sequence[DecodedFrame]) -> None:
+        """Take the next frames, in order. There is at least one, and other sinks share them."""
+
+    def close(self) -> None:
+        """Finish up. If `open` succeeded, this is called once, however the stream ends."""
+
+
+class StartingAt:
+    """Wraps a sink so that it gets no frame from before a given time in the stream."""
+
+    def __init__(self, from_us: int, sink: FrameSink) -> None:
+        self._from_us = from_us
+        self._sink = sink
+
+    def open(self) -> None:
+        self._sink.open()
+
+    def write(self, frames: Sequence[DecodedFrame]) -> None:
+        if wanted := [decoded for decoded in frames if decoded.frame.time_us >= self._from_us]:
+            self._sink.write(wanted)
+
+    def close(self) -> None:
+        self._sink.close()
 
 
 @dataclass(frozen=True, slots=True)
-class Outlets:
-    """Where a decoder's work goes. `send` and `publish` are called on the event loop."""
+class _MessageArrived:
+    """The camera has sent more video."""
 
-    send: Callable[[bytes], None]
-    publish: Callable[[list[DecodedFrame], DecoderStats], None]
-    show_from_us: int  # earlier frames are neither published nor dumped
-    dump: Path | None
-    recorder: Recorder
-    sightings: ReferenceViewBuffer | None  # if other cameras lean on this one
+    message: VideoMessage
+    queued_bytes: int
+    arrived_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class _TaskFinished:
+    """A thread of the pool has run a task."""
+
+    task: DecoderTask
+
+
+class _InputEnded:
+    """No more messages will arrive."""
+
+
+_WorkerEvent: TypeAlias = _MessageArrived | _TaskFinished | _InputEnded
 
 
 class StreamWorker:
-    """One that is not urgent has a single thread for its steps, which gives way to all others."""
+    """Decodes one video stream on threads of its own. Its public methods are for the event loop."""
 
-    def __init__(self, decoder: VideoDecoder[Any], outlets: Outlets, is_urgent: bool) -> None:
-        self._decoder, self._outlets, self._is_urgent = decoder, outlets, is_urgent
-        self._threads = _THREADS if is_urgent else 1
-        self._takes_turns = False
-        self._writer: y4m.Writer | None = None
-        self._inbox: queue.SimpleQueue[_Event] = queue.SimpleQueue()
-        self._bytes_put = self._bytes_taken = 0  # each is written by one thread alone
+    def __init__(
+        self,
+        decoder: VideoDecoder[Any],
+        sinks: Sequence[FrameSink],
+        send: Callable[[bytes], None],
+        *,
+        is_urgent: bool,
+    ) -> None:
+        """Start the decoding thread.
+
+        The sinks are opened, written to and closed in the order given. `send` takes each payload
+        for the camera, and is called on the event loop. A stream that is not urgent runs its tasks
+        on a single thread of low priority.
+        """
+        self._decoder = decoder
+        self._sinks = sinks
+        self._send = send
+        self._is_urgent = is_urgent
+        self._max_running_tasks = _TASK_THREADS if is_urgent else 1
+        self._uses_small_picture_lock = False
+        self._events: queue.SimpleQueue[_WorkerEvent] = queue.SimpleQueue()
+        # Each of these two totals is written by only one thread, so they need no lock.
+        self._enqueued_bytes = 0
+        self._dequeued_bytes = 0
         self._loop = asyncio.get_running_loop()
-        self._outcome: asyncio.Future[Exception | None] = self._loop.create_future()
-        threading.Thread(target=self._main, name="decoder", daemon=True).start()
+        # Its result is the error that ended the decoding thread, or None.
+        self._finished: asyncio.Future[Exception | None] = self._loop.create_future()
+        threading.Thread(target=self._run_thread, name="decoder", daemon=True).start()
 
     @property
     def is_complete(self) -> bool:
+        """Whether the camera has ended its stream, and every frame has been output."""
         return self._decoder.is_complete
 
     @property
-    def unrecorded_frames(self) -> int:
-        return self._outlets.recorder.refused_frames
-
-    @property
     def queueing_s(self) -> float:
+        """How long the last message waited on the link."""
         return self._decoder.queueing_s
 
-    def put(self, payload: bytes) -> None:
-        self._bytes_put += len(payload) + _OVERHEAD
-        if self._bytes_put - self._bytes_taken > _MOST_UNREAD:
+    def put(self, message: VideoMessage, size: int) -> None:
+        """Queue a message of `size` bytes for the decoder."""
+        queued_bytes = size + _QUEUE_OVERHEAD_BYTES
+        self._enqueued_bytes += queued_bytes
+        if self._enqueued_bytes - self._dequeued_bytes > _MAX_QUEUED_BYTES:
             raise ProtocolError("messages come faster than the protocol allows")
-        self._inbox.put((payload, time.monotonic()))
+        self._events.put(_MessageArrived(message, queued_bytes, time.monotonic()))
 
-    def lean_on(self, bundle: GopPayload) -> None:
-        self._outlets.recorder.lean_on(bundle)
+    def end_input(self) -> None:
+        """Have the worker output what it can make of the GOPs that have arrived, and then end."""
+        self._events.put(_InputEnded())
 
-    async def run(self) -> None:
-        """Until the stream has ended. Raises what the decoder raised."""
-        if error := await asyncio.shield(self._outcome):
+    async def wait(self) -> None:
+        """Wait until the stream has ended. Raise the error that ended it, if there was one."""
+        if error := await asyncio.shield(self._finished):
             raise error
 
-    def hang_up(self) -> None:
-        """Put out and record what can be made of the groups that have come, and end the thread."""
-        self._inbox.put(None)
-
     async def stop(self) -> None:
-        self.hang_up()
-        await asyncio.shield(self._outcome)
+        """End the input, and wait until the sinks are closed. This raises no decoding error."""
+        self.end_input()
+        await asyncio.shield(self._finished)
 
-    def _main(self) -> None:
-        outcome, sightings = None, self._outlets.sightings
+    def _run_thread(self) -> None:
+        failure = None
         try:
-            if sightings:
-                sightings.open()
-            steps = ThreadPoolExecutor(
-                self._threads, "step", None if self._is_urgent else lower_thread_priority
-            )
-            with contextlib.closing(self._outlets.recorder), self._dumping(), steps as pool:
+            with _opened(self._sinks), self._create_pool() as pool:
                 self._decode(pool)
-        except Exception as error:  # raised again by `run`
-            outcome = error
-        if sightings:
-            sightings.close()
-        if self._decoder.is_complete and self._decoder.stats.shed_frames:  # the very last may be
-            self._loop.call_soon_threadsafe(
-                self._outlets.send, recording.write(StorageAck(NEVER_US, False))
-            )
-        self._loop.call_soon_threadsafe(self._outcome.set_result, outcome)
+        except Exception as error:  # `wait` raises it again
+            failure = error
+        if self._decoder.is_complete and self._decoder.stats.shed_frames:
+            # The stream's last frames may have been shed, and then no later frame reports that.
+            self._send_from_thread(serialize(StorageAck(NEVER_US, is_stored=False)))
+        self._loop.call_soon_threadsafe(self._finished.set_result, failure)
+
+    def _create_pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(
+            max_workers=self._max_running_tasks,
+            thread_name_prefix="decoder-task",
+            initializer=None if self._is_urgent else lower_thread_priority,
+        )
 
     def _decode(self, pool: ThreadPoolExecutor) -> None:
-        decoder, running, linked = self._decoder, 0, True
-        while (linked and not decoder.has_ended) or running:
-            # While a step is running, deadlines wait for it to wake us.
-            for event in self._events(decoder.deadline() if linked and not running else None):
-                if event is None:
-                    linked = False
-                elif not isinstance(event, tuple):
-                    running -= 1
-                    decoder.finish_task(event, time.monotonic())
-                else:
-                    self._bytes_taken += len(event[0]) + _OVERHEAD
-                    decoder.receive(*event)
-            self._put_out()
-            while (
-                linked and running < self._threads and (step := decoder.take_task(time.monotonic()))
-            ):
-                running += 1
-                pool.submit(self._run_step, step)
-            if (batch := decoder.outgoing(time.monotonic(), busy=running > 0)) is not None:
-                self._loop.call_soon_threadsafe(self._outlets.send, batch)
+        """Drive the decoder until its stream or its input has ended."""
+        decoder = self._decoder
+        has_input = True
+        running_tasks = 0
+        while (has_input and not decoder.has_ended) or running_tasks:
+            # While a task is running, deadlines wait until its end wakes this thread.
+            deadline = decoder.deadline() if has_input and not running_tasks else None
+            for event in self._wait_for_events(deadline):
+                match event:
+                    case _MessageArrived():
+                        self._dequeued_bytes += event.queued_bytes
+                        decoder.receive(event.message, event.arrived_at)
+                    case _TaskFinished():
+                        running_tasks -= 1
+                        decoder.finish_task(event.task, time.monotonic())
+                    case _InputEnded():
+                        has_input = False
+            self._output_frames()
+            if has_input:
+                running_tasks += self._start_tasks(pool, self._max_running_tasks - running_tasks)
+            payload = decoder.outgoing(time.monotonic(), busy=running_tasks > 0)
+            if payload is not None:
+                self._send_from_thread(payload)
         while decoder.flush(time.monotonic()):
-            self._put_out()
+            self._output_frames()
 
-    def _run_step(self, step: DecoderTask) -> None:
-        with _TURNS if self._takes_turns else contextlib.nullcontext():
-            step.run()
-        self._inbox.put(step)
-
-    def _events(self, deadline: float | None) -> Iterator[_Event]:
-        """Wait for one, or for the deadline, then take all that there are."""
+    def _wait_for_events(self, deadline: float | None) -> Iterator[_WorkerEvent]:
+        """Wait for an event or for the deadline, and then yield every event that is queued."""
+        timeout_s = None if deadline is None else max(deadline - time.monotonic(), 0)
         with contextlib.suppress(queue.Empty):
-            yield self._inbox.get(timeout=deadline and max(deadline - time.monotonic(), 0))
+            yield self._events.get(timeout=timeout_s)
             while True:
-                yield self._inbox.get_nowait()
+                yield self._events.get_nowait()
 
-    def _put_out(self) -> None:
+    def _start_tasks(self, pool: ThreadPoolExecutor, limit: int) -> int:
+        """Start up to `limit` of the decoder's tasks, and return how many were started."""
+        started = 0
+        while started < limit and (task := self._decoder.take_task(time.monotonic())):
+            pool.submit(self._run_task, task)
+            started += 1
+        return started
+
+    def _run_task(self, task: DecoderTask) -> None:
+        with _SMALL_PICTURE_LOCK if self._uses_small_picture_lock else contextlib.nullcontext():
+            task.run()
+        self._events.put(_TaskFinished(task))
+
+    def _output_frames(self) -> None:
         frames = list(self._decoder.frames(time.monotonic()))
-        if shown := [own for own in frames if own.frame.time_us >= self._outlets.show_from_us]:
-            if self._writer:
-                for decoded in shown:
-                    self._writer.write(decoded.frame, decoded.rate)
-            self._loop.call_soon_threadsafe(self._outlets.publish, shown, self._decoder.stats)
-        for decoded in frames:
-            if self._outlets.sightings:
-                self._outlets.sightings.add(decoded)
-        if frames:
-            # One that gives way could be kept from running while it has the turn.
-            self._takes_turns = self._is_urgent and frames[-1].frame.y.size <= _SMALL
-            self._outlets.recorder.put(frames)
-
-    @contextlib.contextmanager
-    def _dumping(self) -> Iterator[None]:
-        if (dump := self._outlets.dump) is None:
-            yield
+        if not frames:
             return
-        try:
-            with contextlib.closing(y4m.Writer(dump, append=True)) as self._writer:
-                yield
-        except OSError as error:
-            raise SidelightError(f"{dump} cannot be written: {error.strerror}") from error
+        # A thread of low priority could be kept from running while it holds the lock.
+        is_small = frames[-1].frame.y.size <= _SMALL_PICTURE_PIXELS
+        self._uses_small_picture_lock = self._is_urgent and is_small
+        for sink in self._sinks:
+            sink.write(frames)
+
+    def _send_from_thread(self, payload: bytes) -> None:
+        self._loop.call_soon_threadsafe(self._send, payload)
+
+
+@contextlib.contextmanager
+def _opened(sinks: Sequence[FrameSink]) -> Iterator[None]:
+    """Open the sinks, and afterwards close them in the same order, even if some of them fail."""
+    opened = []
+    try:
+        for sink in sinks:
+            sink.open()
+            opened.append(sink)
+        yield
+    finally:
+        with contextlib.ExitStack() as stack:
+            for sink in reversed(opened):
+                stack.callback(sink.close)

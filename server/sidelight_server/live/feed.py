@@ -71,7 +71,7 @@ class MotionIndicator:
         self._last_motion_at = -math.inf
 
     def update(self, frames: Sequence[DecodedFrame], now: float) -> None:
-        if any((decoded.motion or 0) >= self._motion_share for decoded in frames):
+        if any((decoded.activity.motion or 0) >= self._motion_share for decoded in frames):
             self._last_motion_at = now
 
     def is_moving(self, now: float) -> bool:
@@ -114,7 +114,9 @@ class CameraFeed:
         self.statistics.meter.count_frames(frames, now)
         self.statistics.decoder = decoder_stats
         self.motion.update(frames, now)
-        self.health.on_frame_timing(_frame_interval_s(frames[-1]), is_paced=frames[-1].is_live)
+        self.health.on_frame_timing(
+            _frame_interval_s(frames[-1]), is_paced=frames[-1].timing.is_live
+        )
         self.health.on_video(now)
 
     def on_spool_report(self, report: SpoolReport) -> None:
@@ -192,8 +194,8 @@ class CameraFeed:
 def _frame_interval_s(decoded: DecodedFrame) -> float:
     """Return the time since the frame before, or the nominal interval if that is longer."""
     step_us = 0
-    if decoded.before_us is not None:
-        step_us = decoded.frame.time_us - decoded.before_us
+    if decoded.continuity.previous_us is not None:
+        step_us = decoded.frame.time_us - decoded.continuity.previous_us
     return max(float(1 / decoded.rate), step_us / 1e6)
 
 

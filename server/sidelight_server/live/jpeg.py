@@ -39,13 +39,15 @@ class CachedFrame:
     def __init__(self, decoded: DecodedFrame, restorer: RegionRestorer) -> None:
         self.decoded = decoded
         self.captured_us = _capture_time_us(decoded)  # since 1970
-        self._restorer = restorer if decoded.bundle else None
+        self._restorer = restorer if decoded.side_data.gop_payload else None
         self._views: dict[ViewLimits, asyncio.Future[ViewedFrame]] = {}
         self._jpegs: dict[_JpegVariant, asyncio.Future[bytes]] = {}
 
     def track(self, track: Track | None) -> CodedMap | None:
         """Return the frame's depth map or its mask, if it has one."""
-        return next((coded for coded in self.decoded.tracks if coded.track is track), None)
+        return next(
+            (coded for coded in self.decoded.side_data.tracks if coded.track is track), None
+        )
 
     async def view(self, limits: ViewLimits, keys: Keyring) -> ViewedFrame:
         """Return the frame within a viewer's limits, with the private regions that they may see."""
@@ -87,8 +89,8 @@ def _capture_time_us(decoded: DecodedFrame) -> int:
     A camera that is not live has no capture times, so its frames are given the present time.
     """
     age_us = 0
-    if decoded.is_live:
-        age_us = max(time.monotonic_ns() // 1000 - decoded.scene_us, 0)
+    if decoded.timing.is_live:
+        age_us = max(time.monotonic_ns() // 1000 - decoded.timing.scene_us, 0)
     return time.time_ns() // 1000 - age_us
 
 

@@ -85,8 +85,8 @@ class PlayoutBuffer:
 
     def _clock_and_time(self, decoded: DecodedFrame) -> tuple[PlayoutClock, float]:
         """Return the clock that a frame is displayed by, and the frame's time on that clock."""
-        if self._group_clock and decoded.is_live:
-            return self._group_clock, decoded.scene_us / 1e6
+        if self._group_clock and decoded.timing.is_live:
+            return self._group_clock, decoded.timing.scene_us / 1e6
         return self._camera_clock, decoded.frame.time_us / 1e6
 
 
@@ -150,27 +150,29 @@ class LivePictures:
 
     def _with_recent_tracks(self, decoded: DecodedFrame) -> DecodedFrame:
         """Give a frame the latest depth map and mask, which may come less often than frames."""
-        if not (decoded.tracks or self._recent_tracks):
+        if not (decoded.side_data.tracks or self._recent_tracks):
             return decoded
         maps = {
             coded.track: coded
             for coded in self._recent_tracks
             if 0 < decoded.frame.time_us - coded.time_us < _TRACK_LIFETIME_US
         }
-        for coded in decoded.tracks:
+        for coded in decoded.side_data.tracks:
             maps[coded.track] = coded
         self._recent_tracks = tuple(maps.values())
-        return replace(decoded, tracks=self._recent_tracks)
+        return replace(decoded, side_data=replace(decoded.side_data, tracks=self._recent_tracks))
 
     def _add_private_regions(self, session_id: int, frames: Sequence[DecodedFrame]) -> None:
         if self._restorer.session_id != session_id:
             self._restorer = RegionRestorer(session_id, self._camera)
-        if payloads := [payload for decoded in frames for payload in decoded.bundles]:
+        if payloads := [
+            payload for decoded in frames for payload in decoded.side_data.all_payloads
+        ]:
             self._restorer.forget_before(frames[0].frame.time_us - _PRIVATE_REGIONS_KEPT_US)
             self._restorer.add(payloads)
         newest = frames[-1]
         self.masked_regions = []
-        if newest.bundle:
+        if newest.side_data.gop_payload:
             time_us = newest.frame.time_us
             self.masked_regions = self._restorer.addresses(time_us, time_us)
 
@@ -193,4 +195,4 @@ class LivePictures:
 
 
 def _admits(limits: ViewLimits, decoded: DecodedFrame) -> bool:
-    return limits.admits_frame(decoded.frame.time_us, decoded.before_us)
+    return limits.admits_frame(decoded.frame.time_us, decoded.continuity.previous_us)

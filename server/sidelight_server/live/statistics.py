@@ -68,7 +68,8 @@ class RateMeter:
 
     def count_frames(self, frames: Sequence[DecodedFrame], now: float) -> None:
         self.frames += len(frames)
-        coded_shares = [decoded.sent.mean() for decoded in frames if decoded.sent is not None]
+        skip_maps = [decoded.activity.coded_blocks for decoded in frames]
+        coded_shares = [blocks.mean() for blocks in skip_maps if blocks is not None]
         checkpoints = self._checkpoints
         previous = checkpoints[-1]
         checkpoints.append(
@@ -76,7 +77,8 @@ class RateMeter:
                 at=now,
                 video_bytes=self.bytes_by_kind[TrafficKind.VIDEO],
                 frames=self.frames,
-                delay_sum_s=previous.delay_sum_s + sum(decoded.delay_s for decoded in frames),
+                delay_sum_s=previous.delay_sum_s
+                + sum(decoded.timing.delay_s for decoded in frames),
                 wz_frames=previous.wz_frames + len(coded_shares),
                 coded_share_sum=previous.coded_share_sum + float(sum(coded_shares)),
             )

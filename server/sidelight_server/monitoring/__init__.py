@@ -1,1 +1,1 @@
-"""How the server is doing, for those who run it: health, metrics and Home Assistant."""
+"""Reports how the server and its cameras are doing, to Prometheus and to Home Assistant."""

@@ -1,7 +1,11 @@
-"""Shows each camera in Home Assistant, by its MQTT discovery: image, motion, bit rate and state.
+"""Presents each camera to Home Assistant through MQTT discovery.
 
-Each node publishes under a topic of its own, with its own last will. When a camera moves to another
-decoder, that one points the same entities at itself.
+A camera is a device with four entities: its image, motion, bit rate and state. Their values are
+published under PREFIX/NODE/CAMERA/. All but the image are retained, and are sent only when they
+change.
+
+Each node has a topic and a last will of its own. When a camera moves to another node, that node
+points the same entities at its topics.
 """
 
 import asyncio
@@ -28,13 +32,25 @@ from sidelight_server.live.jpeg import with_capture_time
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY_S = 0.25
-_IMAGE_WIDTH = 640
-# The kind of each entity, the last part of its topic, and the rest of its settings.
-_ENTITIES: tuple[tuple[str, str, dict[str, Any]], ...] = (
-    ("camera", "image", {"name": None}),
-    ("binary_sensor", "motion", {"name": "Motion", "device_class": "motion"}),
-    (
+_POLL_INTERVAL_S = 0.25
+_MIN_IMAGE_WIDTH = 640  # in pixels; a picture is halved as often as leaves it this wide
+_OFFLINE_TIMEOUT_S = 1.0  # for announcing that this node is stopping
+
+
+@dataclass(frozen=True, slots=True)
+class _DiscoveredEntity:
+    """One of the entities that each camera has in Home Assistant."""
+
+    component: str  # Home Assistant's name for its kind
+    leaf: str  # the last level of the topic that has its value
+    settings: dict[str, Any]  # the rest of its discovery message
+    attributes_leaf: str | None = None  # the last level of the topic that has its attributes
+
+
+_ENTITIES = (
+    _DiscoveredEntity("camera", "image", {"name": None}, attributes_leaf="captured"),
+    _DiscoveredEntity("binary_sensor", "motion", {"name": "Motion", "device_class": "motion"}),
+    _DiscoveredEntity(
         "sensor",
         "bitrate",
         {
@@ -45,150 +61,194 @@ _ENTITIES: tuple[tuple[str, str, dict[str, Any]], ...] = (
             "entity_category": "diagnostic",
         },
     ),
-    (
+    _DiscoveredEntity(
         "sensor",
         "state",
         {"name": "State", "device_class": "enum", "options": [state.value for state in State]},
+        attributes_leaf="health",
     ),
 )
-# The entities that have attributes, and the last part of the attributes' topic.
-_ATTRIBUTES = {"image": "captured", "state": "health"}
-_RETAINED = ("available", "motion", "bitrate", "state", *_ATTRIBUTES.values())
+_RETAINED_LEAVES = ("available", "motion", "bitrate", "state", "captured", "health")
 
 
 @dataclass(frozen=True, slots=True)
 class HomeAssistantSite:
-    """`titles` has the cameras that it may know of; `feeds`, those that this node speaks for."""
+    """The cameras as Home Assistant's role may see them. The API provides this."""
 
     id: str  # the same on all of a site's nodes
     node: str
-    titles: Callable[[], dict[str, str]]
-    feeds: Callable[[], list[CameraFeed]]
-    is_open: Callable[[CameraFeed], bool]  # whether its role may look at this camera just now
-    # A JPEG that is at least so wide, and when it was captured.
+    titles: Callable[[], dict[str, str]]  # of the cameras that the role may know of, by name
+    feeds: Callable[[], list[CameraFeed]]  # those that this node publishes
+    is_open: Callable[[CameraFeed], bool]  # whether the role may view this camera at present
+    # Returns a JPEG that is at least so wide, and its capture time in microseconds since 1970.
     image: Callable[[CameraFeed, int], Awaitable[tuple[bytes, int] | None]]
     is_alone: bool  # if not, a camera that is not connected here may be another node's by now
 
 
 class HomeAssistantPublisher:
+    """Stays connected to Home Assistant's broker, and keeps this node's topics up to date."""
+
     def __init__(
         self, broker: ServerAddress, settings: HomeAssistantConfig, site: HomeAssistantSite
     ) -> None:
-        self._broker, self._settings, self._site = broker, settings, site
-        self._base = f"{settings.topic_prefix.rstrip('/')}/{site.node}"
-        self._prefix, self._version = (
-            settings.discovery_prefix.rstrip("/"),
-            metadata.version("sidelight"),
-        )
-        self._announced: set[str] = set()
-        self._said: dict[str, str] = {}  # by topic
-        self._shown_at: dict[str, float] = {}
+        self._broker = broker
+        self._settings = settings
+        self._site = site
+        self._node_topic = f"{settings.topic_prefix.rstrip('/')}/{site.node}"
+        self._status_topic = f"{self._node_topic}/status"
+        self._discovery_prefix = settings.discovery_prefix.rstrip("/")
+        self._version = metadata.version("sidelight")
+        self._announced_cameras: set[str] = set()
+        self._retained: dict[str, str] = {}  # the payload last sent on each topic
+        self._image_sent_at: dict[str, float] = {}  # by camera
 
     async def run(self) -> None:
-        backoff, status = Backoff(), f"{self._base}/status"
+        """Publish until cancelled, and reconnect whenever the broker is lost."""
+        backoff = Backoff()
         while True:
             try:
-                async with connect_to_broker(
-                    self._broker, aiomqtt.Will(status, "offline", retain=True)
-                ) as client:
-                    try:
-                        await first_of(self._publish(client), self._listen(client))
-                    except asyncio.CancelledError:  # a will is only for an end that is not orderly
-                        await client.publish(status, "offline", retain=True, timeout=1)
-                        raise
+                await self._run_connection()
             except (LinkError, RefusedError) as error:
-                if (task := asyncio.current_task()) and task.cancelling():
+                # An error while disconnecting may have replaced the cancellation.
+                task = asyncio.current_task()
+                if task and task.cancelling():
                     return
-                wait = backoff.next_wait()
+                wait_s = backoff.next_wait()
                 log.warning(
-                    "Home Assistant's %s: %s; trying again in %.1f s", self._broker, error, wait
+                    "Home Assistant's %s: %s; trying again in %.1f s", self._broker, error, wait_s
                 )
-                await asyncio.sleep(wait)
+                await asyncio.sleep(wait_s)
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        await client.subscribe(f"{self._prefix}/status")
+    async def _run_connection(self) -> None:
+        will = aiomqtt.Will(self._status_topic, "offline", retain=True)
+        async with connect_to_broker(self._broker, will) as client:
+            try:
+                await first_of(self._publish_loop(client), self._watch_for_restarts(client))
+            except asyncio.CancelledError:
+                # The broker does not send the will after an orderly disconnection.
+                await client.publish(
+                    self._status_topic, "offline", retain=True, timeout=_OFFLINE_TIMEOUT_S
+                )
+                raise
+
+    async def _watch_for_restarts(self, client: aiomqtt.Client) -> None:
+        await client.subscribe(f"{self._discovery_prefix}/status")
         async for message in client.messages:
-            if message.payload == b"online":  # it has restarted
-                self._said, self._shown_at = {}, {}
+            if message.payload == b"online":
+                self._publish_everything_again()
 
-    async def _publish(self, client: aiomqtt.Client) -> None:
-        self._said, self._shown_at = {}, {}
+    def _publish_everything_again(self) -> None:
+        self._retained.clear()
+        self._image_sent_at.clear()
+
+    async def _publish_loop(self, client: aiomqtt.Client) -> None:
+        self._publish_everything_again()
         while True:
             titles = self._site.titles()
-            await self._say(client, f"{self._base}/status", "online")
-            for name in self._announced - titles.keys():
-                self._announced.remove(name)
-                for topic in (
-                    *self._discovery(name, ""),
-                    *(self._topic(name, own) for own in _RETAINED),
-                ):
-                    await self._say(client, topic, "")
+            await self._retain(client, self._status_topic, "online")
+            for camera in self._announced_cameras - titles.keys():
+                await self._remove_camera(client, camera)
             for feed in self._site.feeds():
                 await self._publish_camera(client, feed, titles.get(feed.name, feed.name))
-            await asyncio.sleep(_LOOK_EVERY_S)
+            await asyncio.sleep(_POLL_INTERVAL_S)
+
+    async def _remove_camera(self, client: aiomqtt.Client, camera: str) -> None:
+        """Delete a camera's entities and values, by retaining an empty payload on each topic."""
+        self._announced_cameras.remove(camera)
+        for entity in _ENTITIES:
+            await self._retain(client, self._discovery_topic(camera, entity), "")
+        for leaf in _RETAINED_LEAVES:
+            await self._retain(client, self._topic(camera, leaf), "")
 
     async def _publish_camera(self, client: aiomqtt.Client, feed: CameraFeed, title: str) -> None:
-        name, now = feed.name, time.monotonic()
-        self._announced.add(name)
-        for topic, payload in self._discovery(name, title).items():
-            if feed.link or self._site.is_alone:
-                await self._say(client, topic, payload)
-            else:
-                self._said.pop(topic, None)
+        camera = feed.name
+        now = time.monotonic()
+        await self._announce(client, feed, title)
+
         state = feed.health.state(now)
         health = {
             "source_error": feed.health.source_error,
             "troubles": sorted(feed.health.troubles(now)),
         }
-        await self._say(client, self._topic(name, "state"), state)
-        await self._say(client, self._topic(name, "health"), json.dumps(health))
-        is_shown = state in (State.LIVE, State.IDLE) and self._site.is_open(feed)
-        await self._say(client, self._topic(name, "available"), "online" if is_shown else "offline")
-        is_moving = is_shown and feed.is_moving(now)
-        began = await self._say(client, self._topic(name, "motion"), "ON" if is_moving else "OFF")
-        is_due = began or now >= self._shown_at.get(name, -math.inf) + self._settings.every_s
-        if is_shown and is_due and (image := await self._site.image(feed, _IMAGE_WIDTH)):
-            self._shown_at[name], kbits = now, feed.meter.rates(now).bits_per_second / 1000
-            await self._say(client, self._topic(name, "bitrate"), f"{kbits:.1f}")
-            jpeg, captured_us = image
-            captured = json.dumps({"captured": format_time(captured_us)})
-            await self._say(client, self._topic(name, "captured"), captured)
-            await client.publish(self._topic(name, "image"), with_capture_time(jpeg, captured_us))
+        await self._retain(client, self._topic(camera, "state"), state)
+        await self._retain(client, self._topic(camera, "health"), json.dumps(health))
 
-    async def _say(self, client: aiomqtt.Client, topic: str, payload: str) -> bool:
-        """Retained, and only if it has changed."""
-        if is_news := self._said.get(topic) != payload:
-            self._said[topic] = payload
-            await client.publish(topic, payload, retain=True)
-        return is_news
+        is_available = state in (State.LIVE, State.IDLE) and self._site.is_open(feed)
+        availability = "online" if is_available else "offline"
+        await self._retain(client, self._topic(camera, "available"), availability)
+        motion = "ON" if is_available and feed.motion.is_moving(now) else "OFF"
+        has_motion_changed = await self._retain(client, self._topic(camera, "motion"), motion)
 
-    def _topic(self, name: str, leaf: str) -> str:
-        return f"{self._base}/{name}/{leaf}"
+        image_due_at = self._image_sent_at.get(camera, -math.inf) + self._settings.every_s
+        if is_available and (has_motion_changed or now >= image_due_at):
+            await self._publish_image_and_bit_rate(client, feed, now)
 
-    def _discovery(self, name: str, title: str) -> dict[str, str]:
-        # An object's ID may not have dots, and no two names may come to the same one.
-        device = f"sidelight_{self._site.id}_{name.replace('-', '--').replace('.', '-d')}"
-        shared = {
-            "device": {
-                "identifiers": [device],
-                "name": title,
-                "manufacturer": "Sidelight",
-                "sw_version": self._version,
-            },
-            "availability_mode": "all",
+    async def _announce(self, client: aiomqtt.Client, feed: CameraFeed, title: str) -> None:
+        """Publish a camera's discovery messages, unless it may now be on another node."""
+        self._announced_cameras.add(feed.name)
+        for entity in _ENTITIES:
+            topic = self._discovery_topic(feed.name, entity)
+            if feed.connection.is_online or self._site.is_alone:
+                await self._retain(client, topic, self._discovery_message(feed.name, title, entity))
+            else:
+                self._retained.pop(topic, None)  # so that it is sent again if the camera returns
+
+    async def _publish_image_and_bit_rate(
+        self, client: aiomqtt.Client, feed: CameraFeed, now: float
+    ) -> None:
+        image = await self._site.image(feed, _MIN_IMAGE_WIDTH)
+        if image is None:
+            return
+        jpeg, captured_us = image
+        camera = feed.name
+        self._image_sent_at[camera] = now
+        kbit_per_s = feed.statistics.meter.rates(now).bits_per_second / 1000
+        await self._retain(client, self._topic(camera, "bitrate"), f"{kbit_per_s:.1f}")
+        attributes = json.dumps({"captured": format_time(captured_us)})
+        await self._retain(client, self._topic(camera, "captured"), attributes)
+        await client.publish(self._topic(camera, "image"), with_capture_time(jpeg, captured_us))
+
+    async def _retain(self, client: aiomqtt.Client, topic: str, payload: str) -> bool:
+        """Publish a retained message if it differs from the last. Return whether it did."""
+        if self._retained.get(topic) == payload:
+            return False
+        self._retained[topic] = payload
+        await client.publish(topic, payload, retain=True)
+        return True
+
+    def _topic(self, camera: str, leaf: str) -> str:
+        return f"{self._node_topic}/{camera}/{leaf}"
+
+    def _device_id(self, camera: str) -> str:
+        # An object's ID may not have dots, and the escaping must keep different names apart.
+        escaped = camera.replace("-", "--").replace(".", "-d")
+        return f"sidelight_{self._site.id}_{escaped}"
+
+    def _entity_id(self, camera: str, entity: _DiscoveredEntity) -> str:
+        return f"{self._device_id(camera)}_{entity.leaf}"
+
+    def _discovery_topic(self, camera: str, entity: _DiscoveredEntity) -> str:
+        entity_id = self._entity_id(camera, entity)
+        return f"{self._discovery_prefix}/{entity.component}/{entity_id}/config"
+
+    def _discovery_message(self, camera: str, title: str, entity: _DiscoveredEntity) -> str:
+        availability = [{"topic": self._status_topic}]
+        if entity.leaf != "state":  # the state stays available, to say why the others are not
+            availability.append({"topic": self._topic(camera, "available")})
+        value_key = "topic" if entity.component == "camera" else "state_topic"
+        message: dict[str, Any] = {
+            "unique_id": self._entity_id(camera, entity),
+            value_key: self._topic(camera, entity.leaf),
+            "availability": availability,
         }
-        messages = {}
-        for kind, leaf, own in _ENTITIES:
-            availability = [{"topic": f"{self._base}/status"}]
-            if leaf != "state":  # that one says why the others are unavailable
-                availability.append({"topic": self._topic(name, "available")})
-            entity = {
-                "unique_id": f"{device}_{leaf}",
-                "topic" if kind == "camera" else "state_topic": self._topic(name, leaf),
-                "availability": availability,
-            }
-            if leaf in _ATTRIBUTES:
-                entity["json_attributes_topic"] = self._topic(name, _ATTRIBUTES[leaf])
-            topic = f"{self._prefix}/{kind}/{device}_{leaf}/config"
-            messages[topic] = json.dumps(entity | own | shared)
-        return messages
+        if entity.attributes_leaf:
+            message["json_attributes_topic"] = self._topic(camera, entity.attributes_leaf)
+        message |= entity.settings
+        message["device"] = {
+            "identifiers": [self._device_id(camera)],
+            "name": title,
+            "manufacturer": "Sidelight",
+            "sw_version": self._version,
+        }
+        message["availability_mode"] = "all"
+        return json.dumps(message)

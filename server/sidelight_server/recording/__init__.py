@@ -1,1 +1,1 @@
-"""From decoded frames to standard H.264 in fragmented MP4, and back out as clips and playlists."""
+"""Records decoded frames as standard H.264 in fragmented MP4, and reads them back as clips."""
