@@ -1,8 +1,7 @@
 """Motion search and compensation.
 
-A field is (rows, columns, 2): each block's x and y, in quarter samples. `active` flags the blocks
-to work on. Phases are (4, height, width): luma at the whole, half-right, half-down and centre
-positions, with MARGIN samples all round.
+A motion field is (rows, columns, 2): each block's x and y, in quarter samples. `active` flags the
+blocks to work on.
 """
 
 from dataclasses import dataclass
@@ -27,18 +26,20 @@ from sidelight.media.frame import Plane
 
 MotionField: TypeAlias = NDArray[np.int16]
 
-MARGIN: int = lib.SL_MARGIN
-MAX_REACH = MARGIN - 4
+MARGIN: int = lib.SL_MARGIN  # the samples by which a searched plane is padded on every side
+MAX_REACH = MARGIN - 4  # of the coarse search, in its own samples
 
 
 @dataclass(frozen=True, slots=True)
 class MotionReference:
-    """A picture that is read at each block's place plus `share` times its vector."""
+    """A luma plane that is read at each block's position plus `share` times its vector."""
 
+    # (4, height, width): the whole, half-right, half-down and centre positions, each with MARGIN.
     phases: NDArray[np.uint8]
     share: float
 
-    def checked(self, rows: int, columns: int) -> Any:
+    def c_struct(self, rows: int, columns: int) -> Any:
+        """Return it for a kernel, after checking that it has this grid."""
         check_range("share", self.share, -64, 64)
         shape = 4, 8 * rows + 2 * MARGIN, 8 * columns + 2 * MARGIN
         phases = pointer(self.phases, np.uint8, *shape)
@@ -47,14 +48,16 @@ class MotionReference:
 
 @dataclass(frozen=True, slots=True)
 class MotionSearchSettings:
-    outer: int  # weight of the error in the 16x16 window around a block
-    inner: int  # and of the error in the block itself
-    smoothness: int  # cost of each quarter sample between neighbouring vectors
+    """The cost function and the effort of `search_fine`."""
+
+    outer: int  # the weight of the error in the 16x16 window around a block
+    inner: int  # the weight of the error in the block itself
+    smoothness: int  # the cost of each quarter sample between neighbouring vectors
     passes: int
 
 
 def search_coarse(target: Plane, source: Plane, active: Flags, reach: int) -> MotionField:
-    """Full search within `reach` samples, on luma a quarter the size with MARGIN all round."""
+    """Try every vector within `reach`, on luma of a quarter the size that is padded by MARGIN."""
     check_range("reach", reach, 0, MAX_REACH)
     rows, columns = active.shape
     shape = 2 * rows + 2 * MARGIN, 2 * columns + 2 * MARGIN
@@ -72,20 +75,21 @@ def search_coarse(target: Plane, source: Plane, active: Flags, reach: int) -> Mo
 
 
 def search_fine(
-    a: MotionReference,
-    b: MotionReference,
+    first: MotionReference,
+    second: MotionReference,
     active: Flags,
     start: MotionField,
     hints: list[MotionField],
     search: MotionSearchSettings,
 ) -> tuple[MotionField, Ints]:
-    """The field near `start` or `hints` that makes a and b agree, and each block's error."""
+    """Return the field near `start` or `hints` that makes both agree, and each block's error."""
     rows, columns = active.shape
+    # The kernel improves the first of these in place. No motion is always among its hints.
     fields = np.stack([start, *hints, np.zeros_like(start)])
     errors = np.zeros((rows, columns), np.int32)
     lib.sl_search_fine(
-        a.checked(rows, columns),
-        b.checked(rows, columns),
+        first.c_struct(rows, columns),
+        second.c_struct(rows, columns),
         pointer(active, np.bool_, rows, columns),
         pointer(fields[1:], np.int16, len(hints) + 1, rows, columns, 2),
         len(hints) + 1,
@@ -97,13 +101,14 @@ def search_fine(
 
 
 def weighted_median(
-    a: MotionReference, b: MotionReference, active: Flags, field: MotionField
+    first: MotionReference, second: MotionReference, active: Flags, field: MotionField
 ) -> MotionField:
+    """Replace each vector by the median of its 3x3 neighbours, weighted by how well they fit."""
     rows, columns = active.shape
     smoothed = field.copy()
     lib.sl_weighted_median(
-        a.checked(rows, columns),
-        b.checked(rows, columns),
+        first.c_struct(rows, columns),
+        second.c_struct(rows, columns),
         pointer(active, np.bool_, rows, columns),
         pointer(field, np.int16, rows, columns, 2),
         pointer(smoothed, np.int16, rows, columns, 2),
@@ -114,11 +119,11 @@ def weighted_median(
 def compensate(
     luma: MotionReference, picture: BlockPicture, active: Flags, field: MotionField, blocks: Ints
 ) -> Floats:
-    """Overlapped predictions of `blocks`, as tiles centred on mid-grey."""
+    """Return the overlapped predictions of these blocks, as tiles centred on mid-grey."""
     rows, columns = picture.grid
     tiles = np.empty((len(blocks), BANDS), np.float32)
     lib.sl_compensate(
-        luma.checked(rows, columns),
+        luma.c_struct(rows, columns),
         picture.c,
         pointer(active, np.bool_, rows, columns),
         pointer(field, np.int16, rows, columns, 2),
@@ -130,8 +135,13 @@ def compensate(
 
 
 def refine_dense(before: Plane, after: Plane, position: float, blocks: Ints, flow: Floats) -> None:
-    """Refine `flow`, (blocks, 64, 2) in samples from `after` to `before`, in place."""
-    rows, columns = before.shape[0] // 8, before.shape[1] // 8
+    """Refine a vector for each sample of these blocks, in place.
+
+    `flow` is (blocks, 64, 2), in samples from `after` to `before`. The frame that it is for lies
+    `position` of the way from `before` to `after`.
+    """
+    rows = before.shape[0] // 8
+    columns = before.shape[1] // 8
     lib.sl_refine_dense(
         pointer(before, np.uint8, 8 * rows, 8 * columns),
         pointer(after, np.uint8, 8 * rows, 8 * columns),

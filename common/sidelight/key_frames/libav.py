@@ -1,6 +1,12 @@
-"""What the key codecs that run through PyAV have in common."""
+"""The key-frame codecs that run through FFmpeg's libavcodec: H.264 and JPEG.
+
+H.264 key frames are one stream of P frames from x264's `veryfast` preset, with no delay. Private
+regions use the same codec. JPEG key frames are baseline pictures, each on its own, whose samples
+keep their limited range.
+"""
 
 import ctypes
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import cast
 
@@ -14,58 +20,91 @@ from numpy.typing import NDArray
 
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.kernels.picture import BlockPicture
-from sidelight.key_frames.nal_units import _PPS, _SEI, _SPS, START_CODE
-from sidelight.media.frame import planes_of, to_av
+from sidelight.key_frames.nal_units import NAL_TYPE_MASK, START_CODE, NalType
+from sidelight.media.frame import Plane, planes_of, to_av
 from sidelight.wz.quantiser import step_of
 
-TIME_BASE = Fraction(1, 25)  # the codecs insist on one; the real times travel beside the stream
+TIME_BASE = Fraction(1, 25)  # the codecs insist on one, but the real times travel beside the stream
+SLICE_BYTES = 900  # the limit on a slice, where key frames are sliced
+
+_X264_OPTIONS = {"tune": "psnr,zerolatency", "forced-idr": "1"}
+# An open x264 ignores a new QP. So it runs at a constant rate factor that comes to exactly this
+# QP (qcomp=1), and each frame carries the differences as regions of interest, which x264 heeds
+# only with adaptive quantisation on, however faint.
+_BASE_QP = 26
+_KEY_RATE_CONTROL = f"crf={_BASE_QP}:qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.001"
+_NO_AUTOMATIC_IDR = "scenecut=0:keyint=infinite"
+# An older key frame holds the background that something has since uncovered, which saves 4% of the
+# bits. It takes six bytes a pixel, so large pictures go without, and also search less finely.
+_SMALL_PICTURE_SEARCH = "me=dia:partitions=i8x8,i4x4:ref=2"
+_LARGE_PICTURE_SEARCH = "me=dia:partitions=i8x8,i4x4:ref=1:subme=1"
+_MAX_SMALL_PICTURE_BLOCKS = 1280 * 720 // 64
+_PRIVATE_REGION_SEARCH = "me=dia:partitions=p8x8,i8x8:ref=1:subme=2:weightp=0"
+
+MAX_ROIS = 160  # the regions of interest on one frame
+_QP_RANGE = 51  # a region's QP offset is given as a fraction of this
+# FFmpeg's AVRegionOfInterest. Its edges are in pixels.
+_ROI = np.dtype(
+    [
+        (name, np.int32)
+        for name in ("self_size", "top", "bottom", "left", "right", "numerator", "denominator")
+    ]
+)
+
+# FFmpeg's JPEG scale multiplies a matrix whose low bands have about this step.
+_JPEG_STEP_PER_SCALE = 2.5
+_MAX_JPEG_SCALE = 31
 
 
-def open_encoder(name: str, grid: tuple[int, int], options: dict[str, str]) -> VideoCodecContext:
+def _open_encoder(name: str, grid: tuple[int, int], options: dict[str, str]) -> VideoCodecContext:
     if name not in av.codecs_available:
         raise SidelightError(f"this build of PyAV has no {name}; install its wheel with pip")
+    rows, columns = grid
     context = cast(VideoCodecContext, av.CodecContext.create(name, "w"))
-    context.height, context.width = 8 * grid[0], 8 * grid[1]
-    context.pix_fmt, context.time_base, context.thread_count = "yuv420p", TIME_BASE, 1
+    context.height = 8 * rows
+    context.width = 8 * columns
+    context.pix_fmt = "yuv420p"
+    context.time_base = TIME_BASE
+    context.thread_count = 1
     context.options = options
     return context
 
 
-class LibavKeyDecoder:
-    def __init__(self, name: str, grid: tuple[int, int]) -> None:
-        self._size = 8 * grid[1], 8 * grid[0]
-        self._context = cast(VideoCodecContext, av.CodecContext.create(name, "r"))
-        self._context.thread_count = 1
-        # Refuses a picture much larger than was announced before it takes any memory.
-        most = (self._size[0] + 128) * (self._size[1] + 32)
-        self._context.options = {"flags": "low_delay", "max_pixels": str(most)}
-
-    def decode(self, data: bytes) -> BlockPicture:
-        try:
-            frames = self._context.decode(av.Packet(data))
-        except av.FFmpegError as error:
-            raise ProtocolError(f"a key frame does not decode: {error.strerror}") from error
-        if len(frames) != 1 or (frames[0].width, frames[0].height) != self._size:
-            raise ProtocolError("a key frame is not one picture of {}x{}".format(*self._size))
-        if frames[0].format.name not in ("yuv420p", "yuvj420p"):
-            raise ProtocolError(f"a key frame is {frames[0].format.name}, not 8-bit 4:2:0")
-        return BlockPicture(*planes_of(frames[0]))
+def _open_x264(grid: tuple[int, int], preset: str, parameters: list[str]) -> VideoCodecContext:
+    options = {"preset": preset, **_X264_OPTIONS, "x264-params": ":".join(parameters)}
+    return _open_encoder("libx264", grid, options)
 
 
-# MERGED: A QP for each macroblock, passed to x264 as FFmpeg's regions of interest.
-# MERGED:
-# MERGED: PyAV cannot attach regions to a frame; only the `addroi` filter can, one for each instance. So one
-# MERGED: frame is sent through a chain of them once, and its samples and regions are rewritten for each use.
+def _encode_h264(
+    context: VideoCodecContext, frame: av.VideoFrame, *, is_idr: bool, with_parameter_sets: bool
+) -> bytes:
+    """Code one frame, and strip what a decoder can do without.
 
-MAX_ROIS = 160
-_QP_RANGE = 51  # offsets are fractions of this
-# AVRegionOfInterest: its own size, top, bottom, left, right, and the offset as a fraction.
-_FIELDS = 7
+    That is x264's SEI, which only lists its settings, and parameter sets, which never change.
+    """
+    frame.pict_type = PictureType.I if is_idr else PictureType.NONE
+    (packet,) = context.encode(frame)
+    unwanted = {NalType.SEI} if with_parameter_sets else {NalType.SEI, NalType.SPS, NalType.PPS}
+    units = (unit.rstrip(b"\0") for unit in bytes(packet).split(START_CODE)[1:])
+    return START_CODE.join(unit for unit in units if unit[0] & NAL_TYPE_MASK not in unwanted)
+
+
+def _copy_samples(picture: BlockPicture, targets: Sequence[Plane]) -> None:
+    for target, plane in zip(targets, picture.planes, strict=True):
+        target[:] = plane
 
 
 class QpMapFrame:
+    """A frame that gives x264 a QP for each macroblock, as FFmpeg's regions of interest.
+
+    PyAV cannot attach regions to a frame. Only the `addroi` filter can, one for each instance. So
+    one frame is sent through a series of those once, and its samples and regions are rewritten for
+    each use.
+    """
+
     def __init__(self, width: int, height: int) -> None:
-        blank, graph = av.VideoFrame(width, height, "yuv420p"), Graph()
+        blank = av.VideoFrame(width, height, "yuv420p")
+        graph = Graph()
         graph.threads = 1
         graph.link_nodes(
             graph.add_buffer(width=width, height=height, format=blank.format, time_base=TIME_BASE),
@@ -75,147 +114,183 @@ class QpMapFrame:
         graph.vpush(blank)
         self._frame = graph.vpull()
         self._planes = planes_of(self._frame)
-        self._regions = np.zeros((MAX_ROIS, _FIELDS), np.int32)
         self._side_data = self._frame.side_data[Type.REGIONS_OF_INTEREST]
-        if self._side_data.buffer_size != self._regions.nbytes:
+        if self._side_data.buffer_size != MAX_ROIS * _ROI.itemsize:
             raise SidelightError("this FFmpeg lays out regions of interest in an unknown way")
 
     def filled(self, picture: BlockPicture, offsets: NDArray[np.int32]) -> av.VideoFrame:
-        """The frame, with these samples and each macroblock's QP offset."""
-        for target, plane in zip(self._planes, picture.planes, strict=True):
-            target[:] = plane
-        # Runs along the rows come first, as the first region wins. The rest hold the whole frame.
-        rows, columns = offsets.shape
-        base, flat = offsets.min(), offsets.ravel()
-        begins = np.ones(offsets.shape, np.bool_)
-        begins[:, 1:] = offsets[:, 1:] != offsets[:, :-1]
-        starts = np.flatnonzero(begins)
-        lengths = np.diff(starts, append=flat.size) * (flat[starts] != base)
-        longest = np.argsort(-lengths, kind="stable")[
-            : min(np.count_nonzero(lengths), MAX_ROIS - 1)
-        ]
-        row, column = np.divmod(starts[longest], columns)
-        regions = self._regions
-        regions[:] = 4 * _FIELDS, 0, 0, 0, 0, base, _QP_RANGE
-        regions[-1, 1:5] = 0, 16 * rows, 0, 16 * columns
-        runs = regions[: len(longest)].T
-        runs[1:5] = 16 * np.array([row, row + 1, column, column + lengths[longest]])
-        runs[5] = flat[starts[longest]]
+        """Return the frame, with these samples and this QP offset for each macroblock."""
+        _copy_samples(picture, self._planes)
+        regions = _regions_of_interest(offsets)
         ctypes.memmove(self._side_data.buffer_ptr, regions.ctypes.data, regions.nbytes)
         return self._frame
 
 
-# MERGED: Key frames as an H.264 stream: x264's `veryfast`, a chain of P frames with no delay.
+def _regions_of_interest(offsets: NDArray[np.int32]) -> NDArray[np.void]:
+    """Describe the macroblocks' QP offsets by exactly MAX_ROIS regions.
 
-# An open x264 ignores a new QP. So it runs at a constant rate factor that comes to exactly this
-# QP (qcomp=1), and each frame carries the differences as regions of interest, which x264 heeds
-# only with adaptive quantisation on, however faint.
-_BASE_QP = 26
-_PARAMETERS = (
-    f"crf={_BASE_QP}:qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.001:scenecut=0:keyint=infinite"
-)
-# An older key holds the background that something has since uncovered, which saves 4% of the bits.
-# It takes six bytes a pixel, so large pictures go without, and also search less finely.
-_SMALL = "me=dia:partitions=i8x8,i4x4:ref=2"
-_LARGE = "me=dia:partitions=i8x8,i4x4:ref=1:subme=1"
-_REGION = "me=dia:partitions=p8x8,i8x8:ref=1:subme=2:weightp=0"
-_LARGE_BLOCKS = 1280 * 720 // 64
-SLICE_BYTES = 900  # where keys are sliced, so that a loss takes only part of one
+    The first region that covers a macroblock wins. So the longest runs along the rows come first,
+    and the last region gives the finest offset to the rest of the frame. Those between are empty.
+    """
+    rows, columns = offsets.shape
+    finest = offsets.min()
+    regions = np.zeros(MAX_ROIS, _ROI)
+    regions["self_size"] = _ROI.itemsize
+    regions["numerator"] = finest
+    regions["denominator"] = _QP_RANGE
+    regions["bottom"][-1] = 16 * rows
+    regions["right"][-1] = 16 * columns
+
+    begins_run = np.ones(offsets.shape, np.bool_)
+    begins_run[:, 1:] = offsets[:, 1:] != offsets[:, :-1]
+    starts = np.flatnonzero(begins_run)
+    run_offsets = offsets.ravel()[starts]
+    lengths = np.diff(starts, append=offsets.size)
+    lengths[run_offsets == finest] = 0  # the last region covers those
+    count = min(np.count_nonzero(lengths), MAX_ROIS - 1)
+    longest = np.argsort(-lengths, kind="stable")[:count]
+
+    row, column = np.divmod(starts[longest], columns)
+    runs = regions[:count]
+    runs["top"] = 16 * row
+    runs["bottom"] = 16 * (row + 1)
+    runs["left"] = 16 * column
+    runs["right"] = 16 * (column + lengths[longest])
+    runs["numerator"] = run_offsets[longest]
+    return regions
+
+
+def _macroblock_qps(qps: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Give each macroblock the second coarsest QP of its four blocks."""
+    if qps.shape[0] % 2 or qps.shape[1] % 2:
+        qps = np.pad(qps, [(0, side % 2) for side in qps.shape], "edge")
+    coarser = np.maximum(qps[::2], qps[1::2])  # of each two blocks above each other
+    finer = np.minimum(qps[::2], qps[1::2])
+    finer_of_coarser = np.minimum(coarser[:, ::2], coarser[:, 1::2])
+    coarser_of_finer = np.maximum(finer[:, ::2], finer[:, 1::2])
+    return np.maximum(finer_of_coarser, coarser_of_finer)
 
 
 class H264KeyEncoder:
+    """A `KeyEncoder` with a QP for each macroblock. Only its first frame has parameter sets."""
+
     def __init__(self, grid: tuple[int, int], all_intra: bool, is_sliced: bool = False) -> None:
-        # The papers code their intra keys with every tool that H.264 has.
-        self.predicts, preset = not all_intra, "veryslow" if all_intra else "veryfast"
-        options = {"preset": preset, "tune": "psnr,zerolatency", "forced-idr": "1"}
-        search = _LARGE if grid[0] * grid[1] > _LARGE_BLOCKS else _SMALL
-        search += f":slice-max-size={SLICE_BYTES}" * is_sliced
-        options["x264-params"] = _PARAMETERS if all_intra else f"{_PARAMETERS}:{search}"
-        self._context = open_encoder("libx264", grid, options)
-        self._marked = QpMapFrame(8 * grid[1], 8 * grid[0])
-        self._count = 0
+        self.predicts = not all_intra
+        rows, columns = grid
+        parameters = [_KEY_RATE_CONTROL, _NO_AUTOMATIC_IDR]
+        if all_intra:
+            preset = "veryslow"  # the papers code their intra keys with every tool that H.264 has
+        else:
+            preset = "veryfast"
+            is_small = rows * columns <= _MAX_SMALL_PICTURE_BLOCKS
+            parameters.append(_SMALL_PICTURE_SEARCH if is_small else _LARGE_PICTURE_SEARCH)
+            if is_sliced:
+                parameters.append(f"slice-max-size={SLICE_BYTES}")
+        self._context = _open_x264(grid, preset, parameters)
+        self._frame = QpMapFrame(8 * columns, 8 * rows)
+        self._frame_count = 0
 
     def encode(self, picture: BlockPicture, qps: NDArray[np.uint8], is_idr: bool) -> bytes:
-        frame = self._marked.filled(picture, _by_macroblock(qps).astype(np.int32) - _BASE_QP)
-        frame.pts, frame.time_base = self._count, TIME_BASE
-        frame.pict_type = PictureType.I if is_idr else PictureType.NONE
-        self._count += 1
-        return _coded(self._context, frame, has_sets=self._count == 1)
+        frame = self._frame.filled(picture, _macroblock_qps(qps).astype(np.int32) - _BASE_QP)
+        frame.pts = self._frame_count
+        frame.time_base = TIME_BASE
+        is_first = self._frame_count == 0
+        self._frame_count += 1
+        return _encode_h264(self._context, frame, is_idr=is_idr, with_parameter_sets=is_first)
 
 
 class H264RegionEncoder:
-    """For every frame of a small picture, at two QPs: a `fresh` one's, and the others'."""
+    """Codes every frame of a private region. Each IDR frame has the parameter sets."""
 
     def __init__(
-        self, grid: tuple[int, int], first_qp: int, qp: int, rate: Fraction, bitrate: int | None
+        self, grid: tuple[int, int], idr_qp: int, qp: int, rate: Fraction, bitrate: int | None
     ) -> None:
-        control = f"qp={qp}:ipratio={2 ** ((qp - first_qp) / 6):.3f}"
-        if bitrate:  # x264 is told that there are 25 frames a second
+        """With a `bitrate`, x264 chooses the QPs itself."""
+        if bitrate:
+            # x264 is told that there are 25 frames a second, so the bit rate is scaled to match.
             kbits = max(round(bitrate / rate / TIME_BASE / 1000), 1)
-            room = max(round(bitrate / 1000), kbits // 4, 1)
-            control = f"bitrate={kbits}:vbv-maxrate={kbits}:vbv-bufsize={room}:qpmin=16:fps=25"
-        options = {"preset": "veryfast", "tune": "psnr,zerolatency", "forced-idr": "1"}
-        options["x264-params"] = f"{control}:scenecut=0:keyint=infinite:{_REGION}"
-        self._context, self._count = open_encoder("libx264", grid, options), 0
-        self._frame = av.VideoFrame(8 * grid[1], 8 * grid[0], "yuv420p")
-        self._frame.time_base, self._planes = TIME_BASE, planes_of(self._frame)
+            buffer_kbits = max(round(bitrate / 1000), kbits // 4, 1)
+            rate_control = (
+                f"bitrate={kbits}:vbv-maxrate={kbits}:vbv-bufsize={buffer_kbits}:qpmin=16:fps=25"
+            )
+        else:
+            rate_control = f"qp={qp}:ipratio={2 ** ((qp - idr_qp) / 6):.3f}"
+        parameters = [rate_control, _NO_AUTOMATIC_IDR, _PRIVATE_REGION_SEARCH]
+        self._context = _open_x264(grid, "veryfast", parameters)
+        rows, columns = grid
+        self._frame = av.VideoFrame(8 * columns, 8 * rows, "yuv420p")
+        self._frame.time_base = TIME_BASE
+        self._planes = planes_of(self._frame)
+        self._frame_count = 0
 
     def encode(self, picture: BlockPicture, is_idr: bool) -> bytes:
-        for target, plane in zip(self._planes, picture.planes, strict=True):
-            target[:] = plane
-        self._frame.pts, self._count = self._count, self._count + 1
-        self._frame.pict_type = PictureType.I if is_idr else PictureType.NONE
-        return _coded(self._context, self._frame, has_sets=is_idr)
-
-
-class H264KeyDecoder(LibavKeyDecoder):
-    def __init__(self, grid: tuple[int, int]) -> None:
-        super().__init__("h264", grid)
-
-    def decode(self, data: bytes) -> BlockPicture:
-        return super().decode(START_CODE + data)
-
-
-def _coded(context: VideoCodecContext, frame: av.VideoFrame, has_sets: bool) -> bytes:
-    """x264's SEI only lists its settings, and the parameter sets never change."""
-    (packet,) = context.encode(frame)
-    unwanted = (_SEI,) if has_sets else (_SEI, _SPS, _PPS)
-    units = (unit.rstrip(b"\0") for unit in bytes(packet).split(START_CODE)[1:])
-    return START_CODE.join(unit for unit in units if unit[0] & 31 not in unwanted)
-
-
-def _by_macroblock(qps: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """The second coarsest of each four blocks."""
-    if qps.shape[0] % 2 or qps.shape[1] % 2:
-        qps = np.pad(qps, [(0, side % 2) for side in qps.shape], "edge")
-    high, low = np.maximum(qps[::2], qps[1::2]), np.minimum(qps[::2], qps[1::2])
-    rivals = np.minimum(high[:, ::2], high[:, 1::2]), np.maximum(low[:, ::2], low[:, 1::2])
-    return np.maximum(*rivals)
-
-
-# MERGED: Key frames as baseline JPEG, each on its own. The samples keep their limited range.
+        _copy_samples(picture, self._planes)
+        self._frame.pts = self._frame_count
+        self._frame_count += 1
+        return _encode_h264(self._context, self._frame, is_idr=is_idr, with_parameter_sets=is_idr)
 
 
 class JpegKeyEncoder:
+    """A `KeyEncoder` with one QP for the whole picture."""
+
     predicts = False
 
     def __init__(self, grid: tuple[int, int]) -> None:
         self._grid = grid
-        self._open: tuple[int, VideoCodecContext] | None = None
-        self._count = 0
+        self._context: VideoCodecContext | None = None
+        self._scale = 0  # that the context was opened with; another scale needs a new one
+        self._frame_count = 0
 
     def encode(self, picture: BlockPicture, qps: NDArray[np.uint8], is_idr: bool) -> bytes:
-        # FFmpeg's scale of 1 to 31 multiplies a matrix whose low bands are about 2.5 a unit.
-        scale = min(max(round(step_of(int(qps.min())) / 2.5), 1), 31)
-        if self._open is None or self._open[0] != scale:
+        step = step_of(int(qps.min()))
+        scale = min(max(round(step / _JPEG_STEP_PER_SCALE), 1), _MAX_JPEG_SCALE)
+        if self._context is None or scale != self._scale:
             options = {"qmin": str(scale), "qmax": str(scale), "strict": "-1", "flags": "+bitexact"}
-            self._open = scale, open_encoder("mjpeg", self._grid, options)
+            self._context = _open_encoder("mjpeg", self._grid, options)
+            self._scale = scale
         frame = to_av(picture.planes)
-        frame.pts, self._count = self._count, self._count + 1
-        (packet,) = self._open[1].encode(frame)
+        frame.pts = self._frame_count
+        self._frame_count += 1
+        (packet,) = self._context.encode(frame)
         return bytes(packet)
 
 
+class LibavKeyDecoder:
+    """A `KeyDecoder` over one of FFmpeg's decoders, which gets `prefix` before each key frame."""
+
+    def __init__(self, name: str, grid: tuple[int, int], prefix: bytes = b"") -> None:
+        rows, columns = grid
+        self._width = 8 * columns
+        self._height = 8 * rows
+        self._prefix = prefix
+        self._context = cast(VideoCodecContext, av.CodecContext.create(name, "r"))
+        self._context.thread_count = 1
+        # This refuses a picture much larger than was announced, before it takes any memory.
+        max_pixels = (self._width + 128) * (self._height + 32)
+        self._context.options = {"flags": "low_delay", "max_pixels": str(max_pixels)}
+
+    def decode(self, data: bytes) -> BlockPicture:
+        try:
+            frames = self._context.decode(av.Packet(self._prefix + data))
+        except av.FFmpegError as error:
+            raise ProtocolError(f"a key frame does not decode: {error.strerror}") from error
+        if len(frames) != 1 or (frames[0].width, frames[0].height) != (self._width, self._height):
+            raise ProtocolError(f"a key frame is not one picture of {self._width}x{self._height}")
+        (frame,) = frames
+        if frame.format.name not in ("yuv420p", "yuvj420p"):
+            raise ProtocolError(f"a key frame is {frame.format.name}, not 8-bit 4:2:0")
+        return BlockPicture(*planes_of(frame))
+
+
+class H264KeyDecoder(LibavKeyDecoder):
+    """Decodes what `H264KeyEncoder` and `H264RegionEncoder` make."""
+
+    def __init__(self, grid: tuple[int, int]) -> None:
+        super().__init__("h264", grid, prefix=START_CODE)
+
+
 class JpegKeyDecoder(LibavKeyDecoder):
+    """Decodes what `JpegKeyEncoder` makes."""
+
     def __init__(self, grid: tuple[int, int]) -> None:
         super().__init__("mjpeg", grid)

@@ -1,13 +1,17 @@
-"""The order in which a group's Wyner-Ziv frames are decoded, and what each leans on.
+"""The order in which a GOP's WZ frames are decoded, and which frames each one refers to.
 
-Frames count from 0, the last frame of the group before. The group's own are 1 to `length`.
+Frame 0 is the last frame of the GOP before. The GOP's own are 1 to `length`, the key frame. A GOP
+of eight has three layers: frame 4, then frames 2 and 6, then frames 1, 3, 5 and 7.
 """
 
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 
 class FrameSlot(NamedTuple):
+    """The number of a WZ frame, and those of its two references."""
+
     frame: int
     before: int
     after: int
@@ -15,22 +19,31 @@ class FrameSlot(NamedTuple):
 
 @cache
 def layers(length: int, has_key: bool) -> tuple[tuple[FrameSlot, ...], ...]:
-    """Halve every gap between known frames, again and again. Each round is a layer.
+    """Return the WZ frames layer by layer. Each layer halves every interval between known frames.
 
-    A group without a key frame is one frame long, and leans on frame 0 alone.
+    A GOP without a key frame is one frame long, and refers only to frame 0.
     """
     if not has_key:
-        return ((FrameSlot(1, 0, 0),),)
-    rounds, gaps = [], [(0, length)]
-    while slots := tuple(FrameSlot((a + b) // 2, a, b) for a, b in gaps if b - a > 1):
-        rounds.append(slots)
-        gaps = [gap for s in slots for gap in ((s.before, s.frame), (s.frame, s.after))]
-    return tuple(rounds)
+        return ((FrameSlot(frame=1, before=0, after=0),),)
+    result = []
+    known = [0, length]
+    while len(known) <= length:
+        layer = tuple(
+            FrameSlot((before + after) // 2, before, after)
+            for before, after in pairwise(known)
+            if after - before > 1
+        )
+        result.append(layer)
+        known = sorted(known + [slot.frame for slot in layer])
+    return tuple(result)
 
 
 @cache
 def parents(length: int, has_key: bool) -> tuple[int, ...]:
-    """For each slot in decoding order, the place in that order of its newest reference, or -1."""
+    """Return for each WZ frame, in decoding order, the index of its reference that is decoded last.
+
+    It is -1 if neither reference is one of the GOP's WZ frames.
+    """
     slots = [slot for layer in layers(length, has_key) for slot in layer]
-    place = {slot.frame: index for index, slot in enumerate(slots)}
-    return tuple(max(place.get(slot.before, -1), place.get(slot.after, -1)) for slot in slots)
+    index_of = {slot.frame: index for index, slot in enumerate(slots)}
+    return tuple(max(index_of.get(slot.before, -1), index_of.get(slot.after, -1)) for slot in slots)

@@ -7,6 +7,7 @@ band is half the difference, centred on mid-grey, so both bands are pictures and
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,59 +19,89 @@ from sidelight.kernels.haar import MAX_VECTOR, macroblock_grid, shifted, shifted
 from sidelight.kernels.motion import MotionField
 from sidelight.kernels.picture import BlockPicture
 
-Wide = NDArray[np.int16]
+_SignedPlane: TypeAlias = NDArray[np.int16]
 
-_MOST_UPDATE = 8  # a larger difference is a wrong vector, and would leave a ghost in the low band
+_GREY = 128
+# A larger difference comes from a wrong vector, and would leave a ghost in the low band.
+_MAX_UPDATE = 8
 
 
 def lift(
     earlier: BlockPicture, later: BlockPicture, vectors: MotionField
 ) -> tuple[BlockPicture, BlockPicture]:
-    """The high band and the low."""
-    high = _each(lambda a, b: (a - b + (a < b)) // 2 + 128, earlier, shifted(later, vectors))
-    return high, _each(lambda a, b: a + _update(b), later, shifted_back(high, vectors))
+    """Return the high band and the low band of two pictures."""
+    high = _per_sample(_predict, earlier, shifted(later, vectors))
+    low = _per_sample(_update, later, shifted_back(high, vectors))
+    return high, low
 
 
 def unlift(
     high: BlockPicture, low: BlockPicture, vectors: MotionField
 ) -> tuple[BlockPicture, BlockPicture]:
-    later = _each(lambda a, b: a - _update(b), low, shifted_back(high, vectors))
-    return _each(lambda a, b: 2 * (a - 128) + b, high, shifted(later, vectors)), later
+    """Return the earlier and the later picture that two bands were made from."""
+    later = _per_sample(_undo_update, low, shifted_back(high, vectors))
+    earlier = _per_sample(_undo_predict, high, shifted(later, vectors))
+    return earlier, later
 
 
 def difference(picture: BlockPicture, base: BlockPicture) -> BlockPicture:
-    """Centred on mid-grey."""
-    return _each(lambda a, b: a - b + 128, picture, base)
+    """Return the picture minus the base, centred on mid-grey."""
+    return _per_sample(lambda samples, base_samples: samples - base_samples + _GREY, picture, base)
+
+
+def _predict(earlier: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
+    residual = earlier - prediction
+    # Adding 1 to a negative residual makes the halving round towards zero.
+    return (residual + (residual < 0)) // 2 + _GREY
+
+
+def _undo_predict(high: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
+    return 2 * (high - _GREY) + prediction
+
+
+def _update(later: _SignedPlane, high: _SignedPlane) -> _SignedPlane:
+    return later + (high - _GREY).clip(-_MAX_UPDATE, _MAX_UPDATE)
+
+
+def _undo_update(low: _SignedPlane, high: _SignedPlane) -> _SignedPlane:
+    return low - (high - _GREY).clip(-_MAX_UPDATE, _MAX_UPDATE)
+
+
+def _per_sample(
+    combine: Callable[[_SignedPlane, _SignedPlane], _SignedPlane],
+    first: BlockPicture,
+    second: BlockPicture,
+) -> BlockPicture:
+    """Combine two pictures plane by plane, and clip the result to 8 bits."""
+    planes = []
+    for first_plane, second_plane in zip(first.planes, second.planes, strict=True):
+        combined = combine(first_plane.astype(np.int16), second_plane.astype(np.int16))
+        planes.append(combined.clip(0, 255).astype(np.uint8))
+    return BlockPicture(*planes)
 
 
 def write_vectors(fields: list[MotionField]) -> bytes:
-    """Which differ from the one before, and by how much."""
-    flat = np.concatenate([np.zeros((1, 2), np.int16), *(own.reshape(-1, 2) for own in fields)])
-    changes, out = np.diff(flat, axis=0), BitWriter()
-    out.blob(encode_flags(differs := np.asarray(changes.any(axis=1))), 4)
+    """Code which vectors differ from the one before, and then by how much."""
+    zero = np.zeros((1, 2), np.int16)
+    vectors = np.concatenate([zero, *(field.reshape(-1, 2) for field in fields)])
+    changes = np.diff(vectors, axis=0)
+    differs = np.asarray(changes.any(axis=1))
+    writer = BitWriter()
+    writer.blob(encode_flags(differs), 4)
     for change in changes[differs].ravel().tolist():
-        out.signed(change)
-    return out.finish()
+        writer.signed(change)
+    return writer.finish()
 
 
 def read_vectors(data: bytes, count: int, grid: tuple[int, int]) -> list[MotionField]:
-    reader, (rows, columns) = BitReader(data), macroblock_grid(grid)
+    """Read this many motion fields, for pictures with this grid of blocks."""
+    reader = BitReader(data)
+    rows, columns = macroblock_grid(grid)
     differs = decode_flags(reader.blob(4), count * rows * columns)
     changes = np.zeros((len(differs), 2), np.int64)
     changes[differs] = np.reshape([reader.signed() for _ in range(2 * differs.sum())], (-1, 2))
+    # The clip keeps the sums from overflowing. A change that it cuts still fails the check below.
     vectors = changes.clip(-3 * MAX_VECTOR, 3 * MAX_VECTOR).cumsum(axis=0)
     if np.abs(vectors).max(initial=0) > MAX_VECTOR:
         raise ProtocolError(f"a vector is over the limit of {MAX_VECTOR // 2} samples")
     return list(vectors.astype(np.int16).reshape(count, rows, columns, 2))
-
-
-def _update(high: Wide) -> Wide:
-    return np.asarray((high - 128).clip(-_MOST_UPDATE, _MOST_UPDATE))
-
-
-def _each(
-    combine: Callable[[Wide, Wide], NDArray[np.integer]], a: BlockPicture, b: BlockPicture
-) -> BlockPicture:
-    pairs = zip(a.planes, b.planes, strict=True)
-    wide = (combine(x.astype(np.int16), y.astype(np.int16)) for x, y in pairs)
-    return BlockPicture(*(plane.clip(0, 255).astype(np.uint8) for plane in wide))

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 from sidelight.coding import Coding, KeyCodec
 from sidelight.kernels.entropy_coding import ModeCoder
-from sidelight.key_frames.nal_units import SlicedKeyFrame, split_slices
+from sidelight.key_frames.nal_units import KeySlice, SlicedKeyFrame, split_slices
 from sidelight.media.frame import Frame
 from sidelight.protocol.fec import (
     FecBlockHeader,
@@ -127,7 +127,7 @@ class DescriptionEncoder:
         if gop.format.key_codec is KeyCodec.H264:
             sliced = split_slices(key)
         else:
-            sliced = SlicedKeyFrame(parameters=b"", slices=[(0, key)], is_idr=True)
+            sliced = SlicedKeyFrame(parameters=b"", slices=[KeySlice(0, key)], is_idr=True)
         self._parameter_sets = sliced.parameters or self._parameter_sets
         self._key_count += 1
         if sliced.is_idr:
