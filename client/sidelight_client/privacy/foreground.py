@@ -69,7 +69,7 @@ def _spot_levels(frame: Frame, stride: int) -> Floats:
     padding = [(0, -side % _CELL_SAMPLES) for side in lattice.shape]
     samples = np.pad(lattice, padding, "edge").astype(np.float32)
     sums = samples[::2, ::2] + samples[::2, 1::2] + samples[1::2, ::2] + samples[1::2, 1::2]
-    return sums / 4 + 1
+    return np.asarray(sums / 4 + 1, np.float32)
 
 
 def _cells_to_mask(cells: Flags, cell_squares: int, frame: Frame) -> RegionMask:

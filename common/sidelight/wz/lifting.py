@@ -52,7 +52,8 @@ def difference(picture: BlockPicture, base: BlockPicture) -> BlockPicture:
 def _predict(earlier: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
     residual = earlier - prediction
     # Adding 1 to a negative residual makes the halving round towards zero.
-    return (residual + (residual < 0)) // 2 + _GREY
+    rounded = np.where(residual < 0, residual + 1, residual)
+    return np.asarray(rounded // 2 + _GREY)
 
 
 def _undo_predict(high: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
@@ -60,11 +61,15 @@ def _undo_predict(high: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
 
 
 def _update(later: _SignedPlane, high: _SignedPlane) -> _SignedPlane:
-    return later + (high - _GREY).clip(-_MAX_UPDATE, _MAX_UPDATE)
+    return later + _update_from(high)
 
 
 def _undo_update(low: _SignedPlane, high: _SignedPlane) -> _SignedPlane:
-    return low - (high - _GREY).clip(-_MAX_UPDATE, _MAX_UPDATE)
+    return low - _update_from(high)
+
+
+def _update_from(high: _SignedPlane) -> _SignedPlane:
+    return np.asarray((high - _GREY).clip(-_MAX_UPDATE, _MAX_UPDATE))
 
 
 def _per_sample(
