@@ -1,6 +1,7 @@
-"""One target under libFuzzer: `engine NAME FOLDER [libFuzzer's flags]`. `__main__` starts it.
+"""Runs one target under libFuzzer: `engine NAME FOLDER [libFuzzer's flags]`. `__main__` starts it.
 
-An exception does not end the search. The first input for each is kept, with its traceback.
+An exception does not end the search. For each kind of exception and each line that raises it, the
+first input is kept in FOLDER, with its traceback.
 """
 
 import os
@@ -10,32 +11,35 @@ from pathlib import Path
 
 import atheris
 
+NAME = sys.argv[1]
+FOLDER = Path(sys.argv[2])
+
 with atheris.instrument_imports(include=["sidelight", "sidelight_client", "sidelight_server"]):
     from sidelight.errors import SidelightError
-    from tests.fuzz import guards
-    from tests.fuzz.targets import target
+    from tests.fuzz.integrity import checks_disabled
+    from tests.fuzz.targets import load_target
 
-    name, folder = sys.argv[1], Path(sys.argv[2])
-    chosen = target(name)
+    TARGET = load_target(NAME)
 
 
-def try_one(data):
+def try_input(data):
     try:
-        list(chosen.read(data) or ())
+        list(TARGET.read(data) or ())
     except SidelightError:
         pass
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        path = folder / f"{type(error).__name__}-{Path(place.filename).stem}-{place.lineno}"
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        path = FOLDER / f"{type(error).__name__}-{Path(origin.filename).stem}-{origin.lineno}"
         if not path.exists():
             path.write_bytes(data)
             path.with_suffix(".txt").write_text(traceback.format_exc(), errors="replace")
 
 
-with guards.lifted():
-    (corpus := folder / "corpus").mkdir(parents=True, exist_ok=True)
-    for number, seed in enumerate(chosen.seeds()):
+with checks_disabled():
+    corpus = FOLDER / "corpus"
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(TARGET.seeds()):
         (corpus / f"seed-{number}").write_bytes(seed)
-    flags = f"-artifact_prefix={folder}{os.sep}", *sys.argv[3:]
-    atheris.Setup([sys.argv[0], str(corpus), *flags], try_one)
+    flags = f"-artifact_prefix={FOLDER}{os.sep}", *sys.argv[3:]
+    atheris.Setup([sys.argv[0], str(corpus), *flags], try_input)
     atheris.Fuzz()

@@ -1,4 +1,4 @@
-"""Tiny streams, as a camera makes them."""
+"""Tiny streams as a camera makes them, for the targets' seeds."""
 
 import tempfile
 from functools import cache
@@ -28,27 +28,41 @@ CODINGS = (
 )
 
 
-def groups(is_rich=False, count=9, **coding):
-    """A rich stream has a boost, a private region, and both tracks."""
-    pipeline, link = (
-        EncodingPipeline(Coding(qp=34, **coding).for_path_count(1), RATE, True, 1),
-        LinkState(),
-    )
-    hider = Masker(Privacy(regions=["2,2 14,4 6,14"] * is_rich), bytes(32))
-    maps = track_pages(room()[::16, ::16], swaying(1)[0][::8, ::8]) if is_rich else None
-    link = link.boosted(BoostUpdate((RegionBoost(Rect(16, 0, 16, 16), 20, 9000),) * is_rich))
-    made = []
-    for number, frame in enumerate(crossing(count, 40, 32, 4)):
-        hidden = hider.mask(frame)
-        made += pipeline.push(hidden, link, KEYS.for_sealing("a"), 0, maps if number < 2 else None)
-    return made + pipeline.flush(link)
+def gops(with_extras=False, frame_count=9, **coding):
+    """Return a stream's coded GOPs. The extras are a boost, a private region and both tracks."""
+    boosts = ()
+    regions = []
+    maps = None
+    if with_extras:
+        boosts = (RegionBoost(Rect(16, 0, 16, 16), qp=20, lifetime_ms=9000),)
+        regions = ["2,2 14,4 6,14"]
+        maps = track_pages(room()[::16, ::16], swaying(1)[0][::8, ::8])
+    link = LinkState(boosts=BoostUpdate(boosts))
+    masker = Masker(Privacy(regions=regions), bytes(32))
+    pipeline = EncodingPipeline(Coding(qp=34, **coding).for_path_count(1), RATE, True, 1)
+    coded = []
+    for number, frame in enumerate(crossing(frame_count, 40, 32, 4)):
+        frame_maps = maps if number < 2 else None
+        coded += pipeline.push(masker.mask(frame), link, KEYS.for_sealing("a"), 0, frame_maps)
+    return coded + pipeline.flush(link)
 
 
-@cache
-def _scratch():
-    return tempfile.TemporaryDirectory()
+groups = gops  # tests/released/make.py calls it by this name.
+
+
+def short_streams():
+    """Return a stream with the extras, and then a plain one for each of CODINGS."""
+    plain = [gops(frame_count=5, **coding) for coding in CODINGS]
+    return [gops(with_extras=True, frame_count=5), *plain]
 
 
 def as_file(data, name):
-    (path := Path(_scratch().name, name)).write_bytes(data)
+    """Write the data to a temporary file of this name, and return its path."""
+    path = Path(_scratch_folder().name, name)
+    path.write_bytes(data)
     return path
+
+
+@cache
+def _scratch_folder():
+    return tempfile.TemporaryDirectory()

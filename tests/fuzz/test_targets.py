@@ -1,4 +1,4 @@
-"""The fuzzers' targets, with seeded damage in place of a search."""
+"""Runs the fuzzers' targets briefly, with repeatable random damage in place of a search."""
 
 import contextlib
 import random
@@ -7,56 +7,61 @@ from pathlib import Path
 import pytest
 
 from sidelight.errors import SidelightError
-from tests.fuzz import guards
-from tests.fuzz.targets import NAMES, target
+from tests.fuzz.integrity import checks_disabled
+from tests.fuzz.targets import NAMES, load_target
 
-FOUND = sorted(Path(__file__).with_name("found").glob("*/*"))
-TRIES = {"video": 70, "shipments": 70}
+PAST_FINDINGS = sorted(Path(__file__).with_name("found").glob("*/*"))
+TRIES = 300
+SLOW_TARGET_TRIES = {"video": 70, "fec_blocks": 70}
 
 
-def damaged(seeds, count):
-    chance = random.Random(0)
+def damaged_copies(seeds, count):
+    """Yield each seed in turn, with a copy that is truncated, spliced, or has one bit flipped."""
+    rng = random.Random(0)
     for number in range(count):
-        data = bytearray(seed := seeds[number % len(seeds)])
-        at = int(len(data) * chance.random() ** 2)  # headers come first
-        match chance.randrange(5):
+        seed = seeds[number % len(seeds)]
+        data = bytearray(seed)
+        offset = int(len(data) * rng.random() ** 2)  # This favours the start, where headers are.
+        match rng.randrange(5):
             case 0:
-                del data[at:]
+                del data[offset:]
             case 1:
-                data[at : at + chance.randrange(4)] = chance.randbytes(chance.randrange(4))
+                data[offset : offset + rng.randrange(4)] = rng.randbytes(rng.randrange(4))
             case _:
-                data[at] ^= 1 << chance.randrange(8)
+                data[offset] ^= 1 << rng.randrange(8)
         yield seed, bytes(data)
 
 
-def results(name, data):
-    """As far as it gets."""
-    found = []
+def read_until_refused(name, data):
+    """Return what the target yields before it raises SidelightError, if it does."""
+    results = []
     with contextlib.suppress(SidelightError):
-        for own in target(name).read(data) or ():
-            found.append(own)
-    return found
+        for result in load_target(name).read(data) or ():
+            results.append(result)
+    return results
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_forged_input_is_read_or_refused(name):
-    with guards.lifted():
-        seeds = target(name).seeds()
-        for seed in seeds if name != "messages" else ():  # some of those say no
-            list(target(name).read(seed) or ())
-        for _, data in damaged(seeds, TRIES.get(name, 300)):
-            results(name, data)
+    target = load_target(name)
+    with checks_disabled():
+        seeds = target.seeds()
+        if name != "messages":  # Some of its seeds are refusals, which raise even when intact.
+            for seed in seeds:
+                list(target.read(seed) or ())
+        for _, data in damaged_copies(seeds, SLOW_TARGET_TRIES.get(name, TRIES)):
+            read_until_refused(name, data)
 
 
 @pytest.mark.parametrize("name", ["lar", "masks", "depth", "spool", "keys", "recordings"])
 def test_a_damaged_file_gives_nothing_that_was_not_in_it(name):
-    whole = {seed: results(name, seed) for seed in target(name).seeds()}
-    assert all(whole.values())
-    for seed, data in damaged(list(whole), 300):
-        assert all(own in whole[seed] for own in results(name, data)), data
+    contents = {seed: read_until_refused(name, seed) for seed in load_target(name).seeds()}
+    assert all(contents.values())
+    for seed, data in damaged_copies(list(contents), TRIES):
+        assert all(result in contents[seed] for result in read_until_refused(name, data)), data
 
 
-@pytest.mark.parametrize("path", FOUND, ids=lambda path: f"{path.parent.name}/{path.name}")
-def test_what_the_fuzzers_found_is_read_or_refused(path):
-    with guards.lifted():
-        results(path.parent.name, path.read_bytes())
+@pytest.mark.parametrize("path", PAST_FINDINGS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_an_input_that_once_failed_is_read_or_refused(path):
+    with checks_disabled():
+        read_until_refused(path.parent.name, path.read_bytes())

@@ -20,31 +20,34 @@ def test_ffmpeg_reads_what_is_written_at_an_odd_size(tmp_path):
     with av.open(write_y4m(tmp_path / "a.y4m", frames)) as container:
         assert container.streams.video[0].average_rate == RATE
         lumas = [
-            np.frombuffer(f.planes[0], np.uint8).reshape(31, -1)[:, :45] for f in container.decode()
+            np.frombuffer(decoded.planes[0], np.uint8).reshape(31, -1)[:, :45]
+            for decoded in container.decode()
         ]
     assert np.array_equal(lumas, [frame.y for frame in frames])
 
 
-def test_appending_drops_a_torn_frame_and_scales_to_the_files_size(tmp_path):
-    path, frames = tmp_path / "a.y4m", crossing(3)
+def test_appending_drops_a_truncated_frame_and_scales_to_the_size_of_the_file(tmp_path):
+    path = tmp_path / "a.y4m"
+    frames = crossing(3)
     append(path, frames)
     path.write_bytes(path.read_bytes()[:-100])
     append(path, [frames[2], *crossing(1, 64, 48)])
-    found = read(path)
-    assert [(frame.width, frame.height) for frame in found] == [(160, 96)] * 4
-    assert (found[2].y == frames[2].y).all()
+    stored = read(path)
+    assert [(frame.width, frame.height) for frame in stored] == [(160, 96)] * 4
+    assert (stored[2].y == frames[2].y).all()
 
 
 def test_frames_at_a_changing_rate_play_for_as_long_as_they_took(tmp_path):
-    times = [*range(0, 1_000_000, 33_333), *range(1_100_000, 3_000_000, 133_333)]
-    frames = [Frame(*crossing(1, 16, 16)[0].planes, time) for time in times]
-    assert read(write_y4m(tmp_path / "a.y4m", frames))[-1].time_us == pytest.approx(
-        times[-1], rel=0.02
-    )
+    times_us = [*range(0, 1_000_000, 33_333), *range(1_100_000, 3_000_000, 133_333)]
+    planes = crossing(1, 16, 16)[0].planes
+    frames = [Frame(*planes, time_us) for time_us in times_us]
+    stored = read(write_y4m(tmp_path / "a.y4m", frames))
+    assert stored[-1].time_us == pytest.approx(times_us[-1], rel=0.02)
 
 
-def test_somebody_elses_file_is_left_alone(tmp_path):
-    (path := tmp_path / "a.y4m").write_text("notes")
+def test_a_file_that_sidelight_did_not_write_is_not_touched(tmp_path):
+    path = tmp_path / "a.y4m"
+    path.write_text("notes")
     with pytest.raises(SidelightError, match="not written by Sidelight"):
         append(path, crossing(1))
     assert path.read_text() == "notes"

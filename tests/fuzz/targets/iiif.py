@@ -1,9 +1,9 @@
-"""The four last parts of an image request's path, after the image's size."""
+"""Parses IIIF image requests. An input is the image's size, and then the path's last four parts."""
 
 from sidelight.rect import Rect
 from sidelight_server.iiif.protocol import MAX_SIDE, parse_image_request
 
-_MOST_AREA = 68_000_000
+MAX_AREA = 68_000_000  # pixels
 
 
 def seeds():
@@ -19,12 +19,16 @@ def seeds():
 
 
 def read(data):
-    whole = Rect(0, 0, *(1 + int.from_bytes(data[at : at + 3]) for at in (0, 3)))
+    image = Rect(0, 0, width=1 + int.from_bytes(data[:3]), height=1 + int.from_bytes(data[3:6]))
     parts = [*data[6:].decode(errors="replace").split("/"), "", "", ""][:4]
-    request = parse_image_request(*parts, whole, _MOST_AREA)
-    (width, height), region = request.size, request.region
-    assert region.area and region.intersection(whole) == region
+    request = parse_image_request(*parts, image, MAX_AREA)
+    width, height = request.size
+    assert request.region.area
+    assert request.region.intersection(image) == request.region
     assert 0 < min(width, height) <= max(width, height) <= MAX_SIDE
-    assert width * height <= _MOST_AREA
-    again = parse_image_request(*request.canonical.split("/"), whole, _MOST_AREA)
-    assert (again.region, again.size, again.canonical) == (region, request.size, request.canonical)
+    assert width * height <= MAX_AREA
+
+    canonical = parse_image_request(*request.canonical.split("/"), image, MAX_AREA)
+    assert canonical.region == request.region
+    assert canonical.size == request.size
+    assert canonical.canonical == request.canonical

@@ -1,39 +1,41 @@
-"""Files of masks."""
+"""Decodes files of masks."""
 
+import contextlib
 import io
 
 import numpy as np
 
 from sidelight import shape
 from sidelight.shape.archive import ShapeFileReader
-from tests.fuzz.targets import MOST_PIXELS
+from tests.fuzz.targets import MAX_PIXELS
 from tests.support.pictures import noise
 from tests.support.shapes import swaying
 
 
-def file_of(encode, *arguments):
-    encode(arguments[0], file := io.BytesIO(), *arguments[1:])
+def encoded(encode, pages, **options):
+    file = io.BytesIO()
+    encode(pages, file, **options)
     return file.getvalue()
 
 
-def pages_in(data, kind, decode):
-    try:
-        if np.prod(ShapeFileReader(io.BytesIO(data), kind).shape) > MOST_PIXELS:
+def decoded_pages(data, kind, decode):
+    """Yield each page's pixels and name, unless the file's header claims too many pixels."""
+    with contextlib.suppress(ValueError):  # `decode` must refuse such a header too.
+        if np.prod(ShapeFileReader(io.BytesIO(data), kind).shape) > MAX_PIXELS:
             return
-    except ValueError:
-        pass
-    yield from (own.png() + own.name.encode(errors="replace") for own in decode(io.BytesIO(data)))
+    for page in decode(io.BytesIO(data)):
+        yield page.png() + page.name.encode(errors="replace")
 
 
 def seeds():
-    masks = [own[::3, ::3] for own in swaying(4)]
+    masks = [mask[::3, ::3] for mask in swaying(4)]
     return [
-        file_of(shape.encode_masks, masks),
-        file_of(shape.encode_masks, [own > 0 for own in masks], 2),
-        file_of(shape.encode_masks, [np.dstack([masks[0]] * 3)], 0),
-        file_of(shape.encode_masks, [noise((8, 9)) % 3, np.zeros((8, 9), np.uint8)]),
+        encoded(shape.encode_masks, masks),
+        encoded(shape.encode_masks, [mask > 0 for mask in masks], effort=2),
+        encoded(shape.encode_masks, [np.dstack([masks[0]] * 3)], effort=0),
+        encoded(shape.encode_masks, [noise((8, 9)) % 3, np.zeros((8, 9), np.uint8)]),
     ]
 
 
 def read(data):
-    return pages_in(data, "mask", shape.decode_masks)
+    return decoded_pages(data, "mask", shape.decode_masks)

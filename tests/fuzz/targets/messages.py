@@ -1,117 +1,129 @@
-"""Every message on a link, and what a camera does with a server's."""
+"""Reads each family of messages and the handshake, and has a camera answer a server's requests."""
 
-import contextlib
 from functools import cache
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from sidelight.coding import Coding
-from sidelight.protocol import fec, privacy, recording, stills, video
+from sidelight.protocol import recording, stills, video
+from sidelight.protocol.fec import ReceiverReport
 from sidelight.protocol.identity import CameraToken
+from sidelight.protocol.parser import (
+    VideoBatch,
+    parse_privacy_policy,
+    parse_still_message,
+    parse_uplink,
+    serialize,
+)
+from sidelight.protocol.privacy import PrivacyPolicy
 from sidelight.rect import Rect
 from sidelight.regions import Region
 from sidelight.transport import handshake
 from sidelight_client.encoder.sender import WynerZivSender
 from tests.fuzz import samples
-from tests.fuzz.targets import joined, parts_of
+from tests.fuzz.targets import joined, parts_of, read_tagged, tagged_seeds
 
-_SERVER = X25519PrivateKey.from_private_bytes(b"server".ljust(32))
-_TOKEN = CameraToken(b"camera".ljust(32), handshake.public_bytes(_SERVER))
-_groups = cache(samples.groups)
-
-
-def _there_and_back(read, write):
-    def check(data):
-        message = read(data)
-        assert read(write(message)) == message
-
-    return check
+SERVER_KEY = X25519PrivateKey.from_private_bytes(b"server".ljust(32))
+TOKEN = CameraToken(b"camera".ljust(32), handshake.public_bytes(SERVER_KEY))
+cached_gops = cache(samples.gops)
 
 
-def _answer(data):
+def read_uplink_batch(data):
+    messages = list(video.read_uplink_batch(data))
+    assert list(video.read_uplink_batch(video.write_uplink_batch(messages))) == messages
+
+
+def answer_requests(data):
     sender = WynerZivSender(Coding(), live=True)
-    for group in _groups(group=4):
-        sender.submit(group)
-    for batch in parts_of(data):
+    for gop in cached_gops(group=4):
+        sender.submit(gop)
+    for payload in parts_of(data):
         sender.outgoing(0)
-        sender.receive(batch)
+        sender.receive(VideoBatch(payload))
 
 
-def _about_recording(data):
-    if recording.is_about_recording(data):
-        _there_and_back(recording.read, recording.write)(data)
+def read_still_message(data):
+    message = parse_still_message(data)
+    assert parse_still_message(serialize(message)) == message
 
 
-def _terms(data):
-    for region in privacy.read(data, "a").regions:
+def read_recording_message(data):
+    message = parse_uplink(data)
+    assert parse_uplink(serialize(message)) == message
+
+
+def read_privacy_policy(data):
+    for region in parse_privacy_policy(data, "a").regions:
         region.rasterise(40, 30)
 
 
-_READERS = (
-    _there_and_back(lambda data: list(video.read_uplink_batch(data)), video.write_uplink_batch),
-    _answer,
-    _there_and_back(stills.read, stills.write),
-    _about_recording,
-    _terms,
-    _there_and_back(fec.read_report, fec.write_report),
-    lambda data: handshake.ServerHandshake(_SERVER, data),
-    lambda data: handshake.OneWayHandshake(_SERVER, data),
-    lambda data: handshake.CameraHandshake(_TOKEN, "a").finish(data),
-)
+def read_receiver_report(data):
+    report = ReceiverReport.from_bytes(data)
+    assert ReceiverReport.from_bytes(report.to_bytes()) == report
+
+
+def read_initiation(data):
+    handshake.ServerHandshake(SERVER_KEY, data)
+
+
+def read_one_way_initiation(data):
+    handshake.OneWayHandshake(SERVER_KEY, data)
+
+
+def read_response(data):
+    handshake.CameraHandshake(TOKEN, "a").finish(data)
+
+
+def uplink_seeds():
+    gops = cached_gops(with_extras=True)
+    messages = [gop.message for gop in gops]
+    batch = [gops[0].format, video.SendTime(1), *messages, video.EndOfStream()]
+    return [video.write_uplink_batch(batch)]
+
+
+def downlink_seeds():
+    boosts = video.BoostUpdate((video.RegionBoost(Rect(0, 0, 9, 9), qp=20, lifetime_ms=500),))
+    batches = [
+        [video.SyndromeRequest(1, 0, range(3), None, 2), video.MoreBitsRequest(1, (1,))],
+        [boosts, video.CongestionReport(9), video.GopsDone(1)],
+        [video.ConnectionClose("why")],
+    ]
+    return [joined(map(video.write_downlink_batch, batches))]
+
+
+@cache
+def readers():
+    """Return each reader with its seeds."""
+    private_regions = cached_gops(with_extras=True)[0].message.private_regions
+    policy = PrivacyPolicy(samples.KEYS.keys[0], (Region.parse("a=1%,1% 50%,9% 9%,70%"),))
+    initiation = handshake.CameraHandshake(TOKEN, "a").initiation
+    one_way_initiation, _ = handshake.OneWayHandshake.make(TOKEN, "a", 1)
+    response, _ = handshake.ServerHandshake(SERVER_KEY, initiation).reply()
+    return {
+        read_uplink_batch: uplink_seeds(),
+        answer_requests: downlink_seeds(),
+        read_still_message: [
+            serialize(stills.StillOffer(1, stills.Cause.TIMER, 5, 900, 90)),
+            serialize(stills.FetchStillRequest(1, (range(5, 9), range(20, 30)))),
+            serialize(stills.StillFragment(4, b"part")),
+            serialize(stills.TakeStillRefusal(1, "no")),
+        ],
+        read_recording_message: [
+            serialize(recording.StreamOrigin(1, 2, 3, is_age_reliable=True)),
+            serialize(recording.StorageAck(9, is_stored=True)),
+            serialize(recording.ReferencePayload(9, private_regions)),
+        ],
+        read_privacy_policy: [serialize(policy)],
+        read_receiver_report: [ReceiverReport(1, False, 2, 3, (4, 5)).to_bytes()],
+        read_initiation: [initiation],
+        read_one_way_initiation: [one_way_initiation],
+        read_response: [response, handshake.cleartext_refusal("why")],
+    }
 
 
 def seeds():
-    greeting, rich = handshake.CameraHandshake(_TOKEN, "a").initiation, samples.groups(True)
-    boosts = video.BoostUpdate((video.RegionBoost(Rect(0, 0, 9, 9), 20, 500),))
-    asks = (
-        [video.SyndromeRequest(1, 0, range(3), None, 2), video.MoreBitsRequest(1, (1,))],
-        [boosts, video.CongestionReport(9), video.GopsDone(1)],
-    )
-    about_stills = (
-        stills.StillOffer(1, stills.Cause.TIMER, 5, 900, 90),
-        stills.FetchStillRequest(1, (range(5, 9), range(20, 30))),
-        stills.StillFragment(4, b"part"),
-        stills.TakeStillRefusal(1, "no"),
-    )
-    about_recording = (
-        recording.StreamOrigin(1, 2, 3, True),
-        recording.StorageAck(9, True),
-        recording.ReferencePayload(9, rich[0].message.private_regions),
-    )
-    terms = privacy.PrivacyPolicy(samples.KEYS.keys[0], (Region.parse("a=1%,1% 50%,9% 9%,70%"),))
-    each = (
-        [
-            video.write_uplink_batch(
-                [
-                    rich[0].format,
-                    video.SendTime(1),
-                    *(own.message for own in rich),
-                    video.EndOfStream(),
-                ]
-            )
-        ],
-        [
-            joined(
-                [
-                    *map(video.write_downlink_batch, asks),
-                    video.write_downlink_batch([video.ConnectionClose("why")]),
-                ]
-            )
-        ],
-        map(stills.write, about_stills),
-        map(recording.write, about_recording),
-        [privacy.write(terms)],
-        [fec.write_report(fec.ReceiverReport(1, False, 2, 3, (4, 5)))],
-        [greeting],
-        [handshake.OneWayHandshake.make(_TOKEN, "a", 1)[0]],
-        [
-            handshake.ServerHandshake(_SERVER, greeting).reply()[0],
-            handshake.cleartext_refusal("why"),
-        ],
-    )
-    return [bytes([number]) + own for number, inputs in enumerate(each) for own in inputs]
+    return tagged_seeds(readers())
 
 
 def read(data):
-    with contextlib.suppress(StopIteration):
-        _READERS[next(iter(data)) % len(_READERS)](data[1:])
+    read_tagged(readers(), data)

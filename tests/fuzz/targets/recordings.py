@@ -1,9 +1,9 @@
-"""A segment's file, with its sealed layer and its tracks."""
+"""Reads a recording segment's file, with its private regions and its tracks."""
 
 from dataclasses import replace
 
-from sidelight.media import tracks
 from sidelight.media.frame import Colours
+from sidelight.media.tracks import read_maps
 from sidelight.privacy.payload import GopPayload
 from sidelight.privacy.restorer import RegionRestorer
 from sidelight.protocol import track_coding
@@ -15,28 +15,27 @@ from sidelight_server.recording.fragment import (
 )
 from sidelight_server.recording.mp4 import Mp4Sample, to_annex_b
 from tests.fuzz import samples
-from tests.fuzz.targets import MOST_PIXELS
+from tests.fuzz.targets import MAX_PIXELS
 from tests.support.footage import INTERVAL_US, crossing
 
-_SETS = b"".join(len(unit).to_bytes(4) + unit for unit in (b"\x67\x64\0\x0a", b"\x68\xee"))
+# The start of an H.264 SPS and of a PPS, each after its length.
+PARAMETER_SETS = b"".join(len(nal).to_bytes(4) + nal for nal in (b"\x67\x64\0\x0a", b"\x68\xee"))
 
 
 def seeds():
-    groups = samples.groups(True, 5)
-    plain = Fragment(
-        1, 0, 10**15, RecordingFormat(40, 32, Colours.BT601), (Mp4Sample(_SETS, INTERVAL_US),) * 5
-    )
-    rich = replace(
+    gops = samples.gops(with_extras=True, frame_count=5)
+    mp4_samples = (Mp4Sample(PARAMETER_SETS, INTERVAL_US),) * 5
+    plain = Fragment(1, 0, 10**15, RecordingFormat(40, 32, Colours.BT601), mp4_samples)
+    payloads = [GopPayload.parse(gop.message.private_regions, gop.time_us) for gop in gops]
+    with_extras = replace(
         plain,
         motion=FragmentMotion(0, 9, 0.5),
-        gop_payloads=tuple(
-            GopPayload.parse(own.message.private_regions, own.time_us) for own in groups
-        ),
-        tracks=tuple(own for group in groups for own in tracks.read_maps(group.message.tracks)),
+        gop_payloads=tuple(payloads),
+        tracks=tuple(coded for gop in gops for coded in read_maps(gop.message.tracks)),
     )
     return [
         plain.to_segment_bytes(1, 0) + plain.to_segment_bytes(2, 9),
-        rich.to_segment_bytes(1, 0),
+        with_extras.to_segment_bytes(1, 0),
     ]
 
 
@@ -47,9 +46,10 @@ def read(data):
         fragment.to_segment_bytes(1, 0)
         for sample in fragment.samples:
             to_annex_b(sample.data)
-        (veil := RegionRestorer(fragment.session_id)).add(fragment.gop_payloads or ())
+        restorer = RegionRestorer(fragment.session_id)
+        restorer.add(fragment.gop_payloads or ())
         for frame in crossing(5, 40, 32)[::2]:
-            veil.restore(frame, frame.time_us, samples.KEYS)
-        for own in fragment.tracks:
-            if own.width * own.height <= MOST_PIXELS:
-                track_coding.decode(own).png()
+            restorer.restore(frame, frame.time_us, samples.KEYS)
+        for coded in fragment.tracks:
+            if coded.width * coded.height <= MAX_PIXELS:
+                track_coding.decode(coded).png()

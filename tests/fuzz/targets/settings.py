@@ -1,4 +1,4 @@
-"""What people type: both sides' TOML files, and the values that flags take."""
+"""Parses what people supply: both sides' TOML files, the values of flags, and raw video."""
 
 import argparse
 import contextlib
@@ -21,8 +21,9 @@ from sidelight_client.stills.options import stills_from_flags
 from sidelight_server import config
 from sidelight_server.auth.rights import WeeklyHours
 from tests.fuzz.samples import as_file
+from tests.fuzz.targets import read_tagged, tagged_seeds
 
-_SERVER = b"""listen = "127.0.0.1:8750"
+SERVER_TOML = b"""listen = "127.0.0.1:8750"
 proxies = ["10.0.0.0/8"]
 [recording]
 days = 1.5
@@ -34,7 +35,7 @@ hours = ["Mon-Fri 08:00-18:00"]
 cameras = ["a", "b"]
 references = ["a"]
 """
-_CAMERA = b"""server = ["ws://a:1"]
+CAMERA_TOML = b"""server = ["ws://a:1"]
 scale = "640x360"
 source_options = { a = "b" }
 [coding]
@@ -46,71 +47,95 @@ every = 0.5
 [spool]
 size = "2G"
 """
+VALUE_PARSERS = (
+    parse_size,
+    parse_bitrate,
+    parse_box,
+    parse_rate,
+    parse_crop,
+    times.parse_duration,
+    redacted,
+)
+JPEG_READ_BYTES = 7  # Small reads split the markers.
 
 
 @cache
-def _camera_flags():
-    command.configure(parser := argparse.ArgumentParser())
+def default_camera_flags():
+    parser = argparse.ArgumentParser()
+    command.configure(parser)
     return parser.parse_args([])
 
 
-def _camera(data):
-    flags = _camera_flags().layered(_camera_flags(), as_file(data, "camera.toml"))
+def read_server_settings(data):
+    config.load(as_file(data, "server.toml"))
+
+
+def read_camera_settings(data):
+    defaults = default_camera_flags()
+    flags = defaults.layered(defaults, as_file(data, "camera.toml"))
     coding_from_flags(flags)
     stills_from_flags(flags)
     for region in privacy_from_flags(flags).parsed_regions:
-        region.rasterise(40, 30) if region.points else None
+        if region.points:
+            region.rasterise(40, 30)
 
 
-def _value(data):
+def read_value(data):
     text = data.decode(errors="surrogateescape")
-    for reader in (
-        parse_size,
-        parse_bitrate,
-        parse_box,
-        parse_rate,
-        parse_crop,
-        times.parse_duration,
-        redacted,
-    ):
+    for parse in VALUE_PARSERS:
         with contextlib.suppress(argparse.ArgumentTypeError):
-            reader(text)
-    if (time_us := times.parse_time(text)) is not None:
+            parse(text)
+    time_us = times.parse_time(text)
+    if time_us is not None:
         times.to_datetime(time_us)
 
 
-def _raw_video(data):
-    if header := y4m.Y4mHeader.parse((file := BytesIO(data)).readline()):
+def read_y4m(data):
+    file = BytesIO(data)
+    header = y4m.Y4mHeader.parse(file.readline())
+    if header:
         list(y4m.read_planes(file, header, "it"))
 
 
-def _motion_jpeg(data):
+def read_hours(data):
+    WeeklyHours.parse([data.decode("latin-1")], "")
+
+
+def read_time_zone(data):
+    WeeklyHours.parse([], data.decode("latin-1"))
+
+
+def read_url(data):
+    str(ServerAddress.parse(data.decode("latin-1"), ("ws",)))
+
+
+def read_host_and_port(data):
+    host_and_port(data.decode("latin-1"))
+
+
+def read_motion_jpeg(data):
     splitter = JpegSplitter()
-    for start in range(0, len(data), 7):
-        assert all(
-            own.startswith(START[:2]) for own, _ in splitter.feed(data[start : start + 7], 0)
-        )
+    for start in range(0, len(data), JPEG_READ_BYTES):
+        for jpeg, _ in splitter.feed(data[start : start + JPEG_READ_BYTES], 0):
+            assert jpeg.startswith(START[:2])
 
 
-_READERS = {
-    lambda data: config.load(as_file(data, "server.toml")): [_SERVER],
-    _camera: [_CAMERA],
-    _value: [b"1.5 MiB", b"64 kbit/s", b"640x360", b"12h", b"2031-05-04T18:30:00.5+02:00"],
-    _raw_video: [b"YUV4MPEG2 W2 H2 F30:1 C420jpeg\nFRAME\n123456FRAME\n1"],
-    lambda data: WeeklyHours.parse([data.decode("latin-1")], ""): [b"Mon-Fri,sun 22:00-06:30"],
-    lambda data: WeeklyHours.parse([], data.decode("latin-1")): [b"Europe/Paris"],
-    lambda data: str(ServerAddress.parse(data.decode("latin-1"), ("ws",))): [
-        b"ws://a:p@s@[::1]:80/a?b"
-    ],
-    lambda data: host_and_port(data.decode("latin-1")): [b"[::1]:8750"],
-    _motion_jpeg: [b"--x\r\n\xff\xd8\xff\xe0\0\3a\xff\xda\0\2b\xff\0\xff\xd9" * 2],
+READERS = {
+    read_server_settings: [SERVER_TOML],
+    read_camera_settings: [CAMERA_TOML],
+    read_value: [b"1.5 MiB", b"64 kbit/s", b"640x360", b"12h", b"2031-05-04T18:30:00.5+02:00"],
+    read_y4m: [b"YUV4MPEG2 W2 H2 F30:1 C420jpeg\nFRAME\n123456FRAME\n1"],
+    read_hours: [b"Mon-Fri,sun 22:00-06:30"],
+    read_time_zone: [b"Europe/Paris"],
+    read_url: [b"ws://a:p@s@[::1]:80/a?b"],
+    read_host_and_port: [b"[::1]:8750"],
+    read_motion_jpeg: [b"--x\r\n\xff\xd8\xff\xe0\0\3a\xff\xda\0\2b\xff\0\xff\xd9" * 2],
 }
 
 
 def seeds():
-    return [bytes([number]) + own for number, each in enumerate(_READERS.values()) for own in each]
+    return tagged_seeds(READERS)
 
 
 def read(data):
-    if data:
-        list(_READERS)[data[0] % len(_READERS)](data[1:])
+    read_tagged(READERS, data)

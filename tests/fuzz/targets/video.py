@@ -1,43 +1,53 @@
-"""The decoder, with a camera that sends what it likes, and answers at the right length."""
+"""Gives a batch to the Wyner-Ziv decoder, and answers its requests with noise of the right size."""
 
 from hashlib import shake_128
 
-from sidelight.protocol import video
-from sidelight.protocol.video import MoreBitsRequest, StreamFormat, SyndromeReply, SyndromeRequest
+from sidelight.protocol.parser import VideoBatch
+from sidelight.protocol.video import (
+    MoreBitsRequest,
+    StreamFormat,
+    SyndromeReply,
+    SyndromeRequest,
+    read_downlink_batch,
+    read_uplink_batch,
+    write_uplink_batch,
+)
 from sidelight.wz.syndrome import CHECKSUM_BYTES
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from tests.fuzz import samples
-from tests.fuzz.targets import MOST_PIXELS
+from tests.fuzz.targets import MAX_PIXELS
 
-_OPTIONS = DecoderOptions(), DecoderOptions(side_information="high-order+global", stages=3)
+OPTIONS = DecoderOptions(), DecoderOptions(side_information="high-order+global", stages=3)
+ROUND_TRIPS = 12
 
 
 def seeds():
-    streams = [samples.groups(True, 5), *(samples.groups(False, 5, **c) for c in samples.CODINGS)]
     return [
-        video.write_uplink_batch([own[0].format, *(group.message for group in own)])
-        for own in streams
+        write_uplink_batch([gops[0].format, *(gop.message for gop in gops)])
+        for gops in samples.short_streams()
     ]
 
 
+def replies_to(payload, noise):
+    for request in read_downlink_batch(payload):
+        if isinstance(request, SyndromeRequest):
+            yield SyndromeReply(bytes(CHECKSUM_BYTES) + noise.digest(request.size))
+        elif isinstance(request, MoreBitsRequest):
+            yield SyndromeReply(noise.digest(sum(request.sizes)))
+
+
 def read(data):
-    messages, noise = list(video.read_uplink_batch(data)), shake_128(data)
-    if any(
-        own.width * own.height > MOST_PIXELS // 8 for own in messages if type(own) is StreamFormat
-    ):
+    formats = [message for message in read_uplink_batch(data) if isinstance(message, StreamFormat)]
+    if any(each.width * each.height > MAX_PIXELS // 8 for each in formats):
         return
-    decoder = WynerZivDecoder(_OPTIONS[len(data) % 2])
-    decoder.receive(data, 0)
-    for _ in range(12):
+    noise = shake_128(data)
+    decoder = WynerZivDecoder(OPTIONS[len(data) % 2])
+    decoder.receive(VideoBatch(data), 0)
+    for _ in range(ROUND_TRIPS):
         while decoder.work(0):
             list(decoder.frames(0))
-        answers = []
-        for request in video.read_downlink_batch(decoder.outgoing(0) or b""):
-            if isinstance(request, SyndromeRequest):
-                answers.append(SyndromeReply(bytes(CHECKSUM_BYTES) + noise.digest(request.size)))
-            elif isinstance(request, MoreBitsRequest):
-                answers.append(SyndromeReply(noise.digest(sum(request.sizes))))
-        decoder.receive(video.write_uplink_batch(answers), 0)
+        replies = replies_to(decoder.outgoing(0) or b"", noise)
+        decoder.receive(VideoBatch(write_uplink_batch(replies)), 0)
     while decoder.flush(9):
         list(decoder.frames(9))

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from sidelight.transport.waiting import within
+from sidelight.transport.waiting import Backoff, within
 
 
 def test_a_cancellation_that_comes_with_the_answer_is_not_lost():
@@ -16,3 +16,13 @@ def test_a_cancellation_that_comes_with_the_answer_is_not_lost():
 
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(race())
+
+
+def test_the_backoff_doubles_up_to_a_limit_and_resets_after_a_steady_attempt():
+    backoff = Backoff(steady_s=15, now=0)
+    now = 0
+    for ceiling_s in (0.25, 0.5, 1, 2, 4, 8, 10, 10):
+        wait_s = backoff.next_wait(now)
+        assert ceiling_s / 2 <= wait_s <= ceiling_s
+        now += wait_s
+    assert backoff.next_wait(now + 16) <= 0.25

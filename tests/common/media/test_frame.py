@@ -26,8 +26,10 @@ def test_every_layout_gives_the_same_colour_in_a_copy(layout):
 
 
 def test_grey_is_brought_to_limited_range():
-    frame = from_array(np.array([[0] * 9, [255] * 9, [0] * 9], np.uint8), "gray", 0)
-    assert (frame.y[:, 0].tolist(), frame.u.mean()) == ([16, 235, 16], 128)
+    stripes = np.array([[0] * 9, [255] * 9, [0] * 9], np.uint8)
+    frame = from_array(stripes, "gray", 0)
+    assert frame.y[:, 0].tolist() == [16, 235, 16]
+    assert frame.u.mean() == 128
 
 
 @pytest.mark.parametrize(
@@ -41,6 +43,6 @@ def test_grey_is_brought_to_limited_range():
         (I420[:-1], "i420", "both even"),
     ],
 )
-def test_a_wrong_array_is_refused_by_name(array, layout, cause):
+def test_a_wrong_array_is_refused_with_its_cause(array, layout, cause):
     with pytest.raises(SidelightError, match=cause):
         from_array(array, layout, 0)
