@@ -1,4 +1,4 @@
-"""Made-up masks and depth maps."""
+"""Synthetic masks and depth maps."""
 
 import cv2
 import numpy as np
@@ -8,28 +8,41 @@ from tests.support.footage import texture
 
 
 def swaying(count, width=160, height=120):
-    """Two objects, one with a hole, that drift and bend."""
+    """Return masks of two objects that drift and bend: a ring labelled 1, and a disc labelled 7."""
     y, x = np.indices((height, width), np.float32)
-    field, masks = cv2.GaussianBlur(texture(400, 300, 5), (0, 0), 3).astype(np.float32), []
+    field = cv2.GaussianBlur(texture(400, 300, 5), (0, 0), 3).astype(np.float32)
+    masks = []
     for time in range(count):
-        rough = cv2.remap(field, x + 40 - time, y + 0.03 * time * x, cv2.INTER_CUBIC) - 120
-        first, second = (np.hypot(x - at - time, y - 60) + rough / 4 for at in (55, 110))
-        masks.append(np.select([second < 22, (first < 42) & (first > 9)], [7, 1]).astype(np.uint8))
+        roughness = cv2.remap(field, x + 40 - time, y + 0.03 * time * x, cv2.INTER_CUBIC) - 120
+        from_ring = np.hypot(x - 55 - time, y - 60) + roughness / 4
+        from_disc = np.hypot(x - 110 - time, y - 60) + roughness / 4
+        in_ring = (from_ring > 9) & (from_ring < 42)
+        masks.append(np.select([from_disc < 22, in_ring], [7, 1]).astype(np.uint8))
     return masks
 
 
 def room(width=160, height=120, shift=0):
-    """Depth in millimetres: a floor, two objects, and a shadow with no readings."""
+    """Return depths in millimetres: a floor, two objects, and a shadow with no readings."""
     y, x = np.indices((height, width))
     labels = swaying(shift + 1, width, height)[-1]
-    depths = np.select(
-        [labels == 7, labels == 1], [900 + 2 * x, 1500 + (x - 55) ** 2 // 9], 4000 - 9 * y
-    )
-    depths[(np.roll(labels, -3, axis=1) > 0) & (labels == 0)] = 0
+    disc = 900 + 2 * x
+    ring = 1500 + (x - 55) ** 2 // 9
+    floor = 4000 - 9 * y
+    depths = np.select([labels == 7, labels == 1], [disc, ring], floor)
+    in_shadow = (np.roll(labels, -3, axis=1) > 0) & (labels == 0)
+    depths[in_shadow] = 0
     return depths.astype(np.uint16)
 
 
+def noisy_room():
+    """Return `room` with sensor noise in its readings."""
+    depths = room()
+    noise = np.random.default_rng(0).integers(-6, 7, depths.shape)
+    return np.where(depths > 0, depths + noise, 0).astype(np.uint16)
+
+
 def as_folder(folder, arrays, names=None):
+    """Write arrays or images to a new folder, by default as 0.png and so on, and return it."""
     folder.mkdir()
     for number, array in enumerate(arrays):
         image = array if isinstance(array, Image.Image) else Image.fromarray(array)
@@ -38,6 +51,6 @@ def as_folder(folder, arrays, names=None):
 
 
 def tracks_in(folder, count):
-    """A camera's flags for both tracks, which are small and never change."""
-    own = as_folder(folder / "tracks", [swaying(1)[0][::4, ::4].copy()] * count)
-    return "--depth", own, "--masks", own
+    """Write small maps that never change, and return a camera's flags to send them as tracks."""
+    maps = as_folder(folder / "tracks", [swaying(1)[0][::4, ::4].copy()] * count)
+    return "--depth", maps, "--masks", maps

@@ -233,7 +233,7 @@ def _add_select_flags(parser: argparse.ArgumentParser) -> None:
 def _add_payload_flags(parser: argparse.ArgumentParser, dest: str, help: str) -> None:
     parser.add_argument("--payload", dest=dest, type=Path, required=True, metavar="FILE", help=help)
     _add_key_flag(parser, required=True)
-    _add_threads_flag(parser)
+    parser.add_argument("--threads", type=_parse_threads, metavar="N", help="has no effect here")
 
 
 def _add_key_flag(parser: argparse.ArgumentParser, required: bool) -> None:

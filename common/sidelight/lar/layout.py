@@ -130,6 +130,11 @@ class PyramidLayout:
         def process_tile(tile: Tile) -> T:
             return process(tile, results[self.parent(tile)])
 
+        def process_level(level_tiles: list[Tile], pool: ThreadPoolExecutor) -> dict[Tile, T]:
+            if threads == 1 or len(level_tiles) == 1:
+                return {tile: process_tile(tile) for tile in level_tiles}
+            return dict(zip(level_tiles, pool.map(process_tile, level_tiles), strict=True))
+
         with ThreadPoolExecutor(threads, "lar") as pool:
             for start in range(0, len(paths), batch_size):
                 batch = paths[start : start + batch_size]
@@ -137,13 +142,7 @@ class PyramidLayout:
                 results = {tile: results[tile] for tile in batch[0] if tile in results}
                 pending = {tile for path in batch for tile in path} - results.keys()
                 for _, grouped in groupby(sorted(pending, reverse=True), lambda tile: tile.level):
-                    level_tiles = list(grouped)
-                    if threads > 1 and len(level_tiles) > 1:
-                        level_results = list(pool.map(process_tile, level_tiles))
-                    else:
-                        level_results = [process_tile(tile) for tile in level_tiles]
-                    results.update(zip(level_tiles, level_results, strict=True))
-                    del level_results  # or it would keep them alive into the next batch
+                    results.update(process_level(list(grouped), pool))
                 for path in batch:
                     yield path[-1], results[path[-1]]
 

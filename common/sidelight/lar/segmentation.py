@@ -112,7 +112,7 @@ class _RegionGraph:
         self._colour_sums = _sum_by(leaves.ravel(), colours.reshape(leaves.size, -1).T)
 
         # At first, every pair of adjacent pixels is a border of length 1.
-        neighbours = [(np.s_[:, :-1], np.s_[:, 1:]), (np.s_[:-1], np.s_[1:])]
+        neighbours = [(np.s_[:, :-1], np.s_[:, 1:]), (np.s_[:-1, :], np.s_[1:, :])]
         self._border_regions = np.concatenate(  # (2, borders)
             [np.stack([leaves[here].ravel(), leaves[there].ravel()]) for here, there in neighbours],
             axis=1,

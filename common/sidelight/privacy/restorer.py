@@ -128,7 +128,7 @@ class RegionRestorer:
                 with self._decoders_lock:
                     decoder = self._decoder_for(stream[0], position, keys)
                     patch = decoder.patch_at(stream, time_us)
-                geometry = decoder.geometry
+                    geometry = decoder.geometry
                 assert geometry
                 if geometry.frame.halved() != bounds.halved():
                     raise SealError(f"{header.address} is for frames of another size")

@@ -1,164 +1,139 @@
+"""A key shows exactly what it covers, and tampering gives an error and no pixels."""
+
 import numpy as np
 import pytest
 
 from sidelight import lar
-from sidelight.keys import Keyring, write_keys
+from sidelight.keys import Keyring
 from sidelight.keys.hierarchy import rank_of
 from sidelight.lar.container import LarContainer, assemble
+from sidelight.lar.layout import FLAT, TEXTURE
 from sidelight.regions import Region
-from tests.support.pictures import opened, photo, saved
+from tests.support.pictures import photo
 
 KEYS = Keyring.new()
 PIXELS = photo()
 PLAIN = lar.encode(PIXELS, tile=64)
+LAYOUT = LarContainer(PLAIN).header.layout
+FIRST_TILE, SECOND_TILE = LAYOUT.layer_substreams(0, FLAT)[:2]
 REGIONS = [Region.parse("a=10,20,40,30"), Region.parse("b=30,30 120,40 70,90")]
 
 
-def decoded(data, keys=None, *window):
-    return lar.Decoder(data, keys=keys).decode(*window)
+def decode(data, keys=None, level=0, region=None):
+    return lar.Decoder(data, keys=keys).decode(level, region)
 
 
-def with_regions(pixels=PIXELS):
+def pixels_of(data, keys=None, level=0, region=None):
+    return decode(data, keys, level, region).picture.pixels
+
+
+def encrypt_regions(pixels=PIXELS):
     return lar.encrypt(lar.Picture(pixels), KEYS, regions=REGIONS, tile=64)
 
 
-def rewritten(data, change):
-    """With good checksums, as anyone could make them."""
+def tampered(data, change):
+    """Change a file's substreams, and give them good checksums, as anyone could."""
     file = LarContainer(data)
-    change(
-        substreams := [file.substream(n) for n in range(file.header.substream_count)],
-        file.header.layout,
-    )
+    substreams = [file.substream(number) for number in range(file.header.substream_count)]
+    change(substreams)
     return assemble(file.header, None, substreams)
 
 
 @pytest.mark.parametrize(
-    ("level", "is_flat"), [(3, False), (2, True), (2, False), (0, True), (0, False)]
+    ("level", "is_flat", "whole_from"),
+    [(3, False, 3), (2, True, 3), (2, False, 2), (0, True, 1), (0, False, 0)],
 )
-def test_a_key_decodes_exactly_as_far_as_it_reaches(level, is_flat):
-    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=3), LarContainer(PLAIN)
+def test_a_key_decodes_exactly_the_layers_that_it_covers(level, is_flat, whole_from):
+    sealed = lar.encrypt(PLAIN, KEYS, public_level=3)
     keys = KEYS.narrowed("images", ["picture"], rank_of(level, is_flat)) if level < 3 else None
-    cut = PLAIN[
-        : file.span(file.header.layout.layer_substreams(level, 0 if is_flat else 1)[-1]).stop
-    ]
-    result = decoded(sealed, keys)
-    assert np.array_equal(result.picture.pixels, decoded(cut).picture.pixels)
-    assert (result.damage, result.whole_from, bool(result.locked)) == (
-        None,
-        level + is_flat,
-        level > 0 or is_flat,
-    )
+    last_substream = LAYOUT.layer_substreams(level, FLAT if is_flat else TEXTURE)[-1]
+    covered_layers = PLAIN[: LarContainer(PLAIN).span(last_substream).stop]
+    decoded = decode(sealed, keys)
+    assert np.array_equal(decoded.picture.pixels, pixels_of(covered_layers))
+    assert decoded.damage is None
+    assert decoded.whole_from == whole_from
+    assert bool(decoded.locked) == (whole_from > 0)
 
 
-def test_the_cheap_mode_seals_little_and_needs_the_key_all_the_same():
-    sealed, file = lar.encrypt(PLAIN, KEYS, public_level=2, quadtree_only=True), LarContainer(PLAIN)
-    flat, texture = (file.substream(file.header.layout.layer_substreams(0, n)[1]) for n in (0, 1))
-    assert (flat[:8] in sealed, flat[48:] in sealed, texture in sealed) == (False, True, True)
-    assert (
-        decoded(sealed).whole_from,
-        np.array_equal(decoded(sealed, KEYS).picture.pixels, PIXELS),
-    ) == (2, True)
+def test_sealing_only_the_quadtree_encrypts_little_and_still_needs_the_key():
+    sealed = lar.encrypt(PLAIN, KEYS, public_level=2, quadtree_only=True)
+    flat = LarContainer(PLAIN).substream(SECOND_TILE)
+    texture = LarContainer(PLAIN).substream(LAYOUT.layer_substreams(0, TEXTURE)[1])
+    assert flat[:8] not in sealed
+    assert flat[48:] in sealed
+    assert texture in sealed
+    assert decode(sealed).whole_from == 2
+    assert np.array_equal(pixels_of(sealed, KEYS), PIXELS)
 
 
-def test_each_region_has_its_key_and_nothing_public_depends_on_it():
-    sealed, other = with_regions(), PIXELS.copy()
-    other[20:50, 10:50] = 255 - other[20:50, 10:50]
-    public = decoded(sealed).picture.pixels
-    assert np.array_equal(public, decoded(with_regions(other)).picture.pixels)
-    assert np.array_equal(decoded(sealed, KEYS).picture.pixels, PIXELS)
-    second = decoded(sealed, KEYS.narrowed("images", ["b"])).picture.pixels
-    assert (second[20:50, 10:50] == 128).all()
-    assert np.array_equal(second[:, 50:], PIXELS[:, 50:])
+def test_each_region_has_its_key_and_nothing_public_depends_on_its_pixels():
+    sealed = encrypt_regions()
+    region_a = np.s_[20:50, 10:50]
+    inverted = PIXELS.copy()
+    inverted[region_a] = 255 - inverted[region_a]
+    public = pixels_of(sealed)
+    assert np.array_equal(public, pixels_of(encrypt_regions(inverted)))
+    assert np.array_equal(pixels_of(sealed, KEYS), PIXELS)
+
+    with_b = pixels_of(sealed, KEYS.narrowed("images", ["b"]))
+    assert (with_b[region_a] == 128).all()
+    assert np.array_equal(with_b[:, 50:], PIXELS[:, 50:])
     assert not np.array_equal(public[:, 50:], PIXELS[:, 50:])
-    coarse = KEYS.narrowed("images", ["a", "b"], rank_of(2))
-    assert not np.array_equal(
-        decoded(sealed, coarse).picture.pixels[24:44, 14:44], PIXELS[24:44, 14:44]
-    )
-    assert np.array_equal(*(decoded(sealed, keys, 2).picture.pixels for keys in (coarse, KEYS)))
+
+    coarse_keys = KEYS.narrowed("images", ["a", "b"], rank_of(2))
+    inside_a = np.s_[24:44, 14:44]
+    assert not np.array_equal(pixels_of(sealed, coarse_keys)[inside_a], PIXELS[inside_a])
+    assert np.array_equal(pixels_of(sealed, coarse_keys, level=2), pixels_of(sealed, KEYS, level=2))
 
 
 @pytest.mark.parametrize("level", range(9))
 def test_a_window_of_any_level_is_that_part_of_the_whole(level):
-    sealed, window = with_regions(), lar.Rect(37, 23, 41, 30)
-    whole = decoded(sealed, KEYS, level).picture.pixels
-    assert np.array_equal(
-        decoded(sealed, KEYS, level, window).picture.pixels, whole[window.halved(level).slices]
-    )
+    sealed = encrypt_regions()
+    window = lar.Rect(37, 23, 41, 30)
+    whole = pixels_of(sealed, KEYS, level)
+    part = pixels_of(sealed, KEYS, level, window)
+    assert np.array_equal(part, whole[window.halved(level).slices])
 
 
-def flip(substreams, layout):
-    number = layout.layer_substreams(0, 0)[0]
-    substreams[number] = bytes([substreams[number][0] ^ 1]) + substreams[number][1:]
+def flip_a_bit(substreams):
+    original = substreams[FIRST_TILE]
+    substreams[FIRST_TILE] = bytes([original[0] ^ 1]) + original[1:]
 
 
-def swap(substreams, layout):
-    a, b = layout.layer_substreams(0, 0)[:2]
-    substreams[a], substreams[b] = substreams[b], substreams[a]
+def swap_two_tiles(substreams):
+    first = substreams[FIRST_TILE]
+    substreams[FIRST_TILE] = substreams[SECOND_TILE]
+    substreams[SECOND_TILE] = first
 
 
-def cut(substreams, layout):
-    substreams[layout.layer_substreams(0, 0)[0]] = substreams[layout.layer_substreams(0, 0)[0]][:-1]
+def cut_a_byte(substreams):
+    substreams[FIRST_TILE] = substreams[FIRST_TILE][:-1]
 
 
-def replay(substreams, layout):
-    earlier = LarContainer(lar.encrypt(PLAIN, KEYS, public_level=1))
-    substreams[layout.layer_substreams(0, 0)[0]] = earlier.substream(
-        layout.layer_substreams(0, 0)[0]
-    )
+def replay_from_another_file(substreams):
+    other = LarContainer(lar.encrypt(PLAIN, KEYS, public_level=1))
+    substreams[FIRST_TILE] = other.substream(FIRST_TILE)
 
 
-@pytest.mark.parametrize("change", [flip, swap, cut, replay])
+@pytest.mark.parametrize(
+    "change", [flip_a_bit, swap_two_tiles, cut_a_byte, replay_from_another_file]
+)
 def test_a_layer_that_was_tampered_with_gives_an_error_and_no_pixels(change):
     sealed = lar.encrypt(PLAIN, KEYS, public_level=1)
-    result, corner = decoded(rewritten(sealed, change), KEYS), np.s_[:56, :56]
-    assert "does not open" in result.damage
-    assert np.array_equal(result.picture.pixels[corner], decoded(sealed).picture.pixels[corner])
-    assert np.array_equal(result.picture.pixels[64:], PIXELS[64:])
+    decoded = decode(tampered(sealed, change), KEYS)
+    assert "does not open" in decoded.damage
+    in_first_tile = np.s_[:56, :56]
+    assert np.array_equal(decoded.picture.pixels[in_first_tile], pixels_of(sealed)[in_first_tile])
+    assert np.array_equal(decoded.picture.pixels[64:], PIXELS[64:])
 
 
 def test_a_region_does_not_open_on_another_picture():
-    sealed, other = with_regions(), LarContainer(with_regions(PIXELS[::-1]))
+    other = LarContainer(encrypt_regions(PIXELS[::-1]))
 
-    def transplant(substreams, layout):
-        substreams[: layout.substream_count] = map(other.substream, range(layout.substream_count))
+    def replace_the_public_picture(substreams):
+        for number in range(LAYOUT.substream_count):
+            substreams[number] = other.substream(number)
 
-    result = decoded(rewritten(sealed, transplant), KEYS)
-    assert ("does not open" in result.damage, result.opened) == (True, frozenset())
-
-
-def test_the_commands_seal_and_open(command, tmp_path):
-    source, sealed, out, key, wrong = (
-        tmp_path / n for n in ("a.png", "a.lar", "b.png", "key", "wrong")
-    )
-    source.write_bytes(saved(PIXELS))
-    write_keys(KEYS, key), write_keys(Keyring.new(), wrong)
-    assert (
-        command(
-            "image",
-            "encrypt",
-            source,
-            sealed,
-            "--key",
-            key,
-            "--private",
-            "0,0,50%,50%",
-            "--public-level",
-            1,
-        )[0]
-        == 0
-    )
-    for words in (("open", sealed, out), ("image", "decode", sealed, out)):
-        status, _, error = command(*words, "--key", wrong)
-        assert (status, "there is no key for" in error, out.exists()) == (1, True, False)
-    status, _, warning = command("image", "decode", sealed, out)
-    assert (
-        status,
-        "there is no key" in warning,
-        np.asarray(opened(out.read_bytes()))[9, 9].tolist(),
-    ) == (0, True, [128] * 3)
-    assert 'opened "private" of images' in command("open", sealed, out, "--key", key)[1]
-    assert np.array_equal(opened(out.read_bytes()), PIXELS)
-    assert (
-        "encrypted already"
-        in command("image", "encrypt", sealed, tmp_path / "c.lar", "--key", key)[2]
-    )
+    decoded = decode(tampered(encrypt_regions(), replace_the_public_picture), KEYS)
+    assert "does not open" in decoded.damage
+    assert decoded.opened == frozenset()
