@@ -5,7 +5,8 @@ from sidelight.kernels import native
 
 
 @pytest.fixture(params=native.INSTRUCTION_SETS)
-def each_set(request):
+def each_instruction_set(request):
+    """Run the test once with each set of kernels that this processor has."""
     with native.using(request.param):
         yield
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 
@@ -12,77 +14,83 @@ from sidelight.kernels.lar import (
 from sidelight.lar.container import priors
 
 
-def tile(random, reach, step, shift, components=4):
+def random_tile(random, reach, step, shift, components=4):
+    """Return a level's parameters, the patch above, and a patch with samples within `reach`."""
     rows, columns = random.integers(1, 40, 2)
     samples = random.integers(-reach, reach + 1, (rows, columns, 4), np.int32)
     if random.random() < 0.5:
         samples = np.sign(samples) * np.int32(reach)
-    split = random.random((-(-rows // 4), -(-columns // 4))) < 0.5
-    above = LevelPatch(lar.halve(samples), np.ones((-(-rows // 8), -(-columns // 8)), np.bool_))
-    level = LevelParameters(
-        (step,) * components, (shift,) * components, 48, priors()[int(step > 1), 0]
-    )
-    return level, above, LevelPatch(samples, split)
+    split = random.random((math.ceil(rows / 4), math.ceil(columns / 4))) < 0.5
+    split_above = np.ones((math.ceil(rows / 8), math.ceil(columns / 8)), np.bool_)
+    models = priors()[1 if step > 1 else 0, 0]
+    level = LevelParameters((step,) * components, (shift,) * components, 48, models)
+    return level, LevelPatch(lar.halve(samples), split_above), LevelPatch(samples, split)
 
 
 @pytest.mark.parametrize(
     ("reach", "step", "shift"),
-    [(0, 1, 0), (3, 1, 0), (255, 1, 0), (65535, 1, 0), (65535, 1, 14), (4080, 90, 5),
-     (SAMPLE_LIMIT // 2, 2, 0), (SAMPLE_LIMIT // 2, lar.MAX_STEP, 14)],
-)  # fmt: skip
+    [
+        (0, 1, 0),
+        (3, 1, 0),
+        (255, 1, 0),
+        (65535, 1, 0),
+        (65535, 1, 14),
+        (4080, 90, 5),
+        (SAMPLE_LIMIT // 2, 2, 0),
+        (SAMPLE_LIMIT // 2, lar.MAX_STEP, 14),
+    ],
+)
 def test_every_instruction_set_writes_and_reads_the_same_bytes(random, reach, step, shift):
     for components in (1, 2, 3, 4):
-        level, above, original = tile(random, reach, step, shift, components)
-        results = []
-        for name in native.INSTRUCTION_SETS:
-            with native.using(name):
-                coded, layers = lar.encode(
-                    level, above, LevelPatch(original.samples.copy(), original.split), 0.1
-                )
+        level, above, original = random_tile(random, reach, step, shift, components)
+        layers_by_set = []
+        for instruction_set in native.INSTRUCTION_SETS:
+            with native.using(instruction_set):
+                copy = LevelPatch(original.samples.copy(), original.split)
+                coded, layers = lar.encode(level, above, copy, bit_worth=0.1)
                 decoded = lar.decode(level, above, layers)
             assert (decoded.samples == coded.samples).all()
             assert (decoded.split == original.split).all()
-            results.append(layers)
-        assert results[0] == results[-1]
+            layers_by_set.append(layers)
+        assert layers_by_set[0] == layers_by_set[-1]
         if step == 1:
             rows, columns = original.samples.shape[:2]
-            kept = np.s_[:rows, :columns, :components]
-            assert (decoded.samples[kept] == original.samples[kept]).all()
+            lossless = np.s_[:rows, :columns, :components]
+            assert (decoded.samples[lossless] == original.samples[lossless]).all()
 
 
-def test_nonsense_decodes_alike_everywhere_and_within_bounds(random):
-    for round in range(60):
-        step, shift = (
-            int(random.choice([1, 2, 77, lar.MAX_STEP])),
-            int(random.integers(15)),
-        )
-        level, above, _ = tile(random, SAMPLE_LIMIT, step, shift)
+def test_any_bytes_decode_alike_everywhere_and_within_bounds(random):
+    for trial in range(60):
+        step = int(random.choice([1, 2, 77, lar.MAX_STEP]))
+        shift = int(random.integers(15))
+        level, above, _ = random_tile(random, SAMPLE_LIMIT, step, shift)
         size = int(random.integers(300))
-        layers = [
-            [random.bytes(size), bytes(size), b"\xff" * size][round % 3]
-            for _ in range(1 + round % 2)
-        ]
-        results = []
-        for name in native.INSTRUCTION_SETS:
-            with native.using(name):
-                results.append(lar.decode(level, above, layers).samples)
-        assert (results[0] == results[-1]).all()
-        assert np.abs(results[0]).max() <= 16 * SAMPLE_LIMIT
+        layers = []
+        for _ in range(1 + trial % 2):
+            kinds_of_data = random.bytes(size), bytes(size), b"\xff" * size
+            layers.append(kinds_of_data[trial % 3])
+        samples_by_set = []
+        for instruction_set in native.INSTRUCTION_SETS:
+            with native.using(instruction_set):
+                samples_by_set.append(lar.decode(level, above, layers).samples)
+        samples = samples_by_set[0]
+        assert (samples == samples_by_set[-1]).all()
+        assert np.abs(samples).max() <= 16 * SAMPLE_LIMIT
         for colour in ColourTransform:
-            assert SampleFormat(4, 4095, colour, 4, 9).to_pixels(results[0]).max() <= 4095
+            sample_format = SampleFormat(4, 4095, colour, fraction=4, slack=9)
+            assert sample_format.to_pixels(samples).max() <= 4095
 
 
 @pytest.mark.parametrize(
     "colour", [ColourTransform.PLAIN, ColourTransform.GREEN, ColourTransform.OPPONENT]
 )
-@pytest.mark.parametrize("most", [255, 65535])
-def test_the_colour_transforms_lose_nothing(random, colour, most):
+@pytest.mark.parametrize("max_value", [255, 65535])
+def test_the_colour_transforms_lose_nothing(random, colour, max_value):
+    values = [0, 1, max_value // 3, max_value - 1, max_value]
     for channels, fraction in ((3, 0), (4, 4)):
-        form = SampleFormat(channels, most, colour, fraction)
-        pixels = random.choice([0, 1, most // 3, most - 1, most], (9, 30, channels)).astype(
-            form.dtype
-        )
-        assert (form.to_pixels(form.to_samples(pixels)) == pixels).all()
+        sample_format = SampleFormat(channels, max_value, colour, fraction)
+        pixels = random.choice(values, (9, 30, channels)).astype(sample_format.dtype)
+        assert (sample_format.to_pixels(sample_format.to_samples(pixels)) == pixels).all()
 
 
 @pytest.mark.parametrize(
@@ -90,16 +98,14 @@ def test_the_colour_transforms_lose_nothing(random, colour, most):
     [(ColourTransform.BT601, (81, 90, 240)), (ColourTransform.BT709, (63, 102, 240))],
 )
 def test_video_samples_come_out_as_the_standards_say(colour, red):
-    form, video = (
-        SampleFormat(3, 255, colour),
-        np.array([[(16, 128, 128), (235, 128, 128), red]], np.uint8),
-    )
-    shown = form.to_pixels(form.to_samples(video)).astype(int)
-    assert np.abs(shown - [(0, 0, 0), (255, 255, 255), (255, 0, 0)]).max() <= 1
+    sample_format = SampleFormat(3, 255, colour)
+    black_white_and_red = np.array([[(16, 128, 128), (235, 128, 128), red]], np.uint8)
+    rgb = sample_format.to_pixels(sample_format.to_samples(black_white_and_red)).astype(int)
+    assert np.abs(rgb - [(0, 0, 0), (255, 255, 255), (255, 0, 0)]).max() <= 1
 
 
 def test_a_parent_is_its_blocks_mean_without_a_drift(random):
     samples = random.integers(0, 256, (200, 200, 4), np.int32)
-    off = lar.halve(samples) - samples.reshape(100, 2, 100, 2, 4).mean(axis=(1, 3))
-    assert np.abs(off).max() <= 0.5
-    assert abs(off.mean()) < 0.02
+    errors = lar.halve(samples) - samples.reshape(100, 2, 100, 2, 4).mean(axis=(1, 3))
+    assert np.abs(errors).max() <= 0.5
+    assert abs(errors.mean()) < 0.02
