@@ -1,10 +1,12 @@
+"""Fixtures that the tests of every area share."""
+
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, before NumPy loads
 
 
-import contextlib
 import signal
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
@@ -18,14 +20,20 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 
+class CommandResult(NamedTuple):
+    status: int
+    stdout: str
+    stderr: str
+
+
 def pytest_collection_modifyitems(items):
-    """The longest go first, so that no worker is left with one at the end."""
+    """Run the longest tests first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.get_closest_marker("builds") is None)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def state_folder(tmp_path_factory):
-    """Cameras' spools stay out of the user's home."""
+    """Keep cameras' spools out of the user's home folder."""
     os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
 
 
@@ -35,29 +43,42 @@ def postgres():
         yield server
 
 
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request):
+    """Run a test on both kinds of catalogue. The URL is None for SQLite."""
+    if request.param == "sqlite":
+        return None
+    return request.getfixturevalue("postgres").new_database()
+
+
 @pytest.fixture
 def command(monkeypatch, capsys):
-    """Runs `sidelight` in this process, which is quicker: the status, the output and the errors."""
-    monkeypatch.setattr(cli, "_lasting_objects", contextlib.nullcontext)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    return lambda *words: (cli.main(list(map(str, words))), *capsys.readouterr())
+    """Return a function that runs `sidelight` in this process, which is quicker than a new one."""
+    monkeypatch.setattr(signal, "signal", lambda *_: None)  # `camera` installs handlers of its own
+
+    def run(*words):
+        status = cli.main([str(word) for word in words], owns_process=False)
+        return CommandResult(status, *capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture
 def spawn(tmp_path):
+    """Yield a function that starts a process, which is ended with the test."""
     with spawner(tmp_path) as spawn:
         yield spawn
 
 
 @pytest.fixture
 def own_server(tmp_path, spawn):
-    """Not started yet."""
+    """Return a server for this test alone. It is not started yet."""
     return Server(tmp_path, spawn)
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    """Shared by a module's tests, each of which names its own cameras."""
+    """Yield a running server that a module's tests share. Each test names its own cameras."""
     folder = tmp_path_factory.mktemp("server")
     with spawner(folder) as spawn:
         server = Server(folder, spawn).start()
@@ -67,11 +88,11 @@ def server(tmp_path_factory):
 
 @pytest.fixture
 def broker(tmp_path, spawn):
-    """Not started yet."""
+    """Return an MQTT broker. It is not started yet."""
     return Broker(tmp_path, spawn)
 
 
 @pytest.fixture(scope="session")
 def clip(tmp_path_factory):
-    """`footage.carphone()` as a file."""
+    """Return the path of a Y4M file of `footage.carphone()`."""
     return footage.write_y4m(tmp_path_factory.mktemp("clip") / "clip.y4m", footage.carphone())

@@ -1,134 +1,286 @@
-"""The flags that choose and shape a source's frames, for the camera and the simulator."""
+"""The settings of `sidelight camera`.
+
+Every key has a flag, and a value in the TOML file or the environment is parsed as the flag's would
+be. `sidelight.settings` has the rules. The sections are declared beside the code that they control.
+"""
 
 import argparse
 import re
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
-from sidelight import settings
+from sidelight.coding import Coding
 from sidelight.errors import SidelightError
-from sidelight.regions import Region
-from sidelight.settings import RawSetting, SettingKey
+from sidelight.logs import LogConfig
+from sidelight.rect import Rect
+from sidelight.settings import FlagGroup, RawSetting, Setting, Settings, read_like_flag, setting
+from sidelight.times import duration_argument
 from sidelight_client.capture.decoding import Deinterlace
-from sidelight_client.capture.geometry import Flip, Viewport, parse_crop
+from sidelight_client.capture.geometry import Flip, Viewport, parse_box, parse_crop
+from sidelight_client.capture.libav import SILENCE_S
 from sidelight_client.capture.picamera import is_picamera
 from sidelight_client.capture.timing import parse_rate
+from sidelight_client.privacy.options import Privacy
+from sidelight_client.spool.options import Spool
+from sidelight_client.stills.options import Stills
+
+_MIN_SOURCE_TIMEOUT_S = 0.1
+_MAX_SOURCE_TIMEOUT_S = 7 * 86400
+
+PICTURE_FLAGS = FlagGroup("picture", "These are applied in this order.")
+SOURCE_FLAGS = FlagGroup("source")
+CONNECTION_FLAGS = FlagGroup("connection")
+TRACK_FLAGS = FlagGroup(
+    "depth and masks",
+    "Send these with the video, from folders with a PNG file for each frame.",
+)
 
 
-def add_picture_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("picture", "These are applied in this order.")
-    add = group.add_argument
-    add("--fps", type=parse_rate, metavar="RATE", help="at most this rate, such as 5 or 1/60")
-    add(
-        "--deinterlace",
-        choices=[mode.value for mode in Deinterlace],
-        default=Deinterlace.AUTO.value,
-        help="default auto: frames that are flagged as interlaced",
+def _read_source(declared: Setting, raw: RawSetting) -> str:
+    """Read a source. Only one that names a file or a folder is relative to the settings file."""
+    source: str = read_like_flag(declared, raw)
+    if "://" in source or source == "-" or is_picamera(source):
+        return source
+    return raw.as_path()
+
+
+def _read_server_urls(_: Setting, raw: RawSetting) -> list[str]:
+    """Read a list of URLs, or one text with spaces between them."""
+    urls = raw.value
+    if isinstance(urls, str):
+        urls = re.split(r"\s+(?=\w+://)", urls.strip())
+    if not (isinstance(urls, list) and all(isinstance(url, str) for url in urls)):
+        raise SidelightError(f"{raw.origin} must be a URL, or a list of them")
+    return [url for url in urls if url]
+
+
+def _read_crop(declared: Setting, raw: RawSetting) -> Rect:
+    """Read a list of four numbers, or the text that the flag takes."""
+    if isinstance(raw.value, list):
+        raw = replace(raw, value=",".join(map(str, raw.value)))
+    crop: Rect = read_like_flag(declared, raw)
+    return crop
+
+
+def _read_source_options(declared: Setting, raw: RawSetting) -> list[tuple[str, str]]:
+    """Read a TOML table, or KEY=VALUE pairs with spaces between them."""
+    if isinstance(raw.value, dict):
+        pairs = [f"{key}={value}" for key, value in raw.value.items()]
+    else:
+        pairs = str(raw.value).split()
+    return [read_like_flag(declared, replace(raw, value=pair)) for pair in pairs]
+
+
+def _parse_source_option(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f'"{text}" is not KEY=VALUE')
+    return key, value
+
+
+@dataclass(frozen=True, kw_only=True)
+class PictureConfig:
+    """Which of a source's frames are kept, and how they are shaped. `simulate` has these too."""
+
+    fps: Fraction | None = setting(
+        default=None,
+        flag="--fps RATE",
+        parse=parse_rate,
+        help="keep at most this many frames a second, such as 5, or 1/60 for one a minute",
+        group=PICTURE_FLAGS,
     )
-    add("--rotate", type=int, choices=(0, 90, 180, 270), default=0, help="degrees clockwise")
-    add("--flip", choices=[flip.value for flip in Flip], help="horizontal swaps left and right")
-    add("--crop", type=parse_crop, metavar="X,Y,W,H", help="keep only this part, in pixels")
-    return group
+    deinterlace: str = setting(
+        default=Deinterlace.AUTO.value,
+        flag="--deinterlace",
+        choices=[mode.value for mode in Deinterlace],
+        help="default auto, which deinterlaces the frames that the source flags as interlaced",
+        group=PICTURE_FLAGS,
+    )
+    rotate: int = setting(
+        default=0,
+        flag="--rotate",
+        parse=int,
+        choices=(0, 90, 180, 270),
+        help="turn the picture clockwise by this many degrees",
+        group=PICTURE_FLAGS,
+    )
+    flip: str | None = setting(
+        default=None,
+        flag="--flip",
+        choices=[flip.value for flip in Flip],
+        help="mirror the picture; horizontal swaps left and right",
+        group=PICTURE_FLAGS,
+    )
+    crop: Rect | None = setting(
+        default=None,
+        read=_read_crop,
+        flag="--crop X,Y,W,H",
+        parse=parse_crop,
+        help="keep only this rectangle, given in pixels",
+        group=PICTURE_FLAGS,
+    )
+
+    def new_viewport(self) -> Viewport:
+        flip = Flip(self.flip) if self.flip else None
+        return Viewport(self.rotate, flip, self.crop)
 
 
-def view_from_flags(flags: argparse.Namespace) -> Viewport:
-    return Viewport(flags.rotate, flags.flip and Flip(flags.flip), flags.crop)
+@dataclass(frozen=True, kw_only=True)
+class TrackConfig:
+    """The `[tracks]` section: depth maps and object masks that are sent with the video."""
+
+    depth: str | None = setting(
+        default=None,
+        is_path=True,
+        flag="--depth DIR",
+        help="depth maps, as grey pictures of 8 or 16 bits in which 0 means no reading",
+        group=TRACK_FLAGS,
+    )
+    masks: str | None = setting(
+        default=None,
+        is_path=True,
+        flag="--masks DIR",
+        help="object masks, in which each object has its own grey value or colour",
+        group=TRACK_FLAGS,
+    )
+    depth_max_error: int = setting(
+        default=0,
+        flag="--depth-max-error N",
+        parse=int,
+        help="how far a coded depth may be from the true one; default 0, which is lossless",
+        group=TRACK_FLAGS,
+    )
 
 
-# MERGED: The camera's TOML file and environment. Each key stands for a flag, and is read like it.
+@dataclass(frozen=True, kw_only=True)
+class CameraConfig(PictureConfig):
+    """Everything that `sidelight camera` can be told. The first four settings are required."""
 
-_SECTIONS = {
-    "": "source name server one_way token pace loop ca_file scale source_options "
-    "source_timeout fps rotate flip crop deinterlace",
-    "coding": "qp bitrate profile key_codec group matrix fusion_mask protect descriptions enhance",
-    "stills": "every on_motion qp store_size folder enabled public_level",
-    "private": "regions look key",
-    "tracks": "depth masks depth_max_error",
-    "spool": "folder size",
-    "log": "format level",
-}
-FLAGS: dict[SettingKey, str] = {
-    (section, name): name if section in ("", "coding") else f"{section}_{name}"
-    for section, names in _SECTIONS.items()
-    for name in names.split()
-}
-SECRETS = [("", name) for name in ("source", "server", "token")]
-_PATHS = ("ca_file", "stills_folder", "spool_folder", "private_key", "tracks_depth", "tracks_masks")
-_REGIONS = "private_regions"  # these add up, so that no flag lifts one by overriding it
-_TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+    source: str = setting(
+        default="",
+        is_secret=True,
+        read=_read_source,
+        flag="SOURCE",
+        help="a file, a folder, a V4L2 device, picamera2, an RTSP or HTTP URL, or - for a pipe",
+    )
+    name: str = setting(
+        default="",
+        flag="--name NAME",
+        help="the camera's name, which its token was made for",
+    )
+    server: Sequence[str] = setting(
+        default=(),
+        is_secret=True,
+        read=_read_server_urls,
+        flag="--server URL",
+        action="append",
+        help="where to stream: a ws://, wss://, mqtt://, mqtts:// or udp:// URL. Repeat the flag "
+        "to send over several network paths",
+    )
+    token: str = setting(
+        default="",
+        is_secret=True,
+        flag="--token TOKEN",
+        help="the camera's token, from `sidelight token add NAME --role camera` on the server",
+    )
 
+    scale: tuple[int, int] | None = setting(
+        default=None,
+        flag="--scale WxH",
+        parse=parse_box,
+        help="shrink the video to fit this size, such as 640x360. Stills keep their full size",
+        group=PICTURE_FLAGS,
+    )
 
-class Layered:
-    """Make it once the parser has its flags. They override the environment, and that the file."""
+    pace: str = setting(
+        default="live",
+        flag="--pace",
+        choices=("live", "fast"),
+        help="live (the default) sends in real time; fast sends as fast as the server decodes, "
+        "and degrades no frame",
+        group=SOURCE_FLAGS,
+    )
+    loop: bool = setting(
+        default=False,
+        flag="--loop",
+        action="store_true",
+        help="play a file again and again",
+        group=SOURCE_FLAGS,
+    )
+    source_options: Sequence[tuple[str, str]] = setting(
+        default=(),
+        read=_read_source_options,
+        flag="--source-option KEY=VALUE",
+        action="append",
+        parse=_parse_source_option,
+        help="an option for FFmpeg's demuxer, such as video_size=1280x720 or input_format=mjpeg. "
+        "Repeat the flag for more",
+        group=SOURCE_FLAGS,
+    )
+    source_timeout: float = setting(  # seconds
+        default=SILENCE_S,
+        flag="--source-timeout DURATION",
+        parse=duration_argument("s"),
+        help=f"open a live source again after this long without video; default {SILENCE_S:g}s",
+        group=SOURCE_FLAGS,
+    )
 
-    def __init__(self, parser: argparse.ArgumentParser) -> None:
-        self._actions = {a.dest: a for a in parser._actions if a.dest in FLAGS.values()}
-        self._defaults = {name: action.default for name, action in self._actions.items()}
-        parser.set_defaults(**dict.fromkeys(self._actions))
+    ca_file: str | None = setting(
+        default=None,
+        is_path=True,
+        flag="--ca-file FILE",
+        help="the certificates to trust for wss:// and mqtts://",
+        group=CONNECTION_FLAGS,
+    )
+    one_way: bool = setting(
+        default=False,
+        flag="--one-way",
+        action="store_true",
+        help="use a link on which the server cannot answer; needs --profile robust",
+        group=CONNECTION_FLAGS,
+    )
 
-    def __call__(self, flags: argparse.Namespace, file: Path | None) -> argparse.Namespace:
-        values, regions = dict(self._defaults), list[Region]()
-        for setting in settings.gather(file, FLAGS, SECRETS):
-            if FLAGS[setting.key] == _REGIONS:
-                regions += _regions(setting)
-            else:
-                values[FLAGS[setting.key]] = self._read(setting)
-        given = {name: value for name, value in vars(flags).items() if value is not None}
-        return argparse.Namespace(
-            **(values | given | {_REGIONS: regions + given.get(_REGIONS, [])})
-        )
+    coding: Coding = field(default_factory=Coding)
+    stills: Stills = field(default_factory=Stills)
+    private: Privacy = field(default_factory=Privacy)
+    spool: Spool = field(default_factory=Spool)
+    tracks: TrackConfig = field(default_factory=TrackConfig)
+    log: LogConfig = field(default_factory=LogConfig)
 
-    def _read(self, setting: RawSetting) -> Any:
-        action, value = self._actions[FLAGS[setting.key]], setting.value
-        if action.dest in _PATHS:
-            return settings.as_path(setting)
-        if action.nargs == 0:
-            if (truth := _TRUTHS.get(str(value).lower())) is None:
-                raise SidelightError(f"{setting.where} must be true or false")
-            return truth
-        if action.dest == "source_options":
-            pairs = (
-                (f"{k}={v}" for k, v in value.items())
-                if isinstance(value, dict)
-                else str(value).split()
-            )
-            return [self._typed(action, pair, setting) for pair in pairs]
-        if action.dest == "server":  # a list, or text with spaces between them
-            urls = re.split(r"\s+(?=\w+://)", value.strip()) if isinstance(value, str) else value
-            if not (isinstance(urls, list) and all(isinstance(url, str) for url in urls)):
-                raise SidelightError(f"{setting.where} must be a URL, or a list of them")
-            return [url for url in urls if url]
-        if action.dest == "crop" and isinstance(value, list):
-            value = ",".join(map(str, value))
-        if isinstance(value, bool | dict | list):
-            raise SidelightError(f"{setting.where} must be a number or text")
-        if action.dest == "source":
-            is_path = not ("://" in str(value) or value == "-" or is_picamera(str(value)))
-            return settings.as_path(setting) if is_path else str(value)
-        return self._typed(action, str(value), setting)
-
-    @staticmethod
-    def _typed(action: argparse.Action, text: str, setting: RawSetting) -> Any:
-        try:
-            value = action.type(text) if callable(action.type) else text
-        except argparse.ArgumentTypeError as error:
-            raise SidelightError(f"{setting.where}: {error}") from None
-        except ValueError:
-            kind = "a whole number" if action.type is int else "a number"
-            raise SidelightError(f'{setting.where}: "{text}" is not {kind}') from None
-        if action.choices and value not in action.choices:
+    def __post_init__(self) -> None:
+        if not _MIN_SOURCE_TIMEOUT_S <= self.source_timeout <= _MAX_SOURCE_TIMEOUT_S:
             raise SidelightError(
-                f'{setting.where}: "{text}" is not one of {", ".join(map(str, action.choices))}'
+                f"--source-timeout must be from 0.1s to 7d: {self.source_timeout:g}s"
             )
-        return value
+
+    @property
+    def is_live(self) -> bool:
+        return self.pace == "live"
 
 
-def _regions(setting: RawSetting) -> list[Region]:
-    """A list, or text with semicolons between them."""
-    texts = setting.value.split(";") if isinstance(setting.value, str) else setting.value
-    if not (isinstance(texts, list) and all(isinstance(text, str) for text in texts)):
-        raise SidelightError(f'{setting.where} must be a list such as ["window=10,20,100,80"]')
-    try:
-        return [Region.parse(text, setting.folder) for text in texts]
-    except SidelightError as error:
-        raise SidelightError(f"{setting.where}: {error}") from error
+PICTURE_SETTINGS = Settings(PictureConfig)
+CAMERA_SETTINGS = Settings(CameraConfig)
+FLAGS = CAMERA_SETTINGS.keys  # every key of the settings file; tests/released reads them here
+
+
+def ignored_flags(config: CameraConfig) -> Iterator[str]:
+    """Yield a warning for each setting that is given, but has no effect with the others."""
+    uses_tls = any(url.lower().startswith(("wss:", "mqtts:")) for url in config.server)
+    if config.ca_file and not uses_tls:
+        yield "--ca-file has no effect without a wss:// or mqtts:// server"
+    if config.tracks.depth_max_error and not config.tracks.depth:
+        yield "--depth-max-error has no effect without --depth"
+    if not config.stills.enabled:
+        for name in ("qp", "store_size", "folder", "public_level"):
+            if getattr(config.stills, name) != getattr(Stills, name):
+                yield f"--stills-{name.replace('_', '-')} is ignored, because stills are turned off"
+
+
+def add_picture_flags(parser: argparse.ArgumentParser) -> None:  # TEMP
+    PICTURE_SETTINGS.add_flags(parser)
+    parser.set_defaults(deinterlace="auto")
+
+
+def view_from_flags(flags: argparse.Namespace) -> Viewport:  # TEMP
+    return PICTURE_SETTINGS.from_flags(flags).new_viewport()

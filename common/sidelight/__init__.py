@@ -1,7 +1,7 @@
 """What the camera and the server share, and the library that people import.
 
-Public are the names in `__all__` here and in `lar`, `shape`, `keys` and `sidelight_client`, as
-docs/python.md lists them. Every other module is private, and may change in any release.
+The public names are those in `__all__` here and in `lar`, `shape`, `keys` and `sidelight_client`,
+as docs/python.md lists them. Every other module is private, and may change in any release.
 """
 
 from sidelight.errors import RefusedError, SidelightError

@@ -1,3 +1,5 @@
+"""Makes `python -m sidelight` the same as the `sidelight` command."""
+
 import sys
 
 from sidelight.cli import main

@@ -1,39 +1,50 @@
-"""Sets up the process's memory for a steady flow of frames."""
+"""Tunes the process's memory allocator for a steady flow of frames.
+
+The tuning uses glibc and Linux. Where the C library lacks a function, its call does nothing.
+"""
 
 import ctypes
 import gc
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for mallopt
-_SET_THP_DISABLE = 41  # Linux's, for prctl
-_LARGEST_REUSED = 16 << 20
-_MOST_IDLE = 64 << 20
+# Parameters of mallopt, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+# An option of prctl, from Linux's prctl.h.
+_PR_SET_THP_DISABLE = 41
+
+_MAX_REUSED_BYTES = 16 << 20  # a larger allocation is mapped on its own, and unmapped when freed
+_MAX_IDLE_BYTES = 64 << 20  # that may stay free at the top of the heap
 
 
 def keep_freed_memory() -> None:
-    """Otherwise each frame's pages go back to the kernel, and are faulted in again for the next."""
+    """Reuse freed memory. Otherwise each frame's pages go back to the kernel and fault in again."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
-        mallopt(_TRIM_THRESHOLD, _MOST_IDLE)
+        mallopt(_M_MMAP_THRESHOLD, _MAX_REUSED_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _MAX_IDLE_BYTES)
 
 
 def use_single_arena() -> None:
-    """Otherwise each thread keeps idle memory at the top of its own, out of malloc_trim's reach.
-    Call it before threads start.
+    """Make all threads share one heap. Call this before any thread starts.
+
+    Otherwise each thread keeps idle memory at the top of its own heap, out of malloc_trim's reach.
     """
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_ARENA_MAX, 1)
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def release_free_memory() -> None:
-    """An ended connection leaves a few objects in cycles that hold large arrays, which the
-    collector is in no hurry about. And glibc keeps the gaps in its heap.
+    """Give the kernel back all the memory that is no longer in use.
+
+    A closed connection leaves a few objects in reference cycles. They hold large arrays, and the
+    garbage collector is slow to get to them. glibc also keeps the free gaps inside its heap.
     """
     gc.collect()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+    if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        malloc_trim(0)
 
 
 def disable_huge_pages() -> None:
-    """x264 asks for them, and then holds megabytes that it never touches."""
+    """Turn off transparent huge pages. x264 asks for them, and then holds megabytes unused."""
     if prctl := getattr(ctypes.CDLL(None), "prctl", None):
-        prctl(_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+        prctl(_PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))

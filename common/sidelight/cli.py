@@ -1,5 +1,8 @@
-"""The `sidelight` command. Each side adds its subcommands through entry points, and only the one
-that is asked for gets imported.
+"""The `sidelight` command.
+
+Each subcommand is a module with `configure(parser)` and `run(arguments)`, found through the entry
+points in pyproject.toml. Only the one that is asked for is imported, so a camera starts quickly and
+needs none of the server's dependencies.
 """
 
 import argparse
@@ -8,7 +11,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 from typing import Any
 
@@ -16,6 +19,7 @@ from sidelight import logs
 from sidelight.allocator import keep_freed_memory
 from sidelight.errors import SidelightError
 
+# The subcommands with their summaries, under the headings of `sidelight --help`.
 COMMANDS = {
     "to begin with": {
         "demo": "start a server and a camera, and print a link to live video",
@@ -42,21 +46,30 @@ COMMANDS = {
         "fit": "fit the decoder's noise model to footage",
     },
 }
-SUMMARIES = {name: summary for part in COMMANDS.values() for name, summary in part.items()}
-INTERRUPTED = 130
+SUMMARIES = {name: summary for commands in COMMANDS.values() for name, summary in commands.items()}
+INTERRUPTED = 130  # the exit status after Ctrl-C or SIGTERM
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None, *, owns_process: bool = True) -> int:
+    """Run a command line, and return its exit status.
+
+    A caller that goes on running afterwards passes `owns_process=False`, and keeps its garbage
+    collector and its handler of SIGTERM as they are.
+    """
     # The matrices here are small: BLAS threads would only spin, and cameras have threads already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     keep_freed_memory()
-    words = sys.argv[1:] if words is None else words
     logs.set_up()
+    if words is None:
+        words = sys.argv[1:]
+    command_name = words[0] if words else ""
     try:
-        with _lasting_objects():
-            arguments = _parser(words[0] if words else "").parse_args(words or ["--help"])
-        # Not before: an import can swallow the exception, and until now there is nothing to tidy.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with _freezing_new_objects() if owns_process else nullcontext():
+            arguments = build_parser(command_name).parse_args(words or ["--help"])
+        if owns_process:
+            # From here SIGTERM acts as Ctrl-C does. Any earlier, an import could swallow the
+            # exception, and there was nothing to clean up.
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
         return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -69,8 +82,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _lasting_objects() -> Iterator[None]:
-    """What imports make lives to the end, so the garbage collector need never look at it."""
+def _freezing_new_objects() -> Iterator[None]:
+    """Keep the garbage collector from ever scanning what imports create, which lives to the end."""
     gc.disable()
     try:
         yield
@@ -80,38 +93,50 @@ def _lasting_objects() -> Iterator[None]:
 
 
 class _UnabbreviatedParser(argparse.ArgumentParser):
-    """Flags are spelt in full, or a new one could break a script that had shortened another."""
+    """Takes flags only in full, so that a new flag cannot break a script that shortened another."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
 
 
-def _parser(chosen: str) -> argparse.ArgumentParser:
+def build_parser(command_name: str) -> argparse.ArgumentParser:
+    """Return a parser that lists every subcommand, and has the flags of this one alone."""
     package = metadata.distribution("sidelight")
-    lists = (
-        f"{title}:\n" + "".join(f"  {name:10}{summary}\n" for name, summary in part.items())
-        for title, part in COMMANDS.items()
-    )
     parser = _UnabbreviatedParser(
         prog="sidelight",
         usage="sidelight COMMAND ...",
-        description=f"{package.metadata['Summary']}.\n\n" + "\n".join(lists),
+        description=f"{package.metadata['Summary']}.\n\n{_command_list()}",
         epilog="`sidelight COMMAND --help` describes each.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=package.version)
-    commands = parser.add_subparsers(
+    subparsers = parser.add_subparsers(
         prog="sidelight", required=True, metavar="COMMAND", help=argparse.SUPPRESS
     )
     for name, summary in SUMMARIES.items():
-        command = commands.add_parser(name, description=f"{summary[0].upper()}{summary[1:]}.")
-        if name == chosen:
-            try:
-                module = package.entry_points.select(group="sidelight.commands")[name].load()
-            except ModuleNotFoundError as error:
-                raise SidelightError(
-                    f'"{name}" needs {error.name}: install Sidelight with its [server] extra'
-                ) from error
-            module.configure(command)
-            command.set_defaults(run=module.run)
+        subparser = subparsers.add_parser(name, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name == command_name:
+            module = _import_command(package, name)
+            module.configure(subparser)
+            subparser.set_defaults(run=module.run)
     return parser
+
+
+_parser = build_parser  # the name that tests/released calls it by
+
+
+def _command_list() -> str:
+    paragraphs = []
+    for heading, commands in COMMANDS.items():
+        lines = [f"  {name:10}{summary}\n" for name, summary in commands.items()]
+        paragraphs.append(f"{heading}:\n{''.join(lines)}")
+    return "\n".join(paragraphs)
+
+
+def _import_command(package: metadata.Distribution, name: str) -> Any:
+    try:
+        return package.entry_points.select(group="sidelight.commands")[name].load()
+    except ModuleNotFoundError as error:
+        raise SidelightError(
+            f'"{name}" needs {error.name}: install Sidelight with its [server] extra'
+        ) from error

@@ -2,7 +2,7 @@
 
 
 class SidelightError(Exception):
-    """A fault in the input or the surroundings, which a person can put right."""
+    """A fault in the input or the environment, which a person can correct."""
 
 
 class ProtocolError(SidelightError):
@@ -14,4 +14,4 @@ class LinkError(SidelightError):
 
 
 class RefusedError(SidelightError):
-    """The server or the broker turned this camera away."""
+    """The server or the broker refused this camera."""

@@ -1,4 +1,4 @@
-"""Work that can wait."""
+"""Running work on other threads: at a low priority, or ahead of the code that needs its results."""
 
 import contextlib
 import os
@@ -8,35 +8,36 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-_NICENESS = 10
+ItemT = TypeVar("ItemT")
+ResultT = TypeVar("ResultT")
+
+_BACKGROUND_NICENESS = 10
+_MAP_THREADS = min(os.cpu_count() or 1, 4)
 
 
 def lower_thread_priority() -> None:
-    """Have the calling thread yield to others. Only on Linux has a thread a priority of its own."""
+    """Let other threads run before the calling one. Only Linux has a priority for each thread."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
-            os.nice(_NICENESS)
+            os.nice(_BACKGROUND_NICENESS)
 
 
-# MERGED: Work on a few items ahead of their use.
+def map_ahead(function: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
+    """Yield the function's results in order, while a few threads work on the next items.
 
-T = TypeVar("T")
-U = TypeVar("U")
-
-_THREADS = min(os.cpu_count() or 1, 4)
-
-
-def map_ahead(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-    """In order. If `items` fails, what came before is still given first."""
-    with ThreadPoolExecutor(_THREADS) as pool:
-        pending, rest = deque[Future[U]](), iter(items)
+    If iterating over `items` raises an error, the results before it are still yielded first.
+    """
+    remaining = iter(items)
+    pending: deque[Future[ResultT]] = deque()
+    with ThreadPoolExecutor(_MAP_THREADS) as pool:
         while True:
             try:
-                pending.append(pool.submit(work, next(rest)))
-            except Exception as end:  # raised again below, unless it is the proper end
-                yield from (own.result() for own in pending)
-                if isinstance(end, StopIteration):
+                pending.append(pool.submit(function, next(remaining)))
+            except Exception as error:
+                for future in pending:
+                    yield future.result()
+                if isinstance(error, StopIteration):
                     return
                 raise
-            if len(pending) > _THREADS:
+            if len(pending) > _MAP_THREADS:
                 yield pending.popleft().result()

@@ -1,7 +1,7 @@
-"""Times and durations as people give them, and as they are inside, in microseconds.
+"""Times and durations: as people type them, and in the microseconds that the code uses.
 
-A time is in RFC 3339. A duration is such as 10m or 1h30m. Where a flag or a setting has a unit of
-its own, a bare number is in that unit.
+A time is written in RFC 3339, and a duration such as 10m or 1h30m. Where a flag or a setting has a
+unit of its own, a bare number is in that unit.
 """
 
 import argparse
@@ -12,24 +12,34 @@ from typing import TypeVar
 
 from sidelight.errors import SidelightError
 
-T = TypeVar("T")
+ValueT = TypeVar("ValueT")
 
 NOT_A_TIME = "is not an RFC 3339 time, such as 2031-05-04T18:30:00Z"
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
-_FORM = re.compile(
-    r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d{1,9})?)(Z|[-+ ]\d\d:\d\d)", re.ASCII
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_RFC_3339 = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d)[T ](?P<time>\d\d:\d\d:\d\d(?:\.\d{1,9})?)"
+    r"(?P<zone>Z|[-+ ]\d\d:\d\d)",
+    re.ASCII,
 )
-_SPELLINGS = {
-    1_000: "ms msec millisecond milliseconds",
-    1_000_000: "s sec secs second seconds",
-    60_000_000: "m min mins minute minutes",
-    3_600_000_000: "h hr hrs hour hours",
-    86_400_000_000: "d day days",
-    604_800_000_000: "w week weeks",
+
+# The spellings of each unit, by its microseconds. Error messages use the last.
+_UNIT_SPELLINGS = {
+    1_000: ("ms", "msec", "millisecond", "milliseconds"),
+    1_000_000: ("s", "sec", "secs", "second", "seconds"),
+    60_000_000: ("m", "min", "mins", "minute", "minutes"),
+    3_600_000_000: ("h", "hr", "hrs", "hour", "hours"),
+    86_400_000_000: ("d", "day", "days"),
+    604_800_000_000: ("w", "week", "weeks"),
 }
-_UNITS_US = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
-_TERM = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})\s*([a-z]+)\s*")
-# The unit of a setting or a parameter, by the last word of its name.
+_UNIT_US = {
+    spelling: unit_us for unit_us, spellings in _UNIT_SPELLINGS.items() for spelling in spellings
+}
+_DURATION_TERM = re.compile(
+    r"(?P<number>[0-9]{1,12}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})\s*(?P<unit>[a-z]+)\s*"
+)
+# The unit of a setting or a query parameter, by the last word of its name.
 _UNIT_BY_LAST_WORD = {"s": "s", "seconds": "s", "wait": "s", "hours": "h", "days": "d"}
 
 
@@ -38,35 +48,63 @@ class DurationError(SidelightError):
 
 
 def parse_time(text: str) -> int | None:
-    """A + that was not escaped in a URL comes as a space, and is taken as meant."""
+    """Return an RFC 3339 time as microseconds since 1970, or None if the text is not one.
+
+    A space before the zone is taken as "+", because an unescaped "+" in a URL arrives as one.
+    """
+    match = _RFC_3339.fullmatch(text.upper())
+    if not match:
+        return None
+    zone = match["zone"].replace(" ", "+")
     try:
-        if match := _FORM.fullmatch(text.upper()):
-            moment = datetime.fromisoformat(f"{match[1]}T{match[2]}{match[3].replace(' ', '+')}")
-            return (moment - _EPOCH) // _MICROSECOND
+        moment = datetime.fromisoformat(f"{match['date']}T{match['time']}{zone}")
     except ValueError:
-        pass
-    return None
+        return None
+    return (moment - _EPOCH) // _MICROSECOND
+
+
+def time_argument(text: str) -> int:
+    """Do as `parse_time` does, as an argparse type."""
+    time_us = parse_time(text.strip())
+    if time_us is None:
+        raise argparse.ArgumentTypeError(f'"{text}" {NOT_A_TIME}')
+    return time_us
+
+
+def to_datetime(time_us: int) -> datetime:
+    return _EPOCH + time_us * _MICROSECOND
+
+
+def format_time(time_us: int) -> str:
+    """Return the time in RFC 3339, in UTC."""
+    return to_datetime(time_us).isoformat().replace("+00:00", "Z")
 
 
 def parse_duration(text: str) -> int | None:
     """Return the microseconds in text such as 250ms, 90s, 1h30m, 7 days or 2w, or else None."""
     text = text.strip().lower()
+    if not text:
+        return None
     total_us = 0
     position = 0
-    while (term := _TERM.match(text, position)) and term[2] in _UNITS_US:
-        total_us += round(float(term[1]) * _UNITS_US[term[2]])
+    while position < len(text):
+        term = _DURATION_TERM.match(text, position)
+        if not term or term["unit"] not in _UNIT_US:
+            return None
+        total_us += round(float(term["number"]) * _UNIT_US[term["unit"]])
         position = term.end()
-    return total_us if text and position == len(text) else None
+    return total_us
 
 
 def duration_in(unit: str, text: str) -> float:
     """Return a duration as a number of `unit`, such as "s". A bare number is in that unit."""
-    if (duration_us := parse_duration(text)) is not None:
-        return duration_us / _UNITS_US[unit]
+    duration_us = parse_duration(text)
+    if duration_us is not None:
+        return duration_us / _UNIT_US[unit]
     try:
         return float(text)
     except ValueError:
-        unit_name = _SPELLINGS[_UNITS_US[unit]].split()[-1]
+        unit_name = _UNIT_SPELLINGS[_UNIT_US[unit]][-1]
         raise DurationError(
             f'"{text[:80]}" is not a number of {unit_name}, or a duration such as 90s, 10m or 30d'
         ) from None
@@ -84,22 +122,9 @@ def duration_argument(unit: str) -> Callable[[str], float]:
     return read
 
 
-def in_named_unit(name: str, value: T) -> T | float:
-    """Return text as a number, if it is for a name that ends in a unit, such as `wait_s`."""
+def in_named_unit(name: str, value: ValueT) -> ValueT | float:
+    """Read text as a duration if its name ends in a unit, as `wait_s` does. Leave anything else."""
     unit = _UNIT_BY_LAST_WORD.get(name.rpartition("_")[2])
-    return duration_in(unit, value) if unit and isinstance(value, str) else value
-
-
-def time_argument(text: str) -> int:
-    if (time_us := parse_time(text.strip())) is None:
-        raise argparse.ArgumentTypeError(f'"{text}" {NOT_A_TIME}')
-    return time_us
-
-
-def to_datetime(time_us: int) -> datetime:
-    return _EPOCH + time_us * _MICROSECOND
-
-
-def format_time(time_us: int) -> str:
-    """Return the time in RFC 3339, in UTC."""
-    return to_datetime(time_us).isoformat().replace("+00:00", "Z")
+    if unit and isinstance(value, str):
+        return duration_in(unit, value)
+    return value

@@ -9,12 +9,14 @@ _CREDENTIALS = re.compile(
     r"@(?P<rest>(?:[\w.-]+|\[[\w:.%]+\])(?::\d+)?(?:[/?].*)?)",
     re.IGNORECASE | re.DOTALL,
 )
+# A field of a query or a path, such as "password=...", that seems to hold a secret.
 _SECRET_FIELD = re.compile(r"\b(\w*(?:pass|pwd|token|secret|key|auth)\w*=)[^&;/]*", re.IGNORECASE)
 
 
 def normalised(url: str) -> str:
-    """The URL with its user and password percent-encoded, as parsers need them."""
-    if not (match := _CREDENTIALS.fullmatch(url)):
+    """Return the URL with its user and password percent-encoded, as parsers need them."""
+    match = _CREDENTIALS.fullmatch(url)
+    if not match:
         return url
     parts = (part for part in match.group("user", "password") if part is not None)
     credentials = ":".join(quote(unquote(part), safe="") for part in parts)
@@ -22,14 +24,16 @@ def normalised(url: str) -> str:
 
 
 def redacted(url: str) -> str:
-    """The URL as it may be shown. A file's name is left alone."""
+    """Return the URL with its credentials and secret fields hidden. A file's name is unchanged."""
     if "://" not in url:
         return url
     if "@" in url:
-        url = f"{url.partition('://')[0]}://***@{url.rpartition('@')[2]}"
+        scheme = url.partition("://")[0]
+        host_and_path = url.rpartition("@")[2]
+        url = f"{scheme}://***@{host_and_path}"
     return _SECRET_FIELD.sub(r"\1***", url)
 
 
 def without_urls(message: str) -> str:
-    """The message as any role may see it. Some cameras have a secret in their URL's path."""
+    """Remove all URLs, so that any role may see a message. Some have a secret in their path."""
     return re.sub(r"\S+://.*?(: |$)", "", message).strip() or "the source has failed"

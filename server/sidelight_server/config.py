@@ -1,18 +1,31 @@
-"""The server's settings: from a TOML file, then the environment, then flags."""
+"""The server's settings.
+
+Each dataclass here is a section of the TOML file. A value is converted to its field's type, and
+checked against the field's bounds, by msgspec. A setting whose name ends in a unit, such as
+`silence_s` or `days`, also takes a duration such as "10m". `sidelight.settings` has the rest.
+"""
 
 import enum
 import ipaddress
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
-from sidelight import settings
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_STILL_PIXELS
+from sidelight.logs import LogConfig
+from sidelight.settings import (
+    FlagGroup,
+    RawSetting,
+    Setting,
+    Settings,
+    describe_unknown_key,
+    setting,
+)
 from sidelight.times import in_named_unit
 from sidelight.transport.link import SILENCE_S
 from sidelight.transport.udp import host_and_port
@@ -20,21 +33,26 @@ from sidelight_server.auth.roles import RoleDefinition
 from sidelight_server.decoder.multiview.camera_groups import CameraGroup, check_camera_groups
 from sidelight_server.decoder.options import DecoderOptions
 
-DEFAULT_DATA = "data"
-_PATHS = ("data", "dump", "mqtt_ca_file", "certificate", "key", "noise_model")
-_SECRETS = (("", "mqtt"), ("", "database"), ("home_assistant", "mqtt"))
-
 Count = Annotated[int, Meta(ge=1)]
-Topic = Annotated[str, Meta(pattern=r"^[^+#$/\s][^+#\s]*$")]
+MqttTopic = Annotated[str, Meta(pattern=r"^[^+#$/\s][^+#\s]*$")]
+
+DEFAULT_DATA = "data"
+DEFAULT_LISTEN = "127.0.0.1:8750"
+
+CLUSTER_FLAGS = FlagGroup("more than one machine")
 
 
 class NodeRole(enum.StrEnum):
+    """What one server does in a cluster."""
+
     ALL = "all"  # a whole server
-    API = "api"  # takes no cameras from the broker, and shows those of the decoders
+    API = "api"  # takes no cameras from the broker, and shows those of the decoder nodes
     DECODER = "decoder"
 
 
 class RecordingMode(enum.StrEnum):
+    """When the server records a camera."""
+
     CONTINUOUS = "continuous"
     MOTION = "motion"
     OFF = "off"
@@ -42,29 +60,40 @@ class RecordingMode(enum.StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class ServerLimits:
+    """The `[limits]` section: how much cameras and requests may take of the server."""
+
     cameras: Count = 256  # connected at once
     viewers: Count = 256  # live streams and clips at once
-    silence_s: Annotated[float, Meta(ge=1, le=3600)] = SILENCE_S
+    silence_s: Annotated[float, Meta(ge=1, le=3600)] = SILENCE_S  # before a camera is given up
     upload_megabytes: Count = 1000
     upload_megapixels: Annotated[int, Meta(ge=1, le=MAX_STILL_PIXELS // 10**6)] = 1000
-    answer_megapixels: Annotated[int, Meta(ge=1, le=250)] = 68  # in one IIIF answer
+    answer_megapixels: Annotated[int, Meta(ge=1, le=250)] = 68  # in one IIIF response
     images_gigabytes: Annotated[float, Meta(gt=0, le=1e9)] = 20  # for all uploads together
     work_megabytes: Annotated[int, Meta(ge=64)] = 640  # of memory, for all requests' pictures
-    work_s: Annotated[float, Meta(ge=1, le=3600)] = 20  # that one answer may take to make
-    upload_s: Annotated[float, Meta(ge=1, le=86400)] = 300  # that one upload may take to code
+    work_s: Annotated[float, Meta(ge=1, le=3600)] = 20  # the longest that one response may take
+    upload_s: Annotated[float, Meta(ge=1, le=86400)] = 300  # the longest to code one upload
 
     @property
     def max_area(self) -> int:
+        """The most pixels in one IIIF response."""
         return self.answer_megapixels * 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
 class RecordingConfig:
-    mode: RecordingMode = RecordingMode.CONTINUOUS
+    """The `[recording]` section: what is recorded, how well, and for how long it is kept."""
+
+    mode: RecordingMode = setting(
+        default=RecordingMode.CONTINUOUS,
+        flag="--recording-mode",
+        parse=RecordingMode,
+        choices=list(RecordingMode),
+        help="record all the time (the default), only when something moves, or never",
+    )
     days: Annotated[float, Meta(gt=0, le=36500)] = 14
     gigabytes: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # for all cameras together
     free_megabytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # to be left on the disk
-    # A full disk costs the newest footage of this length only what new footage takes.
+    # On a full disk, each camera's newest footage of this length is deleted only to fit more.
     floor_hours: Annotated[float, Meta(ge=0, le=876_000)] = 24
     crf: Annotated[int, Meta(ge=1, le=51)] = 24
     motion_share: Annotated[float, Meta(gt=0, le=1)] = 0.004  # of a frame's blocks
@@ -73,7 +102,7 @@ class RecordingConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class StillLimits:
-    """For each camera."""
+    """The `[stills]` section: how many stills the server keeps of each camera."""
 
     keep: Count = 1000
     megabytes: Count = 1000
@@ -81,52 +110,96 @@ class StillLimits:
 
 @dataclass(frozen=True, kw_only=True)
 class TlsConfig:
-    certificate: str | None = None
-    key: str | None = None  # if it is not in the certificate's file
+    """The `[tls]` section. `key` is needed only if it is not in the certificate's file."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class LogConfig:
-    format: Literal["plain", "json"] = "plain"
-    level: Literal["debug", "info", "warning", "error"] = "info"
+    certificate: str | None = setting(default=None, is_path=True)
+    key: str | None = setting(default=None, is_path=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class HomeAssistantConfig:
+    """The `[home_assistant]` section: what is published to Home Assistant over MQTT."""
+
     enabled: bool = False
-    mqtt: str | None = field(default=None, repr=False)  # if it is not the cameras' broker
-    mqtt_ca_file: str | None = None
-    role: str = "viewer"  # says which cameras it is shown, and how much of them
-    discovery_prefix: Topic = "homeassistant"
-    topic_prefix: Topic = "sidelight/state"
+    mqtt: str | None = setting(default=None, is_secret=True)  # if it is not the cameras' broker
+    mqtt_ca_file: str | None = setting(default=None, is_path=True)
+    role: str = "viewer"  # decides which cameras Home Assistant sees, and how much of them
+    discovery_prefix: MqttTopic = "homeassistant"
+    topic_prefix: MqttTopic = "sidelight/state"
     every_s: Annotated[float, Meta(ge=0.2, le=3600)] = 10  # for the image and the bit rate
 
 
 @dataclass(frozen=True, kw_only=True)
 class PrivateRegionConfig:
-    key: str | None = None  # by default, in the data folder
+    """The `[private]` section. By default the key file is in the data folder."""
+
+    key: str | None = setting(default=None, is_path=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class AuditConfig:
+    """The `[audit]` section: for how long the audit log is kept."""
+
     days: Annotated[float, Meta(ge=1, le=36500)] = 400
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    data: str = DEFAULT_DATA
-    listen: str = "127.0.0.1:8750"
+    """All the server's settings: the top level of the file, and then its sections."""
+
+    data: str = setting(
+        default=DEFAULT_DATA,
+        is_path=True,
+        flag="--data DIR",
+        help=f"the folder for keys, tokens and recordings; default ./{DEFAULT_DATA}",
+    )
+    listen: str = setting(
+        default=DEFAULT_LISTEN,
+        flag="--listen HOST:PORT",
+        help=f"the address for cameras and browsers; default {DEFAULT_LISTEN}, which only this "
+        "machine can reach",
+    )
     udp: bool = True  # cameras may also send datagrams, to the same port
-    role: NodeRole = NodeRole.ALL
-    advertise: str | None = None  # the URL at which API nodes reach this decoder
-    database: str | None = field(default=None, repr=False)
-    mqtt: str | None = field(default=None, repr=False)
-    mqtt_ca_file: str | None = None
+    role: NodeRole = setting(
+        default=NodeRole.ALL,
+        flag="--role",
+        parse=NodeRole,
+        choices=list(NodeRole),
+        help="a decoder node decodes and records cameras, and an api node serves viewers; "
+        "default all, which does both",
+        group=CLUSTER_FLAGS,
+    )
+    advertise: str | None = setting(
+        default=None,
+        flag="--advertise URL",
+        help="the address at which the api nodes reach this decoder node",
+        group=CLUSTER_FLAGS,
+    )
+    database: str | None = setting(
+        default=None,
+        is_secret=True,
+        flag="--database URL",
+        help="a postgresql:// URL for the catalogue of recordings; default: SQLite, in --data",
+        group=CLUSTER_FLAGS,
+    )
+    mqtt: str | None = setting(
+        default=None,
+        is_secret=True,
+        flag="--mqtt URL",
+        help="also accept cameras through this MQTT broker",
+    )
+    mqtt_ca_file: str | None = setting(default=None, is_path=True)
     camera_url: str | None = None  # the --server that the viewer shows in a new camera's command
-    dump: str | None = None
-    proxies: tuple[str, ...] = ()  # addresses or networks whose X-Forwarded-For is believed
+    dump: str | None = setting(
+        default=None,
+        is_path=True,
+        flag="--dump DIR",
+        help="also append each camera's decoded frames to DIR/NAME.y4m",
+    )
+    proxies: tuple[str, ...] = ()  # the addresses or networks whose X-Forwarded-For is trusted
     roles: dict[str, RoleDefinition] = field(default_factory=dict)
     groups: dict[str, CameraGroup] = field(default_factory=dict)
+
     private: PrivateRegionConfig = field(default_factory=PrivateRegionConfig)
     audit: AuditConfig = field(default_factory=AuditConfig)
     tls: TlsConfig = field(default_factory=TlsConfig)
@@ -139,63 +212,68 @@ class Config:
 
     @property
     def address(self) -> tuple[str, int]:
+        """The host and the port to listen on."""
         return host_and_port(self.listen)
 
 
-_SECTIONS: dict[str, Any] = {
-    section.name: section.type for section in fields(Config) if is_dataclass(section.type)
-}
-_KINDS = {
-    (section, setting.name): setting.type
-    for section, kind in {"": Config, **_SECTIONS}.items()
-    for setting in fields(kind)
-    if not is_dataclass(setting.type)
-}
-
-
-def load(path: Path | None) -> Config:
-    """Read the file, if there is one, and the environment. The file's paths are relative to it."""
-    values: dict[str, dict[str, Any]] = {section: {} for section in ("", *_SECTIONS)}
-    for setting in settings.gather(path, _KINDS, _SECRETS):
-        section, name = setting.key
-        value = settings.as_path(setting) if name in _PATHS else setting.value
-        try:
-            if setting.key == ("", "roles") and isinstance(value, dict):
-                value = {
-                    own: _named("roles", own, table, RoleDefinition) for own, table in value.items()
-                }
-            if setting.key == ("", "groups") and isinstance(value, dict):
-                check_camera_groups(
-                    value := {
-                        own: _named("groups", own, t, CameraGroup) for own, t in value.items()
-                    }
-                )
-            if setting.key == ("", "proxies"):
-                value = _networks(value)
-            values[section][name] = msgspec.convert(
-                in_named_unit(name, value), _KINDS[setting.key], strict=not setting.is_text
-            )
-            if section:
-                _SECTIONS[section](**values[section])
-        except (msgspec.ValidationError, SidelightError) as error:
-            raise SidelightError(f"{setting.where}: {error}") from error
-    return Config(**values[""], **{name: kind(**values[name]) for name, kind in _SECTIONS.items()})
-
-
-def _named(section: str, name: str, table: Any, kind: type[msgspec.Struct]) -> Any:
-    known = [(f"{section}.{name}", key) for key in kind.__struct_fields__]
-    for key in table if isinstance(table, dict) else ():
-        if (f"{section}.{name}", key) not in known:
-            raise SidelightError(settings.unknown((f"{section}.{name}", key), known))
+def _read_as_field_type(declared: Setting, raw: RawSetting) -> Any:
+    """Convert a value from the file or the environment to the type of its field."""
+    section, name = raw.key
     try:
-        if kind is CameraGroup and isinstance(table, dict):
+        value = in_named_unit(name, _read_compound_value(raw))
+        value = msgspec.convert(value, declared.field_type, strict=not raw.is_text)
+        if section == "decoder":
+            DecoderOptions(**{name: value})  # checked here, so that an error names its origin
+    except (msgspec.ValidationError, SidelightError) as error:
+        raise SidelightError(f"{raw.origin}: {error}") from error
+    return value
+
+
+def _read_compound_value(raw: RawSetting) -> Any:
+    """Read the few values that are more than a number or a text. Return any other as it is."""
+    match raw.key, raw.value:
+        case ("", "roles"), dict(tables):
+            return {name: _read_role(name, table) for name, table in tables.items()}
+        case ("", "groups"), dict(tables):
+            groups = {name: _read_camera_group(name, table) for name, table in tables.items()}
+            check_camera_groups(groups)
+            return groups
+        case ("", "proxies"), networks:
+            return _read_networks(networks)
+        case _:
+            return raw.value
+
+
+def _read_role(name: str, table: Any) -> RoleDefinition:
+    _check_keys(f"roles.{name}", table, RoleDefinition)
+    try:
+        return msgspec.convert(table, RoleDefinition)
+    except msgspec.ValidationError as error:
+        raise SidelightError(f'"{name}": {error}') from error
+
+
+def _read_camera_group(name: str, table: Any) -> CameraGroup:
+    _check_keys(f"groups.{name}", table, CameraGroup)
+    try:
+        if isinstance(table, dict):
             table = {key: in_named_unit(key, value) for key, value in table.items()}
-        return msgspec.convert(table, kind)
+        return msgspec.convert(table, CameraGroup)
     except (msgspec.ValidationError, SidelightError) as error:
         raise SidelightError(f'"{name}": {error}') from error
 
 
-def _networks(value: Any) -> list[str]:
+def _check_keys(section: str, table: Any, struct: type[msgspec.Struct]) -> None:
+    """Refuse, with a suggestion, a key of the table that is not a field of the struct."""
+    if not isinstance(table, dict):
+        return
+    accepted = [(section, name) for name in struct.__struct_fields__]
+    for name in table:
+        if (section, name) not in accepted:
+            raise SidelightError(describe_unknown_key((section, name), accepted))
+
+
+def _read_networks(value: Any) -> list[str]:
+    """Read a list of addresses or networks, or one text with commas or spaces between them."""
     try:
         texts = value.replace(",", " ").split() if isinstance(value, str) else value
         return [str(ipaddress.ip_network(str(text), strict=False)) for text in texts]
@@ -203,49 +281,40 @@ def _networks(value: Any) -> list[str]:
         raise SidelightError('it must be a list of addresses, such as ["10.0.0.0/8"]') from None
 
 
-def load_with_flags(arguments: Any, *names: str) -> Config:
-    """Return the --config file and the environment, under those of these flags that were given."""
-    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-    return Config(**(vars(load(arguments.config)) | given))
+SERVER_SETTINGS = Settings(Config, reader=_read_as_field_type)
 
 
-def from_flags(arguments: Any, *names: str) -> Config:
-    """Do as `load_with_flags`, and warn at once. This is for commands that set up no log."""
-    config = load_with_flags(arguments, *names)
-    warn_of_unknown_variables()
-    return config
-
-
-def warn_of_unknown_variables() -> None:
-    settings.warn_of_unknown_variables(_KINDS, _SECRETS)
-
-
-# MERGED: Finds the server's settings that are given, but have no effect with the others as they are.
+def load(path: Path | None, **flags: str | None) -> Config:
+    """Read the file, if there is one, then the environment, then those flags that are not None."""
+    return SERVER_SETTINGS.load(path, flags)
 
 
 def ignored_settings(config: Config) -> Iterator[str]:
-    """Yield a warning for each, which says what would give it an effect."""
-    home = config.home_assistant
-    if not home.enabled and (names := _changed_in(home)):
+    """Yield a warning for each setting that has no effect, which says what would give it one."""
+    home_assistant = config.home_assistant
+    if not home_assistant.enabled and (names := _non_default_fields(home_assistant)):
         yield (
             f"[home_assistant] has {', '.join(names)}, but is not enabled, so nothing is published:"
             " set enabled = true there, or SIDELIGHT_HOME_ASSISTANT_ENABLED=true"
         )
-    home_broker = (home.mqtt or config.mqtt) if home.enabled else None
-    if home.enabled and home.mqtt_ca_file and not _is_tls(home_broker):
+
+    publishes_over_tls = home_assistant.enabled and _is_tls(home_assistant.mqtt or config.mqtt)
+    if home_assistant.enabled and home_assistant.mqtt_ca_file and not publishes_over_tls:
         yield "home_assistant.mqtt_ca_file is ignored, because its broker's URL is not mqtts://"
-    is_shared = _is_tls(home_broker) and not home.mqtt_ca_file
-    if config.mqtt_ca_file and not (_is_tls(config.mqtt) or is_shared):
+    shares_ca_file = publishes_over_tls and not home_assistant.mqtt_ca_file
+    if config.mqtt_ca_file and not (_is_tls(config.mqtt) or shares_ca_file):
         yield "mqtt_ca_file is ignored, because no broker that it is for has an mqtts:// URL"
+
     if config.advertise and config.role is NodeRole.ALL:
         yield "advertise is ignored by a server that runs alone: set role to api or decoder"
+
     if not any(set(group.cameras) - set(group.references) for group in config.groups.values()):
         for name in config.decoder.non_default("across_views", "fusion"):
             yield f"decoder.{name} is ignored, because [groups] has no camera to decode jointly"
 
 
-def _changed_in(home: HomeAssistantConfig) -> list[str]:
-    return [field.name for field in fields(home) if getattr(home, field.name) != field.default]
+def _non_default_fields(section: HomeAssistantConfig) -> list[str]:
+    return [item.name for item in fields(section) if getattr(section, item.name) != item.default]
 
 
 def _is_tls(url: str | None) -> bool:

@@ -4,6 +4,7 @@ import pytest
 
 from sidelight.errors import SidelightError
 from sidelight_client import command
+from sidelight_client.config import CAMERA_SETTINGS
 
 TEXT = """source = "clip.mp4"
 name = "porch"
@@ -23,49 +24,57 @@ size = 2_000_000
 
 
 @pytest.fixture
-def settings(tmp_path):
-    def settings(text, *flags, encoding="utf-8"):
-        (tmp_path / "camera.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-        (tmp_path / "token.txt").write_bytes("slc_secret\r\n".encode(encoding))
-        command.configure(parser := argparse.ArgumentParser())
-        arguments = parser.parse_args(["--config", str(tmp_path / "camera.toml"), *flags])
-        return arguments.layered(arguments, arguments.config)
+def load(tmp_path):
+    """Return a function that saves a settings file as Windows would, and loads it under flags."""
 
-    return settings
+    def load(text, *flags, encoding="utf-8"):
+        path = tmp_path / "camera.toml"
+        path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+        (tmp_path / "token.txt").write_bytes("slc_secret\r\n".encode(encoding))
+        parser = argparse.ArgumentParser()
+        command.configure(parser)
+        arguments = parser.parse_args(["--config", str(path), *flags])
+        return CAMERA_SETTINGS.load(arguments.config, vars(arguments))
+
+    return load
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
-def test_files_are_read_however_they_were_saved(settings, tmp_path, encoding):
-    a = settings(TEXT, encoding=encoding)
-    assert (a.source, a.spool_folder) == (str(tmp_path / "clip.mp4"), str(tmp_path / "spool"))
-    assert (a.token, a.scale, a.bitrate, a.spool_size) == (
-        "slc_secret",
-        (640, 360),
-        200_000,
-        2_000_000,
-    )
-    assert (a.source_options, a.stills_enabled, a.pace, a.loop) == (
-        [("framerate", "15")],
-        False,
-        "live",
-        False,
-    )
+def test_files_are_read_however_they_were_saved(load, tmp_path, encoding):
+    config = load(TEXT, encoding=encoding)
+    assert config.source == str(tmp_path / "clip.mp4")
+    assert config.token == "slc_secret"
+    assert config.scale == (640, 360)
+    assert config.source_options == [("framerate", "15")]
+    assert config.coding.bitrate == 200_000
+    assert config.stills.enabled is False
+    assert config.spool.folder == str(tmp_path / "spool")
+    assert config.spool.size == 2_000_000
+    assert config.pace == "live"
+    assert config.loop is False
 
 
-def test_flags_override_the_environment_and_that_the_file(settings, monkeypatch):
-    for name, value in (
-        ("CODING_QP", "35"),
-        ("PACE", "fast"),
-        ("TOKEN", "other"),
-        ("NAME", ""),
-        ("BIND", "x"),
-    ):
+def test_flags_override_the_environment_which_overrides_the_file(load, monkeypatch):
+    variables = {"CODING_QP": "35", "PACE": "fast", "TOKEN": "other", "NAME": "", "BIND": "x"}
+    for name, value in variables.items():
         monkeypatch.setenv(f"SIDELIGHT_{name}", value)
-    a = settings(TEXT, "--pace", "live")
-    assert (a.qp, a.pace, a.token, a.name) == (35, "live", "other", "porch")
+    config = load(TEXT, "--pace", "live")
+    assert config.coding.qp == 35
+    assert config.pace == "live"
+    assert config.token == "other"
+    assert config.name == "porch"
+
+
+def test_a_misspelt_variable_is_refused(load, monkeypatch):
     monkeypatch.setenv("SIDELIGHT_CODING_BITRAT", "1M")
     with pytest.raises(SidelightError, match="did you mean SIDELIGHT_CODING_BITRATE"):
-        settings(TEXT)
+        load(TEXT)
+
+
+def test_no_flag_or_variable_removes_a_private_region_of_the_file(load, monkeypatch):
+    monkeypatch.setenv("SIDELIGHT_PRIVATE_REGIONS", "b=0,0,8,8;c=8,8,8,8")
+    config = load("private.regions = ['a=1,2,30,20']", "--private", "d=0,0,4,4")
+    assert [region.name for region in config.private.parsed_regions] == ["a", "b", "c", "d"]
 
 
 @pytest.mark.parametrize(
@@ -88,6 +97,6 @@ def test_flags_override_the_environment_and_that_the_file(settings, monkeypatch)
         ('ca_file = "C:\\Users\\ca.pem"', "single quotes"),
     ],
 )
-def test_a_mistake_is_named(settings, text, cause):
+def test_a_mistake_is_named(load, text, cause):
     with pytest.raises(SidelightError, match=rf"camera\.toml: .*{cause}"):
-        settings(text)
+        load(text)

@@ -4,27 +4,30 @@ import sys
 
 import pytest
 
+# Six threads each hold a large frame at once. It prints how much the process has grown afterwards.
 BUSY_THREADS = """
 import threading, psutil
-from sidelight.allocator import release_free_memory, keep_freed_memory, use_single_arena
+from sidelight.allocator import keep_freed_memory, release_free_memory, use_single_arena
 
-def work():
+def hold_a_frame():
     frame = b"x" * 10_000_000
     all_busy.wait()
 
 keep_freed_memory()
 use_single_arena()
-before, all_busy = psutil.Process().memory_info().rss, threading.Barrier(6)
-threads = [threading.Thread(target=work) for _ in range(6)]
-for step in (threading.Thread.start, threading.Thread.join):
-    for thread in threads:
-        step(thread)
+resident_before = psutil.Process().memory_info().rss
+all_busy = threading.Barrier(6)
+threads = [threading.Thread(target=hold_a_frame) for _ in range(6)]
+for thread in threads:
+    thread.start()
+for thread in threads:
+    thread.join()
 release_free_memory()
-print(psutil.Process().memory_info().rss - before)
+print(psutil.Process().memory_info().rss - resident_before)
 """
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc that is set up")
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
 def test_what_threads_have_freed_goes_back_to_the_system():
-    kept = int(subprocess.check_output([sys.executable, "-c", BUSY_THREADS]))
-    assert kept < 5_000_000
+    growth = int(subprocess.check_output([sys.executable, "-c", BUSY_THREADS]))
+    assert growth < 5_000_000

@@ -2,16 +2,8 @@ import argparse
 
 import pytest
 
-from sidelight.coding import Coding
+from sidelight.coding import Coding, Profile, add_coding_flags, coding_from_flags
 from sidelight.errors import SidelightError
-from sidelight.units import parse_bitrate
-
-
-def test_bit_rates_are_read_as_people_type_them():
-    texts = "200k", "200K", "0.2M", "200 kbit/s", "200kbps", "200000"
-    assert {parse_bitrate(text) for text in texts} == {200_000}
-    with pytest.raises(argparse.ArgumentTypeError):
-        parse_bitrate("fast")
 
 
 @pytest.mark.parametrize(
@@ -27,3 +19,12 @@ def test_bit_rates_are_read_as_people_type_them():
 def test_impossible_settings_are_refused_by_name(settings, cause):
     with pytest.raises(SidelightError, match=cause):
         Coding(**settings)
+
+
+def test_a_command_without_a_settings_file_takes_only_the_flags(monkeypatch):
+    monkeypatch.setenv("SIDELIGHT_CODING_QP", "40")
+    parser = argparse.ArgumentParser()
+    add_coding_flags(parser)
+    assert coding_from_flags(parser.parse_args([])) == Coding()
+    arguments = parser.parse_args(["--profile", "robust", "--bitrate", "200k"])
+    assert coding_from_flags(arguments) == Coding(profile=Profile.ROBUST, bitrate=200_000)

@@ -10,9 +10,9 @@ PASSWORDS = ["p@ss", "a/b", "a:b", "wh?t", "no#1", "100%", "a b", "[x]", "é&=+"
 
 
 @pytest.mark.parametrize("password", PASSWORDS)
-@pytest.mark.parametrize("typed", [str, lambda text: quote(text, safe="")])
-def test_any_password_is_understood_and_never_shown(password, typed):
-    url = f"mqtt://me:{typed(password)}@broker.test:99/home"
+@pytest.mark.parametrize("encode", [str, lambda text: quote(text, safe="")])
+def test_any_password_is_understood_and_always_redacted(password, encode):
+    url = f"mqtt://me:{encode(password)}@broker.test:99/home"
     address = ServerAddress.parse(url, ("mqtt",))
     assert (address.user, address.password) == ("me", password)
     assert str(address) == "mqtt://broker.test:99/home"

@@ -1,4 +1,4 @@
-"""The user's choices about private regions, and their command-line flags."""
+"""The user's choices about private regions, with their flags."""
 
 import argparse
 import enum
@@ -9,10 +9,16 @@ from pathlib import Path
 
 from sidelight.errors import SidelightError
 from sidelight.regions import MAX_REGIONS, REGION_FORMS, Region
+from sidelight.settings import FlagGroup, RawSetting, Setting, Settings, setting
+
+PRIVACY_FLAGS = FlagGroup(
+    "private regions",
+    "The camera cuts these out of the video and encrypts them, so that only a key shows them.",
+)
 
 
 class MaskStyle(enum.StrEnum):
-    """What everyone sees in a region's place. All but the first only obscure it."""
+    """What everyone sees in a region's place. FLAT hides it, and the others only obscure it."""
 
     FLAT = "flat"
     PIXELATE = "pixelate"
@@ -20,12 +26,45 @@ class MaskStyle(enum.StrEnum):
     PERMUTE = "permute"
 
 
+def _read_regions(_: Setting, raw: RawSetting) -> list[Region]:
+    """Read a list of regions, or one text with semicolons between them."""
+    texts = raw.value.split(";") if isinstance(raw.value, str) else raw.value
+    if not (isinstance(texts, list) and all(isinstance(text, str) for text in texts)):
+        raise SidelightError(f'{raw.origin} must be a list such as ["window=10,20,100,80"]')
+    try:
+        return [Region.parse(text, raw.folder) for text in texts]
+    except SidelightError as error:
+        raise SidelightError(f"{raw.origin}: {error}") from error
+
+
 @dataclass(frozen=True, kw_only=True)
 class Privacy:
-    regions: Sequence[Region | str] = ()  # as `--private` takes them, if they are text
-    look: MaskStyle = MaskStyle.FLAT
-    key: str | os.PathLike[str] | None = (
-        None  # the owner's file; without one, the server has the key
+    """A camera's private regions. A region that is given as text is read as `--private` is."""
+
+    regions: Sequence[Region | str] = setting(
+        default=(),
+        accumulates=True,  # so that no flag or variable uncovers a region by overriding it
+        read=_read_regions,
+        flag="--private [NAME=]SHAPE",
+        action="append",
+        help=f"a region to hide: {REGION_FORMS}. Repeat the flag for more",
+        group=PRIVACY_FLAGS,
+    )
+    look: MaskStyle = setting(
+        default=MaskStyle.FLAT,
+        flag="--private-look",
+        choices=[style.value for style in MaskStyle],
+        help="what everyone sees in a region's place; default flat, as the others only obscure it",
+        group=PRIVACY_FLAGS,
+    )
+    key: str | os.PathLike[str] | None = setting(
+        default=None,
+        is_path=True,
+        flag="--private-key FILE",
+        parse=Path,
+        help="encrypt the regions with this file from `sidelight key new`. Without it, the server "
+        "has the key",
+        group=PRIVACY_FLAGS,
     )
 
     def __post_init__(self) -> None:
@@ -36,35 +75,23 @@ class Privacy:
             )
         if self.look not in list(MaskStyle):
             raise SidelightError(f'the look "{self.look}" is not one of {", ".join(MaskStyle)}')
-        regions = tuple(Region.parse(own) if isinstance(own, str) else own for own in given)
-        object.__setattr__(self, "regions", regions)
+        regions = [Region.parse(region) if isinstance(region, str) else region for region in given]
+        object.__setattr__(self, "regions", tuple(regions))
         object.__setattr__(self, "look", MaskStyle(self.look))
 
     @property
     def parsed_regions(self) -> list[Region]:
-        return [own for own in self.regions if isinstance(own, Region)]
+        """All the regions, typed as what they are once the object has been made."""
+        return [region for region in self.regions if isinstance(region, Region)]
+
+
+_PRIVACY_SETTINGS = Settings(Privacy, section="private")
 
 
 def add_privacy_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("private regions").add_argument
-    add(
-        "--private",
-        dest="private_regions",
-        action="append",
-        metavar="[NAME=]SHAPE",
-        help=f"{REGION_FORMS}; may be given again",
-    )
-    add(
-        "--private-look",
-        choices=[own.value for own in MaskStyle],
-        default=MaskStyle.FLAT.value,
-        help="what everyone sees there; default flat, as the others only obscure",
-    )
-    add(
-        "--private-key", type=Path, metavar="FILE", help="seal them with this, not the server's key"
-    )
+    """Add the privacy flags to a command that reads no settings file, such as `simulate`."""
+    _PRIVACY_SETTINGS.add_flags(parser)
 
 
 def privacy_from_flags(arguments: argparse.Namespace) -> Privacy:
-    a = arguments
-    return Privacy(regions=a.private_regions or (), look=a.private_look, key=a.private_key)
+    return _PRIVACY_SETTINGS.from_flags(arguments)

@@ -1,107 +1,136 @@
-"""`sidelight check`."""
+"""`sidelight check`: verify everything in a data folder, and rebuild its catalogue if asked."""
 
 import argparse
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 from tqdm import tqdm
 
 from sidelight import lar
 from sidelight.errors import SidelightError
-from sidelight_server import config
-from sidelight_server.auth import key_store
 from sidelight_server.auth.audit import AuditLog
+from sidelight_server.auth.key_store import PRIVATE_KEY_FILE, KeyStore
 from sidelight_server.auth.roles import RoleStore
-from sidelight_server.auth.tokens import SERVER_KEY_FILE, TokenStore, print_notice
-from sidelight_server.recording import catalogue as database
-from sidelight_server.recording import verify
-from sidelight_server.recording.layout import RECORDINGS_FOLDER
-from sidelight_server.recording.rebuild import open_catalogue, rebuilding
+from sidelight_server.auth.tokens import SERVER_KEY_FILE, TOKENS_FILE, TokenStore
+from sidelight_server.commands import (
+    NoDataFolderError,
+    add_data_folder_flags,
+    load_config,
+    print_notice,
+)
+from sidelight_server.config import Config
+from sidelight_server.recording.catalogue import SQLITE_FILE, CatalogueError, Database
+from sidelight_server.recording.layout import RECORDINGS_FOLDER, segment_files
+from sidelight_server.recording.rebuild import CheckReport, open_catalogue, rebuild_catalogue
+from sidelight_server.recording.verify import verify_catalogue
 from sidelight_server.stills.cache import read_description
 from sidelight_server.stills.upload_worker import check_lar_complete
 from sidelight_server.storage import lock_data_folder
 
+_PROGRESS_DELAY_S = 2  # a check that ends sooner shows no progress bar
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
     parser.epilog = (
-        "The status is 1 if anything is at fault. A missing catalogue is always rebuilt."
+        "The exit status is 1 if there is a fault. A missing catalogue is always rebuilt."
     )
-    add("--data", metavar="DIR", help=f"default ./{config.DEFAULT_DATA}")
-    add("--config", type=Path, metavar="FILE", help="the server's")
-    add("--database", metavar="URL", help="if the catalogue is in PostgreSQL")
-    add("--rebuild", action="store_true", help="make the catalogue again from the files")
+    add_data_folder_flags(parser)
+    parser.add_argument(
+        "--database", metavar="URL", help="the catalogue's URL, if it is in PostgreSQL"
+    )
+    parser.add_argument(
+        "--rebuild",
+        action="store_true",
+        help="make the catalogue again from the recordings; stop the server first",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    settings = config.from_flags(arguments, "data", "database")
-    data, url = Path(settings.data), settings.database
+    config = load_config(arguments, arguments.database)
+    data = Path(config.data)
     if not any(
-        (data / name).exists() for name in (SERVER_KEY_FILE, "tokens.json", RECORDINGS_FOLDER)
+        (data / name).exists() for name in (SERVER_KEY_FILE, TOKENS_FILE, RECORDINGS_FOLDER)
     ):
-        raise SidelightError(f"there is no data folder at {data}: give it with --data")
-    files = len(verify.segment_files(data / RECORDINGS_FOLDER))
+        raise NoDataFolderError(data)
+
+    file_count = len(segment_files(data / RECORDINGS_FOLDER))
     with (
         lock_data_folder(data, exclusive=arguments.rebuild),
-        tqdm(total=files, unit="segment", delay=2) as bar,
+        tqdm(total=file_count, unit="segment", delay=_PROGRESS_DELAY_S) as progress,
     ):
-        if arguments.rebuild and not url:
-            _set_aside_if_damaged(data)
-        with open_catalogue(data, url, fills=not arguments.rebuild) as catalogue:
-            if arguments.rebuild:
-                with rebuilding(data):
-                    found = verify.rebuild(data / RECORDINGS_FOLDER, catalogue, bar.update)
-            else:
-                found = verify.verify(data / RECORDINGS_FOLDER, catalogue, bar.update)
-                found.faults += _database_faults(catalogue.database)
-    found.faults += _other_faults(data, settings)
-    for line in (
-        *(f"note: {own}" for own in found.remarks),
-        *(f"fault: {own}" for own in found.faults),
-    ):
-        print(line)
-    done = "rebuilt" if arguments.rebuild else "checked"
-    print(f"{done}: {found.segments} segments, {found.frames} frames, {len(found.faults)} faults")
-    return 1 if found.faults else 0
+        check_recordings = _rebuild if arguments.rebuild else _verify
+        report = check_recordings(data, config.database, progress.update)
+    report.faults += _auth_faults(data, config)
+    report.faults += _image_faults(data)
+
+    for remark in report.remarks:
+        print(f"note: {remark}")
+    for fault in report.faults:
+        print(f"fault: {fault}")
+    verb = "rebuilt" if arguments.rebuild else "checked"
+    print(
+        f"{verb}: {report.segments} segments, {report.frames} frames, {len(report.faults)} faults"
+    )
+    return 1 if report.faults else 0
 
 
-def _set_aside_if_damaged(data: Path) -> None:
-    old = database.Database(None, data)
+def _verify(data: Path, url: str | None, on_file: Callable[[], object]) -> CheckReport:
+    with open_catalogue(data, url) as catalogue:
+        report = verify_catalogue(data, catalogue, on_file)
+        database = catalogue.database
+        if not database.is_intact():
+            report.faults.append(f"{database.name}: it is damaged; --rebuild makes it again")
+    return report
+
+
+def _rebuild(data: Path, url: str | None, on_file: Callable[[], object]) -> CheckReport:
+    if not url and not _is_sqlite_intact(data):
+        _set_sqlite_aside(data)
+    with open_catalogue(data, url, fills=False) as catalogue:
+        return rebuild_catalogue(data, catalogue, on_file)
+
+
+def _is_sqlite_intact(data: Path) -> bool:
+    with closing(Database(None, data)) as database:
+        try:
+            return database.is_intact()
+        except CatalogueError:
+            return False
+
+
+def _set_sqlite_aside(data: Path) -> None:
+    """Rename the SQLite file, and its write-ahead log with it."""
+    for path in sorted(data.glob(f"{SQLITE_FILE}*")):
+        new_path = path.rename(data / f"damaged-{time.strftime('%Y%m%d-%H%M%S')}-{path.name}")
+        print(f"note: {path} is damaged, and is set aside as {new_path.name}")
+
+
+def _auth_faults(data: Path, config: Config) -> Iterator[str]:
+    """Yield the audit log's faults, and the first file of tokens, roles or keys that is damaged."""
     try:
-        is_sound = not _database_faults(old)
-    except database.CatalogueError:
-        is_sound = False
-    old.close()
-    for path in () if is_sound else sorted(data.glob(f"{database.SQLITE_FILE}*")):
-        kept = path.rename(data / f"damaged-{time.strftime('%Y%m%d-%H%M%S')}-{path.name}")
-        print(f"note: {path} is damaged, and is set aside as {kept.name}")
-
-
-def _database_faults(own: database.Database) -> list[str]:
-    if own.file is None:
-        return []
-    with own.reading() as connection:
-        verdict = connection.exec_driver_sql("PRAGMA integrity_check(1)").scalar()
-    return [] if verdict == "ok" else [f"{own.name}: it is damaged; --rebuild makes it again"]
-
-
-def _other_faults(data: Path, settings: config.Config) -> Iterator[str]:
-    try:
-        (tokens := TokenStore(data, print_notice)).records()
-        yield from (f"the audit log: {own}" for own in AuditLog(data, tokens.signing_key).faults())
-        RoleStore(data, settings.roles).definitions()
-        if settings.private.key or (data / key_store.PRIVATE_KEY_FILE).exists():
-            key_store.KeyStore(data, settings.private.key).drawn_regions("")
+        tokens = TokenStore(data, on_new_key=print_notice)
+        tokens.records()
+        for fault in AuditLog(data, tokens.signing_key).faults():
+            yield f"the audit log: {fault}"
+        RoleStore(data, config.roles).definitions()
+        if config.private.key or (data / PRIVATE_KEY_FILE).exists():
+            KeyStore(data, config.private.key).drawn_regions("")
     except (OSError, SidelightError) as error:
         yield str(error)
+
+
+def _image_faults(data: Path) -> Iterator[str]:
+    """Yield a fault for each upload or cached still that is damaged."""
     for path in sorted([*data.glob("images/*.lar"), *data.glob("stills/*/*.lar")]):
         try:
             if path.parent == data / "images":
                 check_lar_complete(path)
-            else:  # a still has holes where layers were never fetched
+            else:
+                # A still has holes where layers were never fetched, so it need only open.
                 read_description(path)
                 lar.Decoder(path).close()
         except (OSError, SidelightError) as error:
-            if path.exists():
+            if path.exists():  # a running server may have deleted it
                 yield f"{path}: {getattr(error, 'strerror', error)}"
