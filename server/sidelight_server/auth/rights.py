@@ -1,4 +1,8 @@
-"""Hours of the week, such as "Mon-Fri 08:00-18:00", in a time zone."""
+"""What a role allows: which cameras and actions, at which hours, and how much of each picture.
+
+`Rights` is a role once its inheritance is resolved, and `Rights.authorize` is the one decision on a
+request. `WeeklyHours` limits when, and `ViewLimits` how much.
+"""
 
 import enum
 import re
@@ -18,23 +22,48 @@ from sidelight.media.frame import Frame, Plane, resize
 from sidelight.privacy.restorer import RegionRestorer
 from sidelight.rect import Rect
 
-_DAYS = "mon", "tue", "wed", "thu", "fri", "sat", "sun"
-_DAY, _WEEK = 24 * 60, 7 * 24 * 60  # minutes
+BEST_QUALITY = 100  # on JPEG's scale; it means no limit
+# JPEG's block size, in pixels. A crop that starts on this grid is degraded exactly as it would be
+# in the whole picture.
+QUALITY_GRID = 8
+_JPEG_TILE_SIDE = 4096  # pixels; a JPEG's size is limited, so planes are degraded in tiles
+_TIME_ROUNDING_US = 1000  # a frame's time may have been rounded down by this much
+_LIVE_US = 60_000_000  # a picture counts as live for this long, however little history a role has
+
+_DAY_NAMES = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_DAY_MINUTES = 24 * 60
+_WEEK_MINUTES = 7 * _DAY_MINUTES
 _MINUTE_US = 60_000_000
-_ALWAYS = (1 << _WEEK) - 1
-_CLOCK = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"
+_WHOLE_WEEK = (1 << _WEEK_MINUTES) - 1
+_DAY_PATTERN = f"(?:{'|'.join(_DAY_NAMES)})"
+_CLOCK_PATTERN = r"(?:[01]?[0-9]|2[0-3]|24(?=:00)):[0-5][0-9]"
+_HOURS_PATTERN = re.compile(
+    rf"(?P<days>(?:{_DAY_PATTERN}(?:-{_DAY_PATTERN})?,?)*)\s*"
+    rf"(?:(?P<start>{_CLOCK_PATTERN})-(?P<end>{_CLOCK_PATTERN}))?"
+)
+
+
+def matches_any(name: str, patterns: Iterable[str]) -> bool:
+    """Return whether a name matches one of the shell-style patterns, such as "gate*"."""
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
+# When
 
 
 @dataclass(frozen=True, slots=True)
 class WeeklyHours:
-    minutes: int = _ALWAYS  # a bit for each of the week's, from Monday on
-    zone: ZoneInfo | None = None  # None: the server's own
+    """Some hours of the week in a time zone, such as "Mon-Fri 08:00-18:00"."""
+
+    minutes: int = _WHOLE_WEEK  # a bit for each minute of the week; the lowest is Monday 00:00
+    zone: ZoneInfo | None = None  # None is the server's own
 
     @staticmethod
     def parse(texts: Iterable[str], zone: str) -> "WeeklyHours":
+        """Return the union of the texts' hours. An empty `zone` is the server's own."""
         minutes = 0
         for text in texts:
-            minutes |= _minutes(text)
+            minutes |= _parse_minutes(text)
         try:
             return WeeklyHours(minutes, ZoneInfo(zone) if zone else None)
         except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -42,149 +71,192 @@ class WeeklyHours:
 
     @property
     def is_always(self) -> bool:
-        return self.minutes == _ALWAYS
+        return self.minutes == _WHOLE_WEEK
 
     def contains(self, time_us: int) -> bool:
         if self.is_always:
             return True
         local = datetime.fromtimestamp(time_us // 10**6, self.zone)
-        return bool(self.minutes >> local.weekday() * _DAY + 60 * local.hour + local.minute & 1)
+        minute_of_week = local.weekday() * _DAY_MINUTES + 60 * local.hour + local.minute
+        return bool((self.minutes >> minute_of_week) & 1)
 
     def spans_within(self, start_us: int, end_us: int) -> Iterator[tuple[int, int]]:
-        """The parts of a span that are in these hours. It takes a step for each minute."""
-        begun = start_us if self.is_always and start_us < end_us else None
-        for minute_us in (
-            () if self.is_always else range(start_us - start_us % _MINUTE_US, end_us, _MINUTE_US)
-        ):
-            if (is_in := self.contains(minute_us)) and begun is None:
-                begun = max(minute_us, start_us)
-            elif not is_in and begun is not None:
-                yield begun, minute_us
-                begun = None
-        if begun is not None and begun < end_us:
-            yield begun, end_us
+        """Yield the start and end of each part of a span that lies in these hours.
+
+        Unless they are all hours, this takes a step for each minute of the span.
+        """
+        if self.is_always:
+            if start_us < end_us:
+                yield start_us, end_us
+            return
+        part_start_us = None
+        for minute_us in range(start_us - start_us % _MINUTE_US, end_us, _MINUTE_US):
+            is_inside = self.contains(minute_us)
+            if is_inside and part_start_us is None:
+                part_start_us = max(minute_us, start_us)
+            elif not is_inside and part_start_us is not None:
+                yield part_start_us, minute_us
+                part_start_us = None
+        if part_start_us is not None and part_start_us < end_us:
+            yield part_start_us, end_us
 
 
-def _minutes(text: str) -> int:
-    """Days, or times, or both. Times that end before they start run on into the next day."""
-    words = re.sub(r"\s*([-,])\s*", r"\1", text.lower().replace("\u2013", "-").strip())
-    if words == "always":
-        return _ALWAYS
-    day = f"(?:{'|'.join(_DAYS)})"
-    match = re.fullmatch(rf"((?:{day}(?:-{day})?,?)*)\s*(?:{_CLOCK}-{_CLOCK})?", words)
-    if not words or not match:
+def _parse_minutes(text: str) -> int:
+    """Return the bits of `WeeklyHours.minutes` for days, or a range of times, or both.
+
+    A range that ends before it starts runs on into the next day.
+    """
+    compact = text.lower().replace("\N{EN DASH}", "-").strip()
+    compact = re.sub(r"\s*([-,])\s*", r"\1", compact)
+    if compact == "always":
+        return _WHOLE_WEEK
+    match = _HOURS_PATTERN.fullmatch(compact)
+    if not compact or not match:
         raise SidelightError(
             f'"{text}" is not hours such as "Mon-Fri 08:00-18:00", "Sat,Sun" or "always"'
         )
-    start, end = (60 * int(match[n]) + int(match[n + 1]) for n in (2, 4)) if match[2] else (0, _DAY)
-    if start in (end, _DAY):
+    start = _minute_of_day(match["start"] or "00:00")
+    end = _minute_of_day(match["end"] or "24:00")
+    if start in (end, _DAY_MINUTES):
         raise SidelightError(f'"{text}" starts when it ends; a whole day is 00:00-24:00')
-    span, minutes = (1 << ((end - start) % _DAY or _DAY)) - 1, 0
-    for first, last in re.findall(f"({day})(?:-({day}))?", match[1] or "mon-sun"):
-        begin = _DAYS.index(first)
-        for later in range((_DAYS.index(last or first) - begin) % 7 + 1):
-            minutes |= span << (begin + later) % 7 * _DAY + start
-    return (minutes | minutes >> _WEEK) & _ALWAYS
+
+    length = (end - start) % _DAY_MINUTES or _DAY_MINUTES
+    range_bits = (1 << length) - 1
+    minutes = 0
+    for day in _day_numbers(match["days"] or "mon-sun"):
+        minutes |= range_bits << (day * _DAY_MINUTES + start)
+    past_sunday = minutes >> _WEEK_MINUTES  # that part belongs to Monday
+    return (minutes | past_sunday) & _WHOLE_WEEK
 
 
-# MERGED: How much of a picture someone may see.
-# MERGED:
-# MERGED: Each limit turns the picture into one lesser picture, the same for every request, and all answers
-# MERGED: are made from that. So crops, enlargements and repeated requests add up to no more.
-
-BEST_QUALITY = 100
-QUALITY_GRID = 8  # pixels. A part that starts on this is degraded just as it is in the whole
+def _minute_of_day(clock: str) -> int:
+    hour, minute = clock.split(":")
+    return 60 * int(hour) + int(minute)
 
 
-def matches_any(name: str, patterns: Iterable[str]) -> bool:
-    return any(fnmatchcase(name, pattern) for pattern in patterns)
+def _day_numbers(days: str) -> Iterator[int]:
+    """Yield each day in text such as "mon,fri-sun". Monday is 0, and a range may pass Sunday."""
+    for first_name, last_name in re.findall(f"({_DAY_PATTERN})(?:-({_DAY_PATTERN}))?", days):
+        first = _DAY_NAMES.index(first_name)
+        last = _DAY_NAMES.index(last_name or first_name)
+        for offset in range((last - first) % 7 + 1):
+            yield (first + offset) % 7
+
+
+# How much
 
 
 class ViewedFrame(NamedTuple):
+    """A frame as one role may see it."""
+
     frame: Frame
-    level: int = 0
-    unmasked: frozenset[str] = frozenset()
-    fault: str | None = None  # why a region that may be seen is not
+    level: int = 0  # how many times it was halved
+    unmasked: frozenset[str] = frozenset()  # the private regions that were restored
+    fault: str | None = None  # why a region that the role may see could not be restored
 
 
 @dataclass(frozen=True, slots=True)
 class ViewLimits:
-    resolution: int = 0  # pixels on the longer side. Here and for the rate, 0 is no limit
-    quality: int = BEST_QUALITY  # on JPEG's scale
-    frame_rate: float = 0
-    regions: tuple[str, ...] = ()  # patterns of the private ones that are restored
+    """How much of a picture a role may see.
+
+    The limits turn a picture into one lesser picture, the same for every request, and all responses
+    are made from that. So crops, enlargements and repeated requests add up to no more.
+    """
+
+    resolution: int = 0  # pixels on the longer side; 0 is no limit
+    quality: int = BEST_QUALITY
+    frame_rate: float = 0  # frames a second; 0 is no limit
+    regions: tuple[str, ...] = ()  # patterns of the private regions that are restored
 
     @property
     def active_limits(self) -> dict[str, float]:
-        given = {
-            "resolution": self.resolution,
-            "quality": self.quality % BEST_QUALITY,
-            "frame-rate": self.frame_rate,
-        }
-        return {name: value for name, value in given.items() if value}
+        """The limits that are set, by the names that responses give them."""
+        limits: dict[str, float] = {}
+        if self.resolution:
+            limits["resolution"] = self.resolution
+        if self.quality < BEST_QUALITY:
+            limits["quality"] = self.quality
+        if self.frame_rate:
+            limits["frame-rate"] = self.frame_rate
+        return limits
 
     def level(self, width: int, height: int) -> int:
-        """How often a picture has to be halved."""
-        return (
-            (-(-max(width, height) // self.resolution) - 1).bit_length() if self.resolution else 0
-        )
+        """Return how many times a picture must be halved to be within the resolution."""
+        if not self.resolution:
+            return 0
+        reduction = -(-max(width, height) // self.resolution)  # rounded up
+        return (reduction - 1).bit_length()
 
     def alters(self, width: int, height: int) -> bool:
+        """Return whether a picture of this size has to be shrunk or degraded."""
         return self.quality < BEST_QUALITY or self.level(width, height) > 0
 
     def withholds(self, allowed_level: int, asked_level: int) -> bool:
-        """Whether an answer is less than was asked for."""
+        """Return whether a response has less than was asked for."""
         return allowed_level > asked_level or self.quality < BEST_QUALITY or bool(self.frame_rate)
 
     def admits_frame(self, time_us: int, before_us: int | None) -> bool:
-        """The first frame in each slot of a run's time, given the time of the one before it."""
+        """Return whether the frame rate allows a frame, given the time of the frame before it.
+
+        The capture session's time is cut into equal slots, and the first frame in each is allowed.
+        """
         if not self.frame_rate or before_us is None:
             return True
         slot_us = round(1e6 / self.frame_rate)
-        # A millisecond is allowed for the rounding of frames' times.
-        return (time_us + 1000) // slot_us != (before_us + 1000) // slot_us
+        slot = (time_us + _TIME_ROUNDING_US) // slot_us
+        slot_before = (before_us + _TIME_ROUNDING_US) // slot_us
+        return slot != slot_before
 
     def may_unmask(self, region: str) -> bool:
         return matches_any(region, self.regions)
 
     def degrade(self, plane: Plane) -> Plane:
+        """Return the plane as it is after a round trip through JPEG of the allowed quality."""
         if self.quality == BEST_QUALITY:
             return plane
-        side, out = 4096, np.empty_like(plane)  # JPEG has a largest size
-        for part in Rect(0, 0, plane.shape[1], plane.shape[0]).tiles(side):
-            _, data = cv2.imencode(
-                ".jpg", plane[part.slices], [cv2.IMWRITE_JPEG_QUALITY, self.quality]
-            )
-            out[part.slices] = np.asarray(cv2.imdecode(data, cv2.IMREAD_GRAYSCALE))
-        return out
+        height, width = plane.shape[:2]
+        options = [cv2.IMWRITE_JPEG_QUALITY, self.quality]
+        degraded = np.empty_like(plane)
+        for tile in Rect(0, 0, width, height).tiles(_JPEG_TILE_SIDE):
+            _, jpeg = cv2.imencode(".jpg", plane[tile.slices], options)
+            degraded[tile.slices] = np.asarray(cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE))
+        return degraded
 
     def apply(
-        self, frame: Frame, time_us: int, veil: RegionRestorer | None, keys: Keyring
+        self, frame: Frame, time_us: int, restorer: RegionRestorer | None, keys: Keyring
     ) -> ViewedFrame:
-        """`time_us` is the frame's in its run, and `veil` is None if it has no sealed layer."""
-        unmasked, fault, level = frozenset[str](), None, self.level(frame.width, frame.height)
-        if veil and self.regions:
-            restored = veil.restore(frame, time_us, keys, self.may_unmask)
-            frame, unmasked = restored.frame, frozenset(own.region for own in restored.opened)
-            fault = next((str(e) for e in restored.errors if not isinstance(e, LockedError)), None)
+        """Restore the private regions that may be seen, and then shrink and degrade the frame.
+
+        `time_us` is the frame's time in its capture session. `restorer` is None if the frame has no
+        sealed layer.
+        """
+        level = self.level(frame.width, frame.height)
+        unmasked: frozenset[str] = frozenset()
+        fault = None
+        if restorer and self.regions:
+            restored = restorer.restore(frame, time_us, keys, self.may_unmask)
+            frame = restored.frame
+            unmasked = frozenset(opened.region for opened in restored.opened)
+            faults = [error for error in restored.errors if not isinstance(error, LockedError)]
+            fault = str(faults[0]) if faults else None
         if level:
-            frame = resize(frame, *Rect(0, 0, frame.width, frame.height).halved(level)[2:])
+            halved = Rect(0, 0, frame.width, frame.height).halved(level)
+            frame = resize(frame, halved.width, halved.height)
         y, u, v = map(self.degrade, frame.planes)
         return ViewedFrame(Frame(y, u, v, frame.time_us, frame.colours), level, unmasked, fault)
 
 
-# MERGED: What a role allows, once its inheritance is worked out, and the one decision on a request.
-
-_LIVE_US = 60_000_000  # a picture is live for so long, however little history a role has
+# The decision
 
 
 class Permission(enum.StrEnum):
-    """What a route does. Every route names one."""
+    """What a route needs of whoever calls it. Every route names one."""
 
-    PUBLIC = "nothing"  # it is public
-    TOKEN = "token"  # it tells nothing of any picture
+    PUBLIC = "nothing"
+    TOKEN = "token"  # any valid token, as the route reveals nothing about any picture
     VIEW_METADATA = "look"  # facts about pictures
-    VIEW_PIXELS = "watch"  # pixels
+    VIEW_PIXELS = "watch"
+    # A role grants each of the rest by the setting of the same name.
     EXPORT = "export"
     BOOST = "boost"
     TAKE_STILLS = "take_stills"
@@ -192,7 +264,8 @@ class Permission(enum.StrEnum):
     ADMIN = "admin"
 
 
-_ACTS = {
+# The permissions that a role must be granted, and how a refusal ends: 'the role "x" may not ...'.
+_REFUSED_ACTIONS = {
     Permission.EXPORT: "export",
     Permission.BOOST: "boost regions",
     Permission.TAKE_STILLS: "take stills",
@@ -202,7 +275,7 @@ _ACTS = {
 
 
 class Resource(NamedTuple):
-    """A camera, with all its stills and footage, or an upload."""
+    """What a request is about: a camera with all its stills and footage, or an uploaded image."""
 
     name: str
     is_camera: bool
@@ -213,35 +286,40 @@ class ForbiddenError(SidelightError):
 
 
 class HiddenResourceError(ForbiddenError):
-    """The role may not even know whether the subject exists."""
+    """The role may not even know whether the resource exists."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rights:
+    """Everything that a role allows."""
+
     role: str
-    cameras: tuple[str, ...]
-    images: tuple[str, ...]
-    hours: WeeklyHours  # in which the holder may ask
-    footage_hours: WeeklyHours  # in which what is shown was captured
-    history_us: int | None
+    cameras: tuple[str, ...]  # patterns of names
+    images: tuple[str, ...]  # patterns of uploads' names
+    hours: WeeklyHours  # when requests may be made
+    footage_hours: WeeklyHours  # when the footage that may be seen was captured
+    history_us: int | None  # how far back footage may be seen; None is no limit
     view_limits: ViewLimits
     permissions: frozenset[Permission]
 
-    def authorize(self, need: Permission, subject: Resource | None, now_us: int) -> None:
-        """Raises ForbiddenError."""
-        if need is not Permission.TOKEN and not self.hours.contains(now_us):
+    def authorize(self, permission: Permission, resource: Resource | None, now_us: int) -> None:
+        """Raise ForbiddenError unless the role may make this request now."""
+        if permission is not Permission.TOKEN and not self.hours.contains(now_us):
             raise ForbiddenError(f'the role "{self.role}" has no access at this hour')
-        if subject and not self.may_access(subject):
-            raise HiddenResourceError(subject.name)
-        if need in _ACTS and need not in self.permissions:
-            raise ForbiddenError(f'the role "{self.role}" may not {_ACTS[need]}')
+        if resource and not self.may_access(resource):
+            raise HiddenResourceError(resource.name)
+        if permission in _REFUSED_ACTIONS and permission not in self.permissions:
+            raise ForbiddenError(f'the role "{self.role}" may not {_REFUSED_ACTIONS[permission]}')
 
-    def may_access(self, subject: Resource) -> bool:
-        return matches_any(subject.name, self.cameras if subject.is_camera else self.images)
+    def may_access(self, resource: Resource) -> bool:
+        return matches_any(resource.name, self.cameras if resource.is_camera else self.images)
 
     @property
     def is_unlimited(self) -> bool:
-        """In detail and in time. A sealed layer cannot be reduced, so others are not handed it."""
+        """Whether neither detail nor time is limited.
+
+        A sealed layer cannot be reduced, so only such a role is given one.
+        """
         return (
             not self.view_limits.active_limits
             and self.history_us is None
@@ -249,14 +327,17 @@ class Rights:
         )
 
     def visible_spans(self, start_us: int, end_us: int, now_us: int) -> Iterator[tuple[int, int]]:
-        """The parts of some footage that may be seen."""
+        """Return the start and end of each part of a span whose footage may be seen."""
         return self.footage_hours.spans_within(self.earliest_visible(start_us, now_us), end_us)
 
     def earliest_visible(self, start_us: int, now_us: int) -> int:
-        return start_us if self.history_us is None else max(start_us, now_us - self.history_us)
+        """Return `start_us`, or the start of the role's history if that is later."""
+        if self.history_us is None:
+            return start_us
+        return max(start_us, now_us - self.history_us)
 
     def allows_footage(self, captured_us: int, now_us: int, is_live: bool = False) -> bool:
-        is_recent = self.earliest_visible(captured_us, now_us) == captured_us
-        return (
-            is_recent or (is_live and captured_us > now_us - _LIVE_US)
-        ) and self.footage_hours.contains(captured_us)
+        """Return whether a picture that was captured at this time may be seen."""
+        is_in_history = self.earliest_visible(captured_us, now_us) == captured_us
+        is_still_live = is_live and captured_us > now_us - _LIVE_US
+        return (is_in_history or is_still_live) and self.footage_hours.contains(captured_us)

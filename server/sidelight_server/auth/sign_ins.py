@@ -1,4 +1,7 @@
-"""Browsers' sign-ins, and the record of those that have ended, which every node reads."""
+"""Signing in and out: browsers' cookies, the record of sign-outs, and a limit on wrong tokens.
+
+Nothing here reads a clock: callers pass the time.
+"""
 
 import hashlib
 import ipaddress
@@ -14,11 +17,17 @@ from sidelight_server.storage import JsonDocument, VersionedContent
 
 log = logging.getLogger(__name__)
 
-_MOST_REMEMBERED = 1000
+# An address that has tried this many different wrong tokens within the window has to wait.
+MAX_WRONG_TOKENS = 10
+THROTTLE_WINDOW_S = 60.0
+
+# These bound the memory and the file. The oldest entry is dropped first.
+_MAX_THROTTLED_NETWORKS = 10_000
+_MAX_SIGN_OUTS = 1000
 
 
 class SignInCookie(NamedTuple):
-    """What a cookie holds. The nonce tells one browser from another that has the same token."""
+    """What a browser's cookie holds. The nonce distinguishes browsers that have the same token."""
 
     token: str
     nonce: str  # empty in a cookie from release 0.1.0
@@ -34,105 +43,126 @@ class SignInCookie(NamedTuple):
 
     @property
     def digest(self) -> str:
+        """Identifies the cookie in a file, without revealing its token."""
         return hashlib.sha256(self.cookie.encode(errors="replace")).hexdigest()[:32]
 
 
 class _SignOut(msgspec.Struct, frozen=True):
-    time_us: int  # answers to requests from before this time end
+    """The end of one cookie's open streams, or of the cookie itself."""
+
+    time_us: int  # responses to requests from before this time are ended
     is_final: bool  # later requests are refused too
 
 
 class _SignOutsFile(VersionedContent):
+    """The content of sign-outs.json."""
+
     endings: dict[str, _SignOut] = msgspec.field(default_factory=dict)  # by digest, oldest first
 
 
 class SignOutStore:
+    """The browsers that have signed out, in a file that every node reads."""
+
     def __init__(self, folder: Path) -> None:
-        self._file = JsonDocument(folder / "sign-outs.json", _SignOutsFile)
-        self._on_this_node: dict[str, _SignOut] = {}  # these hold even if the disk is full
+        self._document = JsonDocument(folder / "sign-outs.json", _SignOutsFile)
+        self._on_this_node: dict[str, _SignOut] = {}  # these apply even if the disk is full
 
     def end(self, sign_in: SignInCookie, now_us: int) -> None:
-        """End a sign-in's streams and refuse its cookie if no other browser can have it."""
-        self._note(sign_in, _SignOut(now_us, is_final=bool(sign_in.nonce)))
+        """End a cookie's streams, and refuse it from now on if no other browser can have it."""
+        self._record(sign_in, _SignOut(now_us, is_final=bool(sign_in.nonce)))
 
     def end_streams(self, sign_in: SignInCookie, now_us: int) -> None:
-        """End the streams that a sign-in has open. It may open others."""
-        self._note(sign_in, _SignOut(now_us, is_final=False))
+        """End the streams that a cookie has open. It may open others."""
+        self._record(sign_in, _SignOut(now_us, is_final=False))
 
     def has_ended(self, sign_in: SignInCookie, asked_us: int) -> bool:
-        """Say whether the sign-in is over for a request that was made at this time."""
+        """Return whether a request that was made with this cookie at this time must end."""
         try:
-            shared = self._file.read().endings
+            shared = self._document.read().endings
         except (OSError, SidelightError):  # a damaged file must not lock everyone out
             shared = {}
-        endings = (record.get(sign_in.digest) for record in (shared, self._on_this_node))
-        return any(ending.is_final or asked_us <= ending.time_us for ending in endings if ending)
+        for sign_outs in (shared, self._on_this_node):
+            sign_out = sign_outs.get(sign_in.digest)
+            if sign_out and (sign_out.is_final or asked_us <= sign_out.time_us):
+                return True
+        return False
 
-    def _note(self, sign_in: SignInCookie, ending: _SignOut) -> None:
-        _remember(self._on_this_node, sign_in, ending)
+    def _record(self, sign_in: SignInCookie, sign_out: _SignOut) -> None:
+        _add_sign_out(self._on_this_node, sign_in.digest, sign_out)
         try:
-            with self._file.edit() as stored:
-                _remember(stored.endings, sign_in, ending)
+            with self._document.edit() as stored:
+                _add_sign_out(stored.endings, sign_in.digest, sign_out)
         except (OSError, SidelightError) as error:
             log.warning("other nodes will not hear of a sign-out: %s", error)
 
 
-def _remember(endings: dict[str, _SignOut], sign_in: SignInCookie, ending: _SignOut) -> None:
-    earlier = endings.pop(sign_in.digest, None)
-    endings[sign_in.digest] = earlier if earlier and earlier.is_final else ending
-    for digest in list(endings)[:-_MOST_REMEMBERED]:
-        endings.pop(digest, None)
-
-
-# MERGED: Slows down the guessing of tokens. It reads no clock.
-
-MAX_WRONG_TOKENS, THROTTLE_WINDOW_S = 10, 60.0
-_MOST_ADDRESSES = 10_000
+def _add_sign_out(sign_outs: dict[str, _SignOut], digest: str, sign_out: _SignOut) -> None:
+    """Make this the newest entry, and drop the oldest. A final sign-out is never weakened."""
+    earlier = sign_outs.pop(digest, None)
+    sign_outs[digest] = earlier if earlier and earlier.is_final else sign_out
+    for old_digest in list(sign_outs)[:-_MAX_SIGN_OUTS]:
+        sign_outs.pop(old_digest, None)
 
 
 class SignInThrottle:
-    """Only different wrong tokens count, so a page that goes on with a revoked one bars nobody."""
+    """Slows down the guessing of tokens.
+
+    Only different wrong tokens count, so a page that keeps trying a revoked one blocks nobody.
+    """
 
     def __init__(self) -> None:
-        self._wrong: dict[str, dict[bytes, float]] = {}  # the address heard from longest ago first
+        # For each network, when each wrong token was first tried, by its hash. The network that
+        # failed longest ago comes first.
+        self._failures: dict[str, dict[bytes, float]] = {}
 
     def wait_s(self, address: str, now: float) -> float:
-        """Until this address may try again; 0 if it may now."""
-        times = [
-            at
-            for at in self._wrong.get(_network(address), {}).values()
-            if at > now - THROTTLE_WINDOW_S
-        ]
-        return min(times) + THROTTLE_WINDOW_S - now if len(times) >= MAX_WRONG_TOKENS else 0
+        """Return the seconds until this address may try again, which is 0 if it may now."""
+        failures = self._recent_failures(_network_of(address), now)
+        if len(failures) < MAX_WRONG_TOKENS:
+            return 0
+        return min(failures.values()) + THROTTLE_WINDOW_S - now
 
     def record_failure(self, address: str, token: str, now: float) -> None:
-        old = self._wrong.pop(network := _network(address), {})
-        recent = self._wrong[network] = {
-            own: at for own, at in old.items() if at > now - THROTTLE_WINDOW_S
+        network = _network_of(address)
+        failures = self._recent_failures(network, now)
+        if len(failures) < MAX_WRONG_TOKENS:
+            token_hash = hashlib.sha256(token.encode(errors="replace")).digest()[:8]
+            failures.setdefault(token_hash, now)
+        self._failures.pop(network, None)  # so that it moves to the end
+        self._failures[network] = failures
+        if len(self._failures) > _MAX_THROTTLED_NETWORKS:
+            del self._failures[next(iter(self._failures))]
+
+    def _recent_failures(self, network: str, now: float) -> dict[bytes, float]:
+        return {
+            token_hash: tried_at
+            for token_hash, tried_at in self._failures.get(network, {}).items()
+            if tried_at > now - THROTTLE_WINDOW_S
         }
-        if len(recent) < MAX_WRONG_TOKENS:
-            recent.setdefault(hashlib.sha256(token.encode(errors="replace")).digest()[:8], now)
-        if len(self._wrong) > _MOST_ADDRESSES:
-            del self._wrong[next(iter(self._wrong))]
+
+
+def _network_of(address: str) -> str:
+    """Return what identifies one user: an IPv4 address, or the whole /64 of an IPv6 address."""
+    try:
+        ipv6 = ipaddress.IPv6Address(address)
+    except ValueError:
+        return address
+    return str(ipv6.ipv4_mapped or ipaddress.IPv6Network((int(ipv6), 64), strict=False))
 
 
 def client_address(peer: str, forwarded: str, proxies: Sequence[str]) -> str:
-    """X-Forwarded-For is believed only as far back as it was written by one's own proxies."""
-    networks = [ipaddress.ip_network(own, strict=False) for own in proxies]
-    for earlier in reversed(forwarded.split(",")):
+    """Return the address that a request came from.
+
+    `forwarded` is the X-Forwarded-For header. It is trusted only as far back as it was written by
+    the networks in `proxies`.
+    """
+    trusted = [ipaddress.ip_network(proxy, strict=False) for proxy in proxies]
+    address = peer
+    for previous_hop in reversed(forwarded.split(",")):
         try:
-            if not any(ipaddress.ip_address(peer) in network for network in networks):
+            if not any(ipaddress.ip_address(address) in network for network in trusted):
                 break
-            peer = str(ipaddress.ip_address(earlier.strip()))
+            address = str(ipaddress.ip_address(previous_hop.strip()))
         except ValueError:
             break
-    return peer
-
-
-def _network(address: str) -> str:
-    """One user of IPv6 has a whole /64."""
-    try:
-        own = ipaddress.IPv6Address(address)
-    except ValueError:
-        return address
-    return str(own.ipv4_mapped or ipaddress.IPv6Network((int(own), 64), strict=False))
+    return address

@@ -1,6 +1,7 @@
-"""Where segments lie: `recordings/CAMERA/DATE/TIME-RANDOM.mp4`, so that names sort by time.
+"""Where segments are stored: `recordings/CAMERA/DATE/TIME-RANDOM.mp4`, so names sort by time.
 
-A segment's name is its path under the folder of recordings, as the catalogue has it.
+A segment's *name* is its path under the recordings folder, which is how the catalogue lists it.
+Wherever a function takes `folder`, that is the recordings folder.
 """
 
 import os
@@ -14,12 +15,12 @@ RECORDINGS_FOLDER = "recordings"
 INCOMPLETE_MARKER = "catalogue.incomplete"
 
 
-def new_name(camera: str, start_us: int) -> str:
-    return f"{name_stem(camera, start_us)}-{secrets.token_hex(4)}.mp4"
+def new_segment_name(camera: str, start_us: int) -> str:
+    return f"{name_prefix(camera, start_us)}-{secrets.token_hex(4)}.mp4"
 
 
-def name_stem(camera: str, start_us: int) -> str:
-    """Return what the name of every segment that starts in this second begins with."""
+def name_prefix(camera: str, start_us: int) -> str:
+    """Return what begins the name of every segment that starts in this second."""
     start = datetime.fromtimestamp(start_us // 10**6, UTC)
     return f"{camera}/{start:%Y-%m-%d/%H%M%S}"
 
@@ -28,31 +29,47 @@ def camera_of(name: str) -> str:
     return name.partition("/")[0]
 
 
-def subfolders(folder: Path) -> list[str]:
-    """Return the cameras in the folder of recordings, or the dates in a camera's, in order."""
-    return sorted(entry.name for entry in _entries(folder) if entry.is_dir())
+def date_of(name: str) -> str:
+    return name.split("/")[1]
 
 
-def names_of_day(folder: Path, camera: str, date: str) -> list[str]:
+def list_cameras(folder: Path) -> list[str]:
+    return _subfolders(folder)
+
+
+def list_dates(folder: Path, camera: str) -> list[str]:
+    """Return the dates that a camera has a folder for, oldest first."""
+    return _subfolders(folder / camera)
+
+
+def segment_names_on(folder: Path, camera: str, date: str) -> list[str]:
+    """Return the names of a camera's segments of one date, oldest first."""
     files = (entry.name for entry in _entries(folder / camera / date))
     return sorted(f"{camera}/{date}/{file}" for file in files if file.endswith(".mp4"))
 
 
-def names(folder: Path, camera: str, *, newest_first: bool = False) -> Iterator[str]:
-    """Yield the names of a camera's segments. Only one day's are listed at a time."""
-    step = -1 if newest_first else 1
-    for date in subfolders(folder / camera)[::step]:
-        yield from names_of_day(folder, camera, date)[::step]
+def segment_names(folder: Path, camera: str, *, newest_first: bool = False) -> Iterator[str]:
+    """Yield the names of all a camera's segments. Only one day's folder is read at a time."""
+    for date in sorted(list_dates(folder, camera), reverse=newest_first):
+        yield from sorted(segment_names_on(folder, camera, date), reverse=newest_first)
+
+
+def segment_files(folder: Path) -> list[Path]:
+    """Return the files of all cameras' segments."""
+    return sorted(folder.glob("*/*/*.mp4"))
 
 
 def has_segments(folder: Path) -> bool:
-    return any(next(names(folder, camera), None) for camera in subfolders(folder))
+    return any(next(segment_names(folder, camera), None) for camera in list_cameras(folder))
 
 
-def _entries(folder: Path) -> list[os.DirEntry[str]]:
-    """Retention may have removed the folder, and `lost+found` is for root alone."""
+def _subfolders(parent: Path) -> list[str]:
+    return sorted(entry.name for entry in _entries(parent) if entry.is_dir())
+
+
+def _entries(parent: Path) -> list[os.DirEntry[str]]:
     try:
-        with os.scandir(folder) as entries:
+        with os.scandir(parent) as entries:
             return list(entries)
     except (FileNotFoundError, PermissionError):
-        return []
+        return []  # retention may have removed the folder, and only root can read `lost+found`

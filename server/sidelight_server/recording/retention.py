@@ -1,4 +1,4 @@
-"""The archive's background jobs: deleting old footage, and rebuilding the catalogue."""
+"""The archive's two background tasks: deleting old footage, and completing the catalogue."""
 
 import asyncio
 import logging
@@ -15,46 +15,53 @@ from sidelight_server.recording.rebuild import fill_catalogue, is_incomplete
 
 log = logging.getLogger(__name__)
 
-_EVERY_S = 2.0
-_STEP_S = 60.0
-_DOUBT_S = 24 * 3600.0
+_INTERVAL_S = 2.0  # between the rounds of either task
+_MAX_TRUSTED_JUMP_S = 60.0  # a wall clock that jumps further ahead than this is distrusted
+_DISTRUST_S = 24 * 3600.0  # and for this long
 
 
 class RetentionClock:
-    """The calendar, but one that leaps ahead is not believed for a day.
+    """The wall clock, except that a jump ahead is accepted only once it has lasted for a day.
 
-    Otherwise a wrong date, even for a moment, would make all footage look old.
+    Otherwise a wrong date, even for a moment, would make all footage look old. The caller passes
+    readings of the wall clock and of the monotonic clock, in seconds.
     """
 
-    def __init__(self, wall: float, steady: float) -> None:
-        self._ahead = wall - steady  # as it is believed
-        self._doubted_since: float | None = None
+    def __init__(self, wall: float, monotonic: float) -> None:
+        self._trusted_offset = wall - monotonic
+        self._jumped_at: float | None = None  # on the monotonic clock
 
-    def now(self, wall: float, steady: float) -> float:
-        if wall - steady - self._ahead <= _STEP_S:
-            self._ahead, self._doubted_since = wall - steady, None
-        elif self._doubted_since is None:
-            self._doubted_since = steady
+    def now(self, wall: float, monotonic: float) -> float:
+        offset = wall - monotonic
+        if offset - self._trusted_offset <= _MAX_TRUSTED_JUMP_S:
+            self._trust(offset)
+        elif self._jumped_at is None:
+            self._jumped_at = monotonic
             log.warning("the clock has leapt ahead; footage will not be aged by that for a day")
-        elif steady > self._doubted_since + _DOUBT_S:
-            self._ahead, self._doubted_since = wall - steady, None
-        return steady + self._ahead
+        elif monotonic > self._jumped_at + _DISTRUST_S:
+            self._trust(offset)
+        return monotonic + self._trusted_offset
+
+    def _trust(self, offset: float) -> None:
+        self._trusted_offset = offset
+        self._jumped_at = None
 
 
 async def enforce_retention(
     archive: Archive, settings: RecordingConfig, health: ServerHealth
 ) -> None:
+    """Keep the archive within the disk and its limits of age and size, until cancelled."""
     clock = RetentionClock(time.time(), time.monotonic())
     try:
         while True:
-            oldest_s = clock.now(time.time(), time.monotonic()) - 86400 * settings.days
+            oldest_kept_s = clock.now(time.time(), time.monotonic()) - 86400 * settings.days
             try:
                 await asyncio.to_thread(archive.make_room)
-                await asyncio.to_thread(archive.expire, round(1e6 * oldest_s))
+                await asyncio.to_thread(archive.expire, round(1e6 * oldest_kept_s))
                 health.clear(Trouble.CATALOGUE)
             except (OSError, SidelightError) as error:
                 health.report(Trouble.CATALOGUE, f"old footage cannot be deleted, as {error}")
-            await asyncio.sleep(_EVERY_S)
+            await asyncio.sleep(_INTERVAL_S)
     finally:
         archive.stop_deleting()  # cancelling this task does not end its thread
 
@@ -74,7 +81,7 @@ async def complete_catalogue(data: Path, catalogue: Catalogue, health: ServerHea
             except (OSError, SidelightError) as error:
                 health.report(Trouble.REBUILDING, f"the catalogue cannot be rebuilt, as {error}")
             if is_incomplete(data):
-                await asyncio.sleep(_EVERY_S)
+                await asyncio.sleep(_INTERVAL_S)
         health.clear(Trouble.REBUILDING)
     finally:
         stop.set()

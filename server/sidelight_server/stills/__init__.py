@@ -1,1 +1,1 @@
-"""What the server keeps on disk: uploaded images, and what it holds of cameras' stills."""
+"""Still images on the server's disk: the cached parts of cameras' stills, and uploaded images."""

@@ -1,1 +1,1 @@
-"""Alembic's scripts for the catalogue. `store.database` runs them when the server starts."""
+"""Alembic's scripts for the catalogue. `Database.prepare` runs them when the server starts."""

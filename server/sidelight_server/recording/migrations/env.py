@@ -1,4 +1,4 @@
-"""Runs the migrations on the connection that `store.database` hands over, in its transaction."""
+"""Runs the migrations on the connection that `catalogue.migrate` passes, in its transaction."""
 
 from alembic import context
 
