@@ -25,7 +25,7 @@ from sidelight_server.config import RecordingConfig
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.profiles import create_decoder
 from sidelight_server.recording.recorder import Recorder
-from tests.support.archives import shelved
+from tests.support.archives import open_archive
 from tests.support.footage import INTERVAL_US, RATE, SimulatedClip, crossing, frames_of, texture
 from tests.support.numbered import numbered
 from tests.support.sealed import KEYS, SESSION_ID, coded_gops
@@ -50,8 +50,8 @@ def record(segmenter, frames):
 def record_and_read_back(folder, frames):
     # Frames that are not live are not dated by the wall clock.
     frames = [replace(decoded, timing=replace(decoded.timing, is_live=False)) for decoded in frames]
-    with shelved(folder) as store:
-        record(store.cutter(run=SESSION_ID), frames)
+    with open_archive(folder) as store:
+        record(store.segmenter(session_id=SESSION_ID), frames)
         return Recorded(store.numbers(keys=KEYS), store.acknowledged())
 
 
@@ -124,11 +124,11 @@ def test_frames_that_an_overloaded_server_sheds_are_not_acknowledged(tmp_path, p
     encoder = create_encoder(coding, RATE, live=True)
     gops = [gop for frame in numbered(range(13)) for gop in encoder.push(frame, LinkState())]
     frames = decode_with_overload(coding, gops, lambda _, gop: 4 < frame_number(gop.time_us) <= 8)
-    with shelved(tmp_path) as store:
-        record(store.cutter(), frames)
+    with open_archive(tmp_path) as store:
+        record(store.segmenter(), frames)
         stored = store.numbers()
     acknowledged = store.acknowledged()
-    assert frame_number(store.verdicts[-1].until_us) == 12
+    assert frame_number(store.acks[-1].until_us) == 12
     assert len(acknowledged) == len(stored)
     assert not {5, 6, 7} & set(acknowledged)
     assert {0, 4, 8, 12} <= set(stored)
