@@ -19,7 +19,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -250,7 +250,7 @@ class Segmenter:
         self._offset_us = offset_us
         self._settings = settings
         self._send_ack = send_ack
-        self._fragment_sinks = fragment_sinks or ()  # TEMP: None
+        self._fragment_sinks = fragment_sinks
 
         # The first and last frame times of what the archive already has of this capture session.
         # It is None while the catalogue has yet to be asked.
@@ -258,6 +258,7 @@ class Segmenter:
         self._is_offset_reconciled = False
         # This holds the payloads that the frames' private regions refer to.
         self._private_regions = RegionRestorer(origin.session_id)
+        self._has_private_regions = False
         self._previous_payload: GopPayload | None = None
         self._previous_frame_us: int | None = None
         self._previous_step_us = 0
@@ -303,17 +304,19 @@ class Segmenter:
             self._open_fragment = _OpenFragment(decoded, self._offset_us, should_encode)
         self._append(self._open_fragment, decoded)
 
-    def add_reference_payloads(self, payloads: Iterable[GopPayload]) -> None:
-        """Keep the private regions of frames that are not added, for later frames to refer to.
+    def add_reference_payloads(self, payloads: Sequence[GopPayload]) -> None:
+        """Keep private regions for later frames to refer to, even if their frames are not added.
 
         Any thread may call this.
         """
-        self._private_regions.add(payloads)
+        if payloads:
+            self._has_private_regions = True
+            self._private_regions.add(payloads)
 
     def report_loss(self, until_us: int) -> None:
         """Ask the camera again for the frames up to this time that were not added."""
         self.flush()
-        self._private_regions.forget_before(until_us)
+        self._forget_private_regions_before(until_us)
         self._send_ack(StorageAck(until_us, is_stored=False))
 
     def abandon(self, until_us: int) -> None:
@@ -384,9 +387,13 @@ class Segmenter:
         side_data = decoded.side_data
         previous = self._previous_payload
         if side_data.shed_payloads or side_data.gop_payload is not previous:
-            self._private_regions.add(side_data.all_payloads)
+            self.add_reference_payloads(side_data.all_payloads)
         self._previous_payload = side_data.gop_payload
         return (side_data.gop_payload is None) != (previous is None)
+
+    def _forget_private_regions_before(self, time_us: int) -> None:
+        if self._has_private_regions:
+            self._private_regions.forget_before(time_us)
 
     def _should_encode(self, time_us: int) -> bool:
         if any(first <= time_us <= last for first, last in self._recorded_spans or ()):
@@ -448,7 +455,7 @@ class Segmenter:
         payloads = None
         if current.first.side_data.gop_payload:
             payloads = self._private_regions.payloads_for(first_us, last_us)
-        self._private_regions.forget_before(last_us)
+        self._forget_private_regions_before(last_us)
         if not current.is_encoded:
             self._drop_pre_roll()
             self._acknowledge_unwanted(last_us)
