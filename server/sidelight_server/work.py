@@ -1,11 +1,17 @@
-"""Shares memory and cores among the requests that work on pictures.
+"""Shares the server's memory and cores among the requests that work on pictures.
 
-A job states the most memory that it can take, and waits until that much is free. Jobs are sorted by
-size into three lanes. Each lane has its own share of `work_megabytes`, its own threads and its own
-queue, so a tile never waits behind a poster, and no stream of tiles keeps a poster waiting.
+All heavy work for a request goes through `WorkBudget`, in one of two ways.
 
-A job waits at most `work_s` for its turn, and then has `work_s` to run. A thread cannot be killed,
-so long work calls `Job.check` between its steps.
+Work whose size the request chooses, such as an image to render, is a *job*. It states its peak
+memory to `WorkBudget.reserve`, and waits until that much memory and a core are free.
+
+- Jobs are sorted into three size classes. Each class has its share of `work_megabytes`, its threads
+  and its queue, so a tile never waits behind a poster, and no stream of tiles starves a poster.
+- A job waits at most `work_s` to be admitted, and then has `work_s` to run.
+- A thread cannot be killed, so long work calls `WorkReservation.raise_if_stopped` between steps.
+
+Work whose size the request cannot choose, such as reading one fragment of a recording, goes through
+`WorkBudget.run_fixed_size`. It only waits for a core, and is never refused.
 """
 
 import asyncio
@@ -17,7 +23,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sidelight.allocator import release_free_memory
 from sidelight_server.config import ServerLimits
@@ -25,141 +31,165 @@ from sidelight_server.health import ServerHealth
 
 T = TypeVar("T")
 
-# For each lane: its share of the memory, the share that one job may take, and its share of cores.
-_LANES = ((0.075, 0.05, 1.0), (0.175, 0.175, 0.5), (0.75, 0.75, 0.5))
-_MOST_WAITING = 256  # in a lane
+
+class _BudgetShares(NamedTuple):
+    """The parts of the whole budget that one size class has."""
+
+    memory: float
+    memory_of_one_job: float
+    cores: float
+
+
+_SIZE_CLASS_SHARES = (
+    _BudgetShares(memory=0.075, memory_of_one_job=0.05, cores=1.0),
+    _BudgetShares(memory=0.175, memory_of_one_job=0.175, cores=0.5),
+    _BudgetShares(memory=0.75, memory_of_one_job=0.75, cores=0.5),
+)
+_MAX_WAITING_JOBS = 256  # in each size class
 
 
 class WorkRefusedError(Exception):
     """A job cannot be done within the limits.
 
-    It is no SidelightError, so that code which handles bad input lets it pass.
+    It is not a SidelightError, so that code which handles bad input does not catch it.
     """
 
 
 class ServerBusyError(WorkRefusedError):
-    """Other jobs are in the way, so trying again may help."""
+    """Other jobs are using what this one needs, so trying again may help."""
 
 
 class WorkReservation:
-    """One request's claim on a lane."""
+    """One job's claim on memory and a core."""
 
-    def __init__(self, lane: "_SizeClass", memory: int, holding: int, work_s: float) -> None:
-        self.memory = memory
-        self.holding = holding
+    def __init__(
+        self, size_class: "_SizeClass", memory: int, held_bytes: int, work_s: float
+    ) -> None:
+        self.memory = memory  # bytes that are reserved once it is admitted
+        self.held_bytes = held_bytes  # that the request already holds while it waits
         self.has_core = True
-        self.sending_since: float | None = None
         self.queued_at = time.monotonic()
-        self.turn = asyncio.Event()
-        self.thread: asyncio.Future[Any] | None = None
-        self._lane = lane
+        self.sending_since: float | None = None
+        self.admitted = asyncio.Event()
+        self.thread: asyncio.Future[Any] | None = None  # is done when the job's thread has ended
+        self._size_class = size_class
         self._work_s = work_s
         self._is_stopped = False
 
-    def check(self) -> None:
-        """End the job's thread, by raising, if nobody waits for its result any more."""
-        if self._is_stopped:
-            raise WorkRefusedError("the job was stopped")
-
     async def run(self, work: Callable[[], T]) -> T:
         """Run the work on a thread, and raise WorkRefusedError if it takes too long."""
-        thread = asyncio.get_running_loop().run_in_executor(self._lane.threads, _tidily, work)
+        health = self._size_class.health
+        loop = asyncio.get_running_loop()
+        thread = loop.run_in_executor(self._size_class.threads, _run_and_free_on_error, work)
         self.thread = asyncio.gather(thread, return_exceptions=True)
         try:
             await asyncio.wait([thread], timeout=self._work_s)
         finally:
             self._is_stopped = not thread.done()
         if self._is_stopped:
-            self._lane.health.count("work_refused_for_time", 1)
+            health.count("work_refused_for_time", 1)
             raise WorkRefusedError(
                 f"the answer takes over {self._work_s:g} s to make (work_s); ask for less"
             )
         try:
             return thread.result()
         except MemoryError:
-            self._lane.health.count("work_refused_for_memory", 1)
+            health.count("work_refused_for_memory", 1)
             raise ServerBusyError("the server is out of memory") from None
 
-    def keep_only(self, memory: int) -> None:
-        """Give back the core, and all the memory but that of an answer which is being sent."""
-        self.memory = min(memory, self.memory)
+    def raise_if_stopped(self) -> None:
+        """End the job's thread, by raising, if nobody waits for its result any more."""
+        if self._is_stopped:
+            raise WorkRefusedError("the job was stopped")
+
+    def release_core(self) -> None:
+        """Let another job have the core, because this one needs no thread."""
+        self.has_core = False
+        self._size_class.admit_waiting()
+
+    def start_sending(self, body_bytes: int) -> None:
+        """Release the core, and all the memory except that of the response body."""
+        self.memory = min(body_bytes, self.memory)
         self.sending_since = time.monotonic()
         self.release_core()
 
-    def release_core(self) -> None:
-        """Let other jobs use the lane's thread, as this one needs none."""
-        self.has_core = False
-        self._lane.admit()
-
     @property
-    def is_in_the_way(self) -> bool:
-        """Whether the sending of this answer has kept another job waiting for half of its time."""
-        if not self._lane.waiting or self.sending_since is None:
+    def is_blocking_others(self) -> bool:
+        """Whether sending this response has kept another job waiting for half of `work_s`."""
+        size_class = self._size_class
+        if not size_class.waiting or self.sending_since is None:
             return False
-        first = self._lane.waiting[0]
-        unsent = sum(job.memory for job in self._lane.admitted if job.sending_since)
-        is_blocked = unsent + first.memory > self._lane.memory
-        since = max(first.queued_at, self.sending_since)
-        return is_blocked and time.monotonic() > since + self._work_s / 2
+        next_job = size_class.waiting[0]
+        unsent_bytes = sum(job.memory for job in size_class.admitted if job.sending_since)
+        is_blocked = unsent_bytes + next_job.memory > size_class.memory
+        blocked_since = max(next_job.queued_at, self.sending_since)
+        return is_blocked and time.monotonic() > blocked_since + self._work_s / 2
 
 
 class _SizeClass:
-    """Admits jobs in the order of their coming, while it has memory and cores for them."""
+    """Admits jobs in order of arrival, while it has memory and cores for them."""
 
-    def __init__(self, memory: int, largest: int, cores: int, health: ServerHealth) -> None:
+    def __init__(self, memory: int, max_job_bytes: int, cores: int, health: ServerHealth) -> None:
         self.memory = memory
-        self.largest = largest
+        self.max_job_bytes = max_job_bytes
         self.health = health
         self.threads = ThreadPoolExecutor(cores, "work")
         self.waiting: deque[WorkReservation] = deque()
         self.admitted: set[WorkReservation] = set()
         self._cores = cores
 
-    def has_place_for(self, job: WorkReservation) -> bool:
-        held = job.holding + sum(other.holding for other in self.waiting)
-        return not self.waiting or (len(self.waiting) < _MOST_WAITING and held <= self.memory)
+    def can_queue(self, job: WorkReservation) -> bool:
+        """Return whether the queue has room, both in jobs and in the bytes that they hold."""
+        if not self.waiting:
+            return True
+        held_bytes = job.held_bytes + sum(other.held_bytes for other in self.waiting)
+        return len(self.waiting) < _MAX_WAITING_JOBS and held_bytes <= self.memory
 
-    def admit(self) -> None:
+    def admit_waiting(self) -> None:
         while self.waiting and self._fits(self.waiting[0]):
             job = self.waiting.popleft()
             self.admitted.add(job)
-            job.turn.set()
+            job.admitted.set()
 
     def remove(self, job: WorkReservation) -> None:
         if job in self.admitted:
             self.admitted.remove(job)
         else:
             self.waiting.remove(job)
-        self.admit()
+        self.admit_waiting()
 
     def _fits(self, job: WorkReservation) -> bool:
-        used = sum(other.memory for other in self.admitted)
-        running = sum(other.has_core for other in self.admitted)
-        return running < self._cores and used + job.memory <= self.memory
+        used_memory = sum(other.memory for other in self.admitted)
+        used_cores = sum(1 for other in self.admitted if other.has_core)
+        return used_cores < self._cores and used_memory + job.memory <= self.memory
 
 
 class WorkBudget:
-    """The server's memory and time for pictures. Only the event loop may use it."""
+    """The server's memory and time for work on pictures. Only the event loop may use it."""
 
     def __init__(self, limits: ServerLimits, health: ServerHealth) -> None:
         self._limits = limits
         self._health = health
-        total = limits.work_megabytes * 10**6
+        memory = limits.work_megabytes * 10**6
         cores = os.cpu_count() or 1
-        self._lanes = [
+        self._size_classes = [
             _SizeClass(
-                int(share * total), int(largest * total), math.ceil(of_cores * cores), health
+                memory=int(shares.memory * memory),
+                max_job_bytes=int(shares.memory_of_one_job * memory),
+                cores=math.ceil(shares.cores * cores),
+                health=health,
             )
-            for share, largest, of_cores in _LANES
+            for shares in _SIZE_CLASS_SHARES
         ]
+        self._fixed_size_slots = asyncio.Semaphore(cores)
 
     @property
     def max_job_bytes(self) -> int:
-        """The most bytes that one job may take."""
-        return self._lanes[-1].largest
+        """The most memory that one job may reserve."""
+        return self._size_classes[-1].max_job_bytes
 
-    def excess(self, memory: int) -> str | None:
-        """Return why a job of so many bytes can never be done, and count it; or None if it can."""
+    def refusal_reason(self, memory: int) -> str | None:
+        """Return why a job of so many bytes can never run, and count the refusal; or else None."""
         if memory <= self.max_job_bytes:
             return None
         self._health.count("work_refused_for_memory", 1)
@@ -168,55 +198,66 @@ class WorkBudget:
             f"one request {self.max_job_bytes // 10**6}"
         )
 
+    @asynccontextmanager
+    async def reserve(
+        self, memory: int, *, held_bytes: int = 0, wait_s: float | None = None
+    ) -> AsyncIterator[WorkReservation]:
+        """Wait for `memory` bytes and a core, or raise WorkRefusedError.
+
+        `held_bytes` is the memory that the request has already, and keeps while it waits.
+        """
+        if reason := self.refusal_reason(memory):
+            raise WorkRefusedError(f"the answer {reason}")
+        size_class = next(each for each in self._size_classes if memory <= each.max_job_bytes)
+        job = WorkReservation(size_class, memory, held_bytes, self._limits.work_s)
+        if not size_class.can_queue(job):
+            raise self._busy_error("too many requests for pictures are waiting")
+        size_class.waiting.append(job)
+        size_class.admit_waiting()
+        try:
+            await self._wait_for_admission(job, wait_s or self._limits.work_s)
+            yield job
+        finally:
+            if job.thread and not job.thread.done():
+                # The job's memory stays in use until its thread ends.
+                job.thread.add_done_callback(lambda _: self._release(job, size_class))
+            else:
+                self._release(job, size_class)
+
     async def run(self, memory: int, work: Callable[[], T]) -> T:
-        """Run work that has no steps to stop between, and whose result is small."""
+        """Reserve memory for a job that has a small result and no steps, and run it."""
         async with self.reserve(memory) as job:
             return await job.run(work)
 
-    @asynccontextmanager
-    async def reserve(
-        self, memory: int, *, holding: int = 0, wait_s: float | None = None
-    ) -> AsyncIterator[WorkReservation]:
-        """Wait for so many bytes and a core. Raises WorkRefusedError.
+    async def run_fixed_size(self, work: Callable[[], T]) -> T:
+        """Run one step of work on a recording, such as reading a fragment or decoding a frame.
 
-        `holding` is the bytes that the request has already, and keeps while it waits.
+        Only as many steps run at once as there are cores, which bounds their memory. Work whose
+        size a request can choose must `reserve` its memory instead.
         """
-        if excess := self.excess(memory):
-            raise WorkRefusedError(f"the answer {excess}")
-        lane = next(lane for lane in self._lanes if memory <= lane.largest)
-        job = WorkReservation(lane, memory, holding, self._limits.work_s)
-        if not lane.has_place_for(job):
-            raise self._busy("too many requests for pictures are waiting")
-        lane.waiting.append(job)
-        lane.admit()
+        async with self._fixed_size_slots:
+            return await asyncio.to_thread(work)
 
-        def finish(_: object = None) -> None:
-            if lane is self._lanes[-1] and job.thread:
-                release_free_memory()  # or the heap would keep it beside an upload's process
-            lane.remove(job)
-
-        try:
-            await self._turn_of(job, wait_s or self._limits.work_s)
-            yield job
-        finally:
-            if job.thread and not job.thread.done():  # its memory is in use until it ends
-                job.thread.add_done_callback(finish)
-            else:
-                finish()
-
-    async def _turn_of(self, job: WorkReservation, wait_s: float) -> None:
+    async def _wait_for_admission(self, job: WorkReservation, wait_s: float) -> None:
         try:
             async with asyncio.timeout(wait_s):
-                await job.turn.wait()
+                await job.admitted.wait()
         except TimeoutError:
-            raise self._busy(f"other work on pictures kept it waiting for {wait_s:g} s") from None
+            cause = f"other work on pictures kept it waiting for {wait_s:g} s"
+            raise self._busy_error(cause) from None
 
-    def _busy(self, cause: str) -> ServerBusyError:
+    def _release(self, job: WorkReservation, size_class: _SizeClass) -> None:
+        if size_class is self._size_classes[-1] and job.thread:
+            # Otherwise the heap would keep that memory while an upload's process takes as much.
+            release_free_memory()
+        size_class.remove(job)
+
+    def _busy_error(self, cause: str) -> ServerBusyError:
         self._health.count("work_refused_as_busy", 1)
         return ServerBusyError(f"the server is busy: {cause}")
 
 
-def _tidily(work: Callable[[], T]) -> T:
+def _run_and_free_on_error(work: Callable[[], T]) -> T:
     """Do the work. If it fails, free its pictures, which the traceback would keep alive."""
     try:
         return work()

@@ -1,9 +1,12 @@
-"""What Home Assistant is given. It is a viewer like any other, with a role."""
+"""Decides what Home Assistant is given.
+
+Home Assistant gets its data over MQTT, so it does not pass the guard. It is still a viewer like any
+other: it has a role, and its pictures are written to the audit log.
+"""
 
 import secrets
-from contextlib import suppress
 
-from msgspec.structs import replace
+import msgspec
 
 from sidelight.errors import SidelightError
 from sidelight.transport.address import ServerAddress
@@ -11,63 +14,96 @@ from sidelight.transport.mqtt import SCHEMES
 from sidelight_server.api.context import ApiContext
 from sidelight_server.api.guard import now_us
 from sidelight_server.auth.audit import AuditEntry, AuditUnavailableError
-from sidelight_server.auth.rights import ForbiddenError, Permission, Resource
+from sidelight_server.auth.rights import ForbiddenError, Permission, Resource, Rights
 from sidelight_server.config import NodeRole
 from sidelight_server.live.feed import CameraFeed
 from sidelight_server.monitoring.home_assistant import HomeAssistantPublisher, HomeAssistantSite
 
 
 def make_publisher(context: ApiContext) -> HomeAssistantPublisher:
-    config, tokens, roles = context.config, context.tokens, context.roles
-    own, is_alone = config.home_assistant, config.role is NodeRole.ALL
-    if not (url := own.mqtt or config.mqtt):
+    """Return this node's publisher, or raise SidelightError if it has no broker or no role."""
+    config = context.config
+    settings = config.home_assistant
+    url = settings.mqtt or config.mqtt
+    if not url:
         raise SidelightError("Home Assistant needs a broker: set mqtt under [home_assistant]")
-    roles.rights(own.role)
-
-    def titles() -> dict[str, str]:
-        with suppress(ForbiddenError):
-            rights = roles.rights(own.role)
-            return {
-                name: title
-                for name, title in tokens.camera_titles().items()
-                if rights.may_access(Resource(name, True))
-            }
-        return {}
-
-    def feeds() -> list[CameraFeed]:
-        known, seen = context.feeds.retain(set(tokens.camera_titles())), titles()
-        return [feed for feed in known if feed.name in seen and (is_alone or feed.since)]
-
-    def is_open(feed: CameraFeed) -> bool:
-        with suppress(ForbiddenError):
-            (rights := roles.rights(own.role)).authorize(
-                Permission.VIEW_PIXELS, Resource(feed.name, True), now := now_us()
-            )
-            return rights.allows_footage(now, now, is_live=True)
-        return False
-
-    async def image(feed: CameraFeed, width: int) -> tuple[bytes, int] | None:
-        entry = AuditEntry(
-            who="(Home Assistant)", role=own.role, action="snapshot", subject=feed.name
-        )
-        with suppress(ForbiddenError, AuditUnavailableError):
-            rights = roles.rights(own.role)
-            if (shot := feed.latest_for(rights.view_limits)) and rights.allows_footage(
-                shot.captured_us, now_us(), True
-            ):
-                jpeg, shown = await shot.jpeg(rights.view_limits, context.key_store.keys, width)
-                if shown.unmasked:
-                    await context.audit_writer.record_or_raise(
-                        replace(entry, action="unmask", detail=", ".join(sorted(shown.unmasked)))
-                    )
-                await context.audit_writer.record(entry)
-                return jpeg, shot.captured_us
-        return None
-
-    node = tokens.site_id if is_alone else secrets.token_hex(4)
-    broker = ServerAddress.parse(url, SCHEMES, own.mqtt_ca_file or config.mqtt_ca_file)
-    return HomeAssistantPublisher(
-        broker,
-        own,
-        HomeAssistantSite(tokens.site_id, node, titles, feeds, is_open, image, is_alone),
+    is_only_node = config.role is NodeRole.ALL
+    viewer = _HomeAssistantViewer(context, settings.role, is_only_node=is_only_node)
+    viewer.rights()  # an unknown role is an error at once
+    broker = ServerAddress.parse(url, SCHEMES, settings.mqtt_ca_file or config.mqtt_ca_file)
+    site_id = context.tokens.site_id
+    node_id = site_id if is_only_node else secrets.token_hex(4)
+    site = HomeAssistantSite(
+        site_id, node_id, viewer.titles, viewer.feeds, viewer.may_view, viewer.snapshot, is_only_node
     )
+    return HomeAssistantPublisher(broker, settings, site)
+
+
+class _HomeAssistantViewer:
+    """The cameras as Home Assistant's role sees them. If that role is deleted, it sees nothing."""
+
+    def __init__(self, context: ApiContext, role: str, *, is_only_node: bool) -> None:
+        self._context = context
+        self._role = role
+        self._is_only_node = is_only_node
+
+    def rights(self) -> Rights:
+        """Return the role's present rights, or raise ForbiddenError if it does not exist."""
+        return self._context.roles.rights(self._role)
+
+    def titles(self) -> dict[str, str]:
+        """Return the title of each camera that the role may know of, by name."""
+        try:
+            rights = self.rights()
+        except ForbiddenError:
+            return {}
+        return {
+            name: title
+            for name, title in self._context.tokens.camera_titles().items()
+            if rights.may_access(Resource(name, is_camera=True))
+        }
+
+    def feeds(self) -> list[CameraFeed]:
+        """Return the feeds of those cameras that this node speaks for."""
+        feeds = self._context.feeds.retain(set(self._context.tokens.camera_titles()))
+        titles = self.titles()
+        return [
+            feed
+            for feed in feeds
+            if feed.name in titles and (self._is_only_node or feed.connection.since)
+        ]
+
+    def may_view(self, feed: CameraFeed) -> bool:
+        """Return whether the role may look at this camera at present."""
+        present_us = now_us()
+        try:
+            rights = self.rights()
+            rights.authorize(Permission.VIEW_PIXELS, Resource(feed.name, is_camera=True), present_us)
+        except ForbiddenError:
+            return False
+        return rights.allows_footage(present_us, present_us, is_live=True)
+
+    async def snapshot(self, feed: CameraFeed, width: int) -> tuple[bytes, int] | None:
+        """Return a JPEG of the newest frame and its capture time, if the role may have one."""
+        try:
+            rights = self.rights()
+        except ForbiddenError:
+            return None
+        cached = feed.pictures.latest_for(rights.view_limits)
+        if cached is None or not rights.allows_footage(cached.captured_us, now_us(), is_live=True):
+            return None
+        data, view = await cached.jpeg(rights.view_limits, self._context.key_store.keys, width)
+
+        audit_writer = self._context.audit_writer
+        entry = AuditEntry(
+            who="(Home Assistant)", role=self._role, action="snapshot", subject=feed.name
+        )
+        if view.unmasked:
+            regions = ", ".join(sorted(view.unmasked))
+            unmasking = msgspec.structs.replace(entry, action="unmask", detail=regions)
+            try:
+                await audit_writer.record_or_raise(unmasking)
+            except AuditUnavailableError:
+                return None
+        await audit_writer.record(entry)
+        return data, cached.captured_us

@@ -1,8 +1,12 @@
-"""Inside an image's file: its raw layers, and the regions that its flat layer gives."""
+"""Routes that reach inside an image's LAR file: its raw layers, and the objects in its flat layer.
+
+A LAR file has its coarsest level first. So a role with a limit on resolution gets the start of the
+file, and a role with a limit on quality gets none of it.
+"""
 
 import asyncio
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Annotated
 
@@ -18,46 +22,56 @@ from sidelight.lar import segmentation
 from sidelight.lar.container import LarContainer, merge_adjacent
 from sidelight.lar.layout import LAYERS, Tile
 from sidelight.rect import Rect
-from sidelight_server.api import sources
-from sidelight_server.api.context import (
-    CONTEXT,
-)
+from sidelight_server.api import responses
+from sidelight_server.api.context import CONTEXT
 from sidelight_server.api.guard import authorization_of
-from sidelight_server.api.openapi import RouteTable, answer, query_of
-from sidelight_server.api.ranges import is_unchanged, wanted_range
-from sidelight_server.api.sending import send_body
-from sidelight_server.api.sources import PullQuery, StoredImage, stored_image, validators
-from sidelight_server.api.streams import stream
-from sidelight_server.auth.rights import BEST_QUALITY, Permission
+from sidelight_server.api.image_sources import (
+    PARTIAL_HEADER,
+    PULLED_BYTES_HEADER,
+    PullQuery,
+    StoredImage,
+    requested_stored_image,
+)
+from sidelight_server.api.openapi import RouteTable, parse_query
+from sidelight_server.auth.rights import Permission
 from sidelight_server.iiif.protocol import ParameterError
-from sidelight_server.ingest.stills import Shortfall
+from sidelight_server.ingest.stills import FetchProgress, Shortfall
 from sidelight_server.stills.cache import substreams_within
 
 routes = RouteTable()
 
-MEDIA_TYPE = "image/x-lar"
-_CHUNK = 1 << 18
-_RANGE_BYTES = 200  # of one range in a listing, as Python objects and as JSON
-_SEGMENTING_BYTES = 660  # for each pixel of the level in which regions are found
-_SHORTFALL_ERRORS: dict[Shortfall, type[web.HTTPError]] = {
+LAR_MEDIA_TYPE = "image/x-lar"
+
+_FLAT_LAYER = LAYERS.index("flat")
+_TEXTURE_LAYER = LAYERS.index("texture")
+_BYTES_PER_LISTED_RANGE = 200  # in memory, as Python objects and as JSON
+_SEGMENTATION_BYTES_PER_PIXEL = 660  # of the level in which objects are found
+# Any other shortfall may pass, and so is 503.
+_ERROR_FOR_SHORTFALL: dict[Shortfall, type[web.HTTPError]] = {
     Shortfall.DROPPED: web.HTTPGone,
     Shortfall.NO_ROOM: web.HTTPInsufficientStorage,
 }
 
 
 class LayerRanges(msgspec.Struct):
+    """The bytes of one layer of one level that a region needs."""
+
     level: int
     layer: str
-    ranges: Annotated[list[tuple[int, int]], Meta(description="First and last byte of each")]
+    ranges: Annotated[list[tuple[int, int]], Meta(description="The first and last byte of each")]
 
 
 class LayerList(msgspec.Struct):
+    """The bytes of a file that a region needs, coarsest first."""
+
     bytes: int
     head: Annotated[int, Meta(description="Bytes of header and index, which every region needs")]
     layers: list[LayerRanges]
 
 
-class Selection(msgspec.Struct):
+class SelectedObject(msgspec.Struct):
+    """The bounding box and the shape of an object. `partial` says why it may be inexact."""
+
     x: int
     y: int
     width: int
@@ -66,12 +80,16 @@ class Selection(msgspec.Struct):
     partial: Shortfall | None
 
 
-class _Window(msgspec.Struct):
+class _LayersQuery(msgspec.Struct):
+    """The region and the level whose bytes are to be listed."""
+
     level: Annotated[int, Meta(ge=0)] = 0
-    region: Annotated[str, Meta(description="x,y,w,h in the whole image's pixels")] = ""
+    region: Annotated[str, Meta(description="x,y,w,h in the full image's pixels")] = ""
 
 
-class _Point(PullQuery):
+class _ObjectQuery(PullQuery):
+    """A point in an object, and how much around it counts as the same object."""
+
     x: Annotated[int, Meta(ge=0)]
     y: Annotated[int, Meta(ge=0)]
     coarseness: Annotated[int, Meta(ge=0, le=segmentation.MAX_COARSENESS)] = (
@@ -79,172 +97,203 @@ class _Point(PullQuery):
     )
 
 
-@routes(
+@routes.add(
     "GET /api/v1/images/{id}/layers",
     Permission.VIEW_METADATA,
     {200: LayerList},
-    fails=(404, 503),
-    query=_Window,
+    errors=(404, 503),
+    query=_LayersQuery,
 )
 async def list_layers(request: web.Request) -> web.StreamResponse:
-    """Which bytes of the file a region needs at a level, coarsest first."""
-    async with stored_image(request) as image:
-        wanted, file = query_of(request, _Window), image.decoder.file
-        if wanted.level > image.top:
-            raise ParameterError("level", str(wanted.level), f"is over this image's {image.top}")
-        level = max(wanted.level, image.finest)
+    """List which bytes of the file a region needs at a level, coarsest first."""
+    async with requested_stored_image(request) as image:
+        query = parse_query(request, _LayersQuery)
+        if query.level > image.top_level:
+            fault = f"is over this image's {image.top_level}"
+            raise ParameterError("level", str(query.level), fault)
+        level = max(query.level, image.finest_level)
         try:
-            region = Rect.parse(wanted.region) if wanted.region else None
+            region = Rect.parse(query.region) if query.region else None
             window = image.decoder.window(level, region)
         except SidelightError as error:
-            raise ParameterError("region", wanted.region, f"will not do: {error}") from error
+            raise ParameterError("region", query.region, f"will not do: {error}") from error
 
-        def listing() -> bytes:
-            layers = _ranges(file, level, window, job.check)
-            return msgspec.json.encode(LayerList(_allowed_size(image), file.body_start, layers))
+        # The tiles under the window at each level, coarsest first.
+        grids = {
+            coarser: image.decoder.layout.grid(coarser, window.halved(coarser - level))
+            for coarser in reversed(range(level, image.top_level))
+        }
+        # Each row of tiles gives at most one range for each layer.
+        max_ranges = sum(grid.height for grid in grids.values()) * len(LAYERS)
+        work = request.app[CONTEXT].work
+        async with work.reserve(max_ranges * _BYTES_PER_LISTED_RANGE) as job:
+            body = await job.run(partial(_encode_layer_list, image, grids, job.raise_if_stopped))
+            return await responses.send_body(request, job, body, "application/json", {})
 
-        # Each row of tiles gives at most one range for each layer of each level.
-        rows = sum(
-            file.header.layout.grid(own, window.halved(own - level)).height
-            for own in range(level, image.top)
-        )
-        async with request.app[CONTEXT].work.reserve(rows * len(LAYERS) * _RANGE_BYTES) as job:
-            return await send_body(request, job, await job.run(listing), "application/json", {})
 
-
-@routes(
+@routes.add(
     "GET /api/v1/images/{id}/file.lar",
     Permission.EXPORT,
-    {200: (MEDIA_TYPE,), 206: (MEDIA_TYPE,), 304: None},
-    fails=(404, 410, 416, 503, 507),
+    {200: (LAR_MEDIA_TYPE,), 206: (LAR_MEDIA_TYPE,), 304: None},
+    errors=(404, 410, 416, 503, 507),
     query=PullQuery,
-    is_at_decoder=True,
+    runs_at_decoder=True,
 )
 async def raw_file(request: web.Request) -> web.StreamResponse:
-    """The .lar file, or one Range of it.
+    """Download the .lar file, or one Range of it.
 
     A still's missing layers are fetched first. If they cannot be, that is an error; with
     pull=false they come as zeros, which a decoder takes for damage, and Sidelight-Partial is set.
     """
-    context, permit = request.app[CONTEXT], authorization_of(request)
-    async with stored_image(request) as image:
-        patience, file, size = (
-            query_of(request, PullQuery),
-            image.decoder.file,
-            _allowed_size(image),
-        )
+    async with requested_stored_image(request) as image:
+        query = parse_query(request, PullQuery)
+        size = _allowed_size(image)
         _refuse_if_degraded(image)
-        permit.is_limited, tag = (
-            image.finest > 0,
-            f"{image.version}{f'-{image.finest}' * (image.finest > 0)}",
-        )
-        if is_unchanged(request, tag):
-            return web.Response(status=304, headers=validators(tag))
-        span = wanted_range(request, tag, size)
-        sent, is_head = range(size) if span is None else span, request.method == "HEAD"
-        numbers = () if is_head else await asyncio.to_thread(substreams_within, file, sent)
-        pull = await image.fetch(context, numbers, patience)
-        if pull.shortfall and patience.pull:
-            cause = f"the server does not hold all of those bytes: {pull.shortfall}"
-            raise _SHORTFALL_ERRORS.get(pull.shortfall, web.HTTPServiceUnavailable)(text=cause)
-        headers = {"Accept-Ranges": "bytes", sources.PULLED: str(pull.link_bytes)}
-        headers |= {sources.PARTIAL: pull.shortfall} if pull.shortfall else validators(tag)
-        if span is not None:
-            headers["Content-Range"] = f"bytes {span.start}-{span[-1]}/{size}"
-        response = web.StreamResponse(status=200 if span is None else 206, headers=headers)
-        response.content_type, response.content_length = MEDIA_TYPE, len(sent)
+        is_truncated = image.finest_level > 0
+        authorization_of(request).is_response_limited = is_truncated
+        etag = f"{image.version}-{image.finest_level}" if is_truncated else image.version
+        if responses.is_not_modified(request, etag):
+            return web.Response(status=304, headers=responses.revalidation_headers(etag))
+
+        requested = responses.requested_range(request, etag, size)
+        byte_range = range(size) if requested is None else requested
+        fetched = await _fetch_bytes(request, image, byte_range, query)
+        headers = {"Accept-Ranges": "bytes", PULLED_BYTES_HEADER: str(fetched.link_bytes)}
+        if fetched.shortfall:
+            headers[PARTIAL_HEADER] = fetched.shortfall
+        else:
+            headers |= responses.revalidation_headers(etag)
+        if requested is not None:
+            headers |= responses.content_range_header(requested, size)
+        response = web.StreamResponse(status=200 if requested is None else 206, headers=headers)
+        response.content_type = LAR_MEDIA_TYPE
+        response.content_length = len(byte_range)
 
         async def send() -> None:
-            for at in range(0, 0 if is_head else len(sent), _CHUNK):
-                await response.write(await asyncio.to_thread(_read, image, sent[at : at + _CHUNK]))
+            if request.method != "HEAD":
+                for offset in range(0, len(byte_range), responses.CHUNK_BYTES):
+                    part = byte_range[offset : offset + responses.CHUNK_BYTES]
+                    await response.write(await asyncio.to_thread(_read_allowed, image, part))
             await response.write_eof()
 
-        return await stream(request, response, send, has_end=True)
+        return await responses.stream(request, response, send, has_end=True)
 
 
-@routes(
+@routes.add(
     "GET /api/v1/images/{id}/object",
     Permission.VIEW_PIXELS,
-    {200: Selection},
-    fails=(404,),
-    query=_Point,
-    is_at_decoder=True,
+    {200: SelectedObject},
+    errors=(404,),
+    query=_ObjectQuery,
+    runs_at_decoder=True,
 )
 async def select_object(request: web.Request) -> web.Response:
-    """The region around a point, at a coarseness."""
-    context, permit = request.app[CONTEXT], authorization_of(request)
-    permit.is_masked = True  # so the outline is never that of something private
-    async with stored_image(request) as image:
-        point, layout = query_of(request, _Point), image.decoder.layout
-        for name, value, side in (
-            ("x", point.x, image.whole.width),
-            ("y", point.y, image.whole.height),
-        ):
-            if value >= side:
-                raise ParameterError(name, str(value), f"is outside the image, which has {side}")
+    """Find the object around a point, at a coarseness."""
+    context = request.app[CONTEXT]
+    # With every region masked, the outline is never that of something private.
+    authorization_of(request).keeps_regions_masked = True
+    async with requested_stored_image(request) as image:
+        query = parse_query(request, _ObjectQuery)
+        _check_inside("x", query.x, image.bounds.width)
+        _check_inside("y", query.y, image.bounds.height)
         _refuse_if_degraded(image)
-        level = max(layout.level_for(segmentation.WORKING_PIXELS), image.finest)
-        flat_layers = range(
-            layout.layer_substreams(level, 0).stop if level < layout.top_level else 0
-        )
-        pull = await image.fetch(context, flat_layers, point)
+
+        layout = image.decoder.layout
+        level = max(layout.level_for(segmentation.WORKING_PIXELS), image.finest_level)
+        up_to_flat_layer = range(0)
+        if level < layout.top_level:
+            up_to_flat_layer = range(layout.layer_substreams(level, _FLAT_LAYER).stop)
+        fetched = await image.fetch(context, up_to_flat_layer, query)
+
+        working = layout.bounds(level)
+        memory = working.area * _SEGMENTATION_BYTES_PER_PIXEL
+        memory += image.decoder.working_memory(level, image.bounds, working.width, working.height)
         select = partial(
-            segmentation.select, image.decoder, point.x, point.y, point.coarseness, image.finest
+            segmentation.select, image.decoder, query.x, query.y, query.coarseness, image.finest_level
         )
-        _, _, width, height = layout.bounds(level)
-        decoding = image.decoder.working_memory(level, image.whole, width, height)
-        found = await context.work.run(width * height * _SEGMENTING_BYTES + decoding, select)
-    mask = picture_to_bytes(lar.Picture(found.mask.astype(np.uint8) * np.uint8(255)), "PNG")
-    response = answer(Selection(*found.box, base64.b64encode(mask).decode(), pull.shortfall))
-    response.headers[sources.PULLED] = str(pull.link_bytes)
+        selection = await context.work.run(memory, select)
+
+    mask = lar.Picture(selection.mask.astype(np.uint8) * np.uint8(255))
+    selected = SelectedObject(
+        *selection.box,
+        mask=base64.b64encode(picture_to_bytes(mask, "PNG")).decode(),
+        partial=fetched.shortfall,
+    )
+    response = responses.json_response(selected)
+    response.headers[PULLED_BYTES_HEADER] = str(fetched.link_bytes)
     return response
 
 
+def _check_inside(parameter: str, coordinate: int, side: int) -> None:
+    if coordinate >= side:
+        raise ParameterError(parameter, str(coordinate), f"is outside the image, which has {side}")
+
+
 def _refuse_if_degraded(image: StoredImage) -> None:
-    if image.sight.quality < BEST_QUALITY:
+    if image.is_degraded:
         raise web.HTTPForbidden(text="this role's limit on quality cannot be kept in raw layers")
 
 
 def _allowed_size(image: StoredImage) -> int:
-    """The file is coarsest first, so what a role may have is its start."""
-    file, layout = image.decoder.file, image.decoder.layout
-    if not image.finest:
+    """Return how many bytes from the start of the file the role may have."""
+    file = image.decoder.file
+    if image.finest_level == 0:
         return file.length
-    return (
-        file.span(layout.layer_substreams(image.finest, 1)[-1]).stop
-        if image.finest < layout.top_level
-        else file.body_start
-    )
+    if image.finest_level == image.top_level:
+        return file.body_start
+    last_substream = image.decoder.layout.layer_substreams(image.finest_level, _TEXTURE_LAYER)[-1]
+    return file.span(last_substream).stop
 
 
-def _read(image: StoredImage, span: range) -> bytes:
-    """The sizes of finer layers are detail too, so their part of the index is blank."""
-    file, layout = image.decoder.file, image.decoder.layout
-    data = bytearray(file.read(span))
-    if image.finest:
-        first = file.index_entry_offset(layout.layer_substreams(image.finest - 1, 0).start)
-        blank = range(len(data))[max(first - span.start, 0) : max(file.body_start - span.start, 0)]
-        data[blank.start : blank.stop] = bytes(len(blank))
+async def _fetch_bytes(
+    request: web.Request, image: StoredImage, byte_range: range, query: PullQuery
+) -> FetchProgress:
+    """Fetch what the server lacks of these bytes. Unless `pull` is off, a shortfall is an error."""
+    substreams: Collection[int] = ()
+    if request.method != "HEAD":
+        substreams = await asyncio.to_thread(substreams_within, image.decoder.file, byte_range)
+    fetched = await image.fetch(request.app[CONTEXT], substreams, query)
+    if fetched.shortfall and query.pull:
+        error_type = _ERROR_FOR_SHORTFALL.get(fetched.shortfall, web.HTTPServiceUnavailable)
+        raise error_type(text=f"the server does not hold all of those bytes: {fetched.shortfall}")
+    return fetched
+
+
+def _read_allowed(image: StoredImage, byte_range: range) -> bytes:
+    """Read from the file, with zeros for the index entries of layers that the role may not have.
+
+    The sizes of those layers are detail too.
+    """
+    file = image.decoder.file
+    data = bytearray(file.read(byte_range))
+    if image.finest_level > 0:
+        withheld = image.decoder.layout.layer_substreams(image.finest_level - 1, _FLAT_LAYER)
+        start = max(file.index_entry_offset(withheld.start) - byte_range.start, 0)
+        stop = max(file.body_start - byte_range.start, 0)
+        data[start:stop] = bytes(len(data[start:stop]))
     return bytes(data)
 
 
-def _ranges(
-    file: LarContainer, level: int, window: Rect, check: Callable[[], None]
-) -> list[LayerRanges]:
-    layout = file.header.layout
+def _encode_layer_list(
+    image: StoredImage, grids: dict[int, Rect], check: Callable[[], None]
+) -> bytes:
+    """Return the JSON list of the bytes that these tiles of each level need."""
+    file = image.decoder.file
+    layers = []
+    for level, grid in grids.items():
+        for layer, layer_name in enumerate(LAYERS):
+            spans = merge_adjacent(_row_spans(file, level, layer, grid, check))
+            ranges = [(span.start, span[-1]) for span in spans]
+            layers.append(LayerRanges(level, layer_name, ranges))
+    listing = LayerList(bytes=_allowed_size(image), head=file.body_start, layers=layers)
+    return msgspec.json.encode(listing)
 
-    def spans(own: int, layer: int) -> Iterator[range]:
-        """Yield a span for each row of tiles, whose substreams lie side by side."""
-        grid = layout.grid(own, window.halved(own - level))
-        for row in range(grid.y, grid.bottom):
-            check()
-            first = layout.tile_substreams(Tile(own, row, grid.x))[layer]
-            yield file.span(first, first + grid.width - 1)
 
-    return [
-        LayerRanges(
-            own, name, [(span.start, span[-1]) for span in merge_adjacent(spans(own, layer))]
-        )
-        for own in reversed(range(level, layout.top_level))
-        for layer, name in enumerate(LAYERS)
-    ]
+def _row_spans(
+    file: LarContainer, level: int, layer: int, grid: Rect, check: Callable[[], None]
+) -> Iterator[range]:
+    """Yield the bytes of one layer for each row of tiles, whose substreams lie side by side."""
+    for row in range(grid.y, grid.bottom):
+        check()
+        first = file.header.layout.tile_substreams(Tile(level, row, grid.x))[layer]
+        yield file.span(first, first + grid.width - 1)

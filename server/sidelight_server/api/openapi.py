@@ -1,9 +1,20 @@
-"""Routes that say what they take and give, and the OpenAPI document that is made of that."""
+"""Declares each route with what it takes and gives, parses its input, and describes it in OpenAPI.
+
+A route module has a `RouteTable`, and decorates each handler with `RouteTable.add`. The router, the
+guard and the OpenAPI document are all made from those declarations, so they cannot disagree.
+
+These are public, because they appear in the document:
+
+- A handler's name is its operation id, and its action in the audit log.
+- A handler's docstring is its summary and description.
+- The name of a struct or an enum in a JSON body is its schema name, unless `RELEASED_SCHEMA_NAMES`
+  gives another. Its docstring is the schema's description.
+"""
 
 import inspect
 import re
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cache
 from http import HTTPStatus
 from importlib import metadata
@@ -11,183 +22,286 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler
+from msgspec import Meta
 
+from sidelight.limits import MAX_VIDEO_SIDE
 from sidelight.times import NOT_A_TIME, DurationError, in_named_unit, parse_time
-from sidelight_server.api import problems
+from sidelight_server.api.problems import PROBLEM_MEDIA_TYPE, Problem
 from sidelight_server.auth.rights import Permission
 from sidelight_server.iiif.protocol import ParameterError
 
-T = TypeVar("T")
-Handler: TypeAlias = Callable[[web.Request], Awaitable[web.StreamResponse]]
-# A JSON body's type, the media types of another kind of body, or None for no body.
-Content: TypeAlias = Any
+StructT = TypeVar("StructT", bound=msgspec.Struct)
+# The type of a JSON body, a tuple of the media types of any other body, or None for no body.
+BodyType: TypeAlias = Any
 
-_REFERENCE = "#/components/schemas/{name}"
+# Generated clients depend on schema names, so a class that is renamed keeps its released name here.
 RELEASED_SCHEMA_NAMES = {
     "AuditEntry": "Entry",
+    "AuditExcerpt": "Audit",
+    "BoostDescription": "Boost",
+    "CameraDescription": "Camera",
+    "CameraTimeline": "Timeline",
     "DrawnRegion": "Drawn",
+    "HealthReport": "Health",
+    "HlsLink": "Link",
+    "IssuedToken": "Issued",
+    "NewKeyGrant": "NewGrant",
+    "PathDescription": "Path",
     "Permission": "Need",
+    "PrivateRegionDescription": "PrivateRegion",
     "RoleDefinition": "Definition",
+    "RolePreview": "Trial",
+    "RootKeyDescription": "Root",
+    "SelectedObject": "Selection",
+    "SessionDescription": "Person",
+    "SignInRequest": "SignIn",
     "StillCause": "Cause",
+    "TimelineSpan": "Span",
+    "TokenDescription": "Holder",
+    "TokenList": "HolderList",
+    "TokenRenaming": "Renaming",
 }
-
-
-def _with_released_names(schema: Any) -> Any:
-    if isinstance(schema, list):
-        return [_with_released_names(item) for item in schema]
-    if not isinstance(schema, dict):
-        return schema
-    renamed = {key: _with_released_names(value) for key, value in schema.items()}
-    if "$ref" in schema:
-        name = schema["$ref"].rpartition("/")[2]
-        renamed["$ref"] = _REFERENCE.format(name=RELEASED_SCHEMA_NAMES.get(name, name))
-    return renamed
+_SCHEMA_PREFIX = "#/components/schemas/"
 
 
 class MaskedQuery(msgspec.Struct):
-    """Every route that yields pixels takes this."""
+    """The parameter that every route which gives pixels takes."""
 
-    masked: Annotated[bool, msgspec.Meta(description="Restore no private region")] = False
+    masked: Annotated[bool, Meta(description="Leave every private region masked")] = False
+
+
+class WidthQuery(msgspec.Struct, kw_only=True):
+    """The parameter of the routes that give a video frame as a JPEG."""
+
+    width: Annotated[
+        int,
+        Meta(ge=1, le=MAX_VIDEO_SIDE, description="Halve the picture while it stays this wide"),
+    ] = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Operation:
+    """One method on one path. `RouteTable.add` explains the fields."""
+
     method: str
     path: str
-    handler: Handler  # its docstring is the summary
-    needs: Permission
-    gives: Mapping[int, Content]
-    fails: tuple[int, ...] = ()  # beyond what any route that needs a token may
-    query: type[msgspec.Struct] | None = None
-    body: Content = None
-    is_as_oneself: bool = False  # even while an admin views as another role
-    takes_key: bool = False  # in its query, in place of a token
-    is_stream: bool = False
-    is_at_decoder: bool = False  # it needs the camera's connection, or what has just come over it
+    handler: Handler
+    permission: Permission
+    responses: Mapping[int, BodyType]
+    errors: tuple[int, ...]
+    query: type[msgspec.Struct] | None
+    body: BodyType
+    accepts_link_key: bool
+    ignores_role_preview: bool
+    is_stream: bool
+    runs_at_decoder: bool
 
-    def route(self, handler: Handler) -> web.RouteDef:
-        if self.method == "GET":
-            return web.get(self.path, handler, allow_head=not self.is_stream)
-        return web.route(self.method, self.path, handler)
+    @property
+    def name(self) -> str:
+        return self.handler.__name__
+
+    @property
+    def gives_pixels(self) -> bool:
+        return self.permission in (Permission.VIEW_PIXELS, Permission.EXPORT)
 
 
-@dataclass
 class RouteTable:
-    operations: list[Operation] = field(default_factory=list)
+    """The operations that one module declares."""
 
-    def __call__(
-        self, line: str, needs: Permission, gives: Mapping[int, Content], **rest: Any
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+
+    def add(
+        self,
+        method_and_path: str,
+        permission: Permission,
+        responses: Mapping[int, BodyType],
+        *,
+        errors: tuple[int, ...] = (),
+        query: type[msgspec.Struct] | None = None,
+        body: BodyType = None,
+        accepts_link_key: bool = False,
+        ignores_role_preview: bool = False,
+        is_stream: bool = False,
+        runs_at_decoder: bool = False,
     ) -> Callable[[Handler], Handler]:
-        """`line` is the method and the path. The rest are fields of Operation."""
+        """Return a decorator that declares a handler as an operation.
 
-        def add(handler: Handler) -> Handler:
-            method, path = line.split()
-            own = Operation(
-                method=method, path=path, handler=handler, needs=needs, gives=gives, **rest
+        permission: what the guard requires of the client's role.
+        responses: the body that each status gives, other than a problem document.
+        errors: the statuses of its problem documents, beyond those that `_error_statuses` adds.
+        query, body: the types of its query parameters and of its request body.
+        accepts_link_key: the key in an HLS link may stand in for a token.
+        ignores_role_preview: an admin keeps their own role here, even while previewing another.
+        is_stream: the response has no length, so the route does not answer HEAD.
+        runs_at_decoder: it needs the camera's connection, or what has just come over it.
+        """
+        method, path = method_and_path.split()
+
+        def declare(handler: Handler) -> Handler:
+            operation = Operation(
+                method=method,
+                path=path,
+                handler=handler,
+                permission=permission,
+                responses=responses,
+                errors=errors,
+                query=query,
+                body=body,
+                accepts_link_key=accepts_link_key,
+                ignores_role_preview=ignores_role_preview,
+                is_stream=is_stream,
+                runs_at_decoder=runs_at_decoder,
             )
-            self.operations.append(own)
+            self.operations.append(operation)
             return handler
 
-        return add
+        return declare
 
 
-def answer(value: object, status: int = 200) -> web.Response:
-    body = msgspec.json.encode(value)
-    return web.Response(body=body, status=status, content_type="application/json")
+def parse_query(request: web.Request, query_type: type[StructT]) -> StructT:
+    """Return the query's parameters, or raise ParameterError.
 
-
-def query_of(request: web.Request, kind: type[T]) -> T:
-    """Parameters that the route does not know are ignored, as caches and players add their own."""
+    Unknown parameters are ignored, because caches and players add their own.
+    """
     values = {}
-    for own in _fields(kind):  # type: ignore[arg-type]
-        if (text := request.query.get(own.name)) is not None:
-            try:
-                value = in_named_unit(own.name, text)
-                values[own.name] = msgspec.convert(value, own.type, strict=False)
-            except (msgspec.ValidationError, UnicodeError, DurationError) as error:
-                raise ParameterError(own.name, text, f"will not do: {error}") from error
-        elif own.required:
-            raise ParameterError(own.name, "", "is needed")
-    return kind(**values)
+    for field in _fields(query_type):
+        text = request.query.get(field.name)
+        if text is None:
+            if field.required:
+                raise ParameterError(field.name, "", "is needed")
+            continue
+        try:
+            value = in_named_unit(field.name, text)
+            values[field.name] = msgspec.convert(value, field.type, strict=False)
+        except (msgspec.ValidationError, UnicodeError, DurationError) as error:
+            raise ParameterError(field.name, text, f"will not do: {error}") from error
+    return query_type(**values)
 
 
-def time_parameter(parameter: str, text: str) -> int:
-    if (time_us := parse_time(text)) is None:
-        raise ParameterError(parameter, text, NOT_A_TIME)
+def parse_time_parameter(name: str, text: str) -> int:
+    """Return an RFC 3339 time in microseconds since 1970, or raise ParameterError."""
+    time_us = parse_time(text)
+    if time_us is None:
+        raise ParameterError(name, text, NOT_A_TIME)
     return time_us
 
 
-async def body_of(request: web.Request, kind: type[T]) -> T:
+async def parse_body(request: web.Request, body_type: type[StructT]) -> StructT:
+    """Return the JSON body, or raise 400."""
     try:
-        return msgspec.json.decode(await request.read(), type=kind)
+        return msgspec.json.decode(await request.read(), type=body_type)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise web.HTTPBadRequest(text=f"the body will not do: {error}") from error
 
 
 def document(operations: Iterable[Operation]) -> dict[str, Any]:
-    components: dict[str, Any] = {}
-
-    def schema(kind: Any) -> dict[str, Any]:
-        (own,), shared = msgspec.json.schema_components([kind], ref_template=_REFERENCE)
-        for name, component in shared.items():
-            name = RELEASED_SCHEMA_NAMES.get(name, name)
-            components[name] = _with_released_names(component) | {"title": name}
-        return dict(_with_released_names(own))
-
-    def content(kind: Content) -> dict[str, Any]:
-        if isinstance(kind, tuple):
-            return {"content": {media_type: {} for media_type in kind}}
-        media_type = problems.MEDIA_TYPE if kind is problems.Problem else "application/json"
-        return {"content": {media_type: {"schema": schema(kind)}}} if kind else {}
-
+    """Return the OpenAPI document for these operations."""
+    schemas = _SchemaCollector()
     paths: dict[str, Any] = {}
-    for own in operations:
-        is_public, shows = (
-            own.needs is Permission.PUBLIC,
-            own.needs in (Permission.VIEW_PIXELS, Permission.EXPORT),
-        )
-        queries: list[Any] = [*filter(None, [own.query]), *[MaskedQuery] * shows]
-        failures = {*own.fails, *(() if is_public else (401, 403, 429, 500))}
-        failures |= ({400} if queries or own.body else set()) | ({503} if shows else set())
-        responses = {**own.gives, **dict.fromkeys(sorted(failures), problems.Problem)}
-        parameters = [
-            {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
-            for name in re.findall(r"\{(\w+)", own.path)
-        ] + [
-            {
-                "name": each.name,
-                "in": "query",
-                "required": each.required,
-                "schema": schema(each.type),
-            }
-            for query in queries
-            for each in _fields(query)
-        ]
-        summary, _, description = (inspect.getdoc(own.handler) or "").partition("\n\n")
-        paths.setdefault(own.path, {})[own.method.lower()] = {
-            "operationId": own.handler.__name__,
-            "summary": summary,
-            **({"description": description} if description else {}),
-            **({"security": []} if is_public else {}),
-            "x-needs": own.needs.value,
-            "parameters": parameters,
-            **({"requestBody": {"required": True, **content(own.body)}} if own.body else {}),
-            "responses": {
-                str(status): {"description": HTTPStatus(status).phrase, **content(kind)}
-                for status, kind in responses.items()
-            },
-        }
-    token = {"type": "http", "scheme": "bearer"}
+    for operation in operations:
+        methods = paths.setdefault(operation.path, {})
+        methods[operation.method.lower()] = _describe_operation(operation, schemas)
     return {
         "openapi": "3.1.0",
         "info": {"title": "Sidelight", "version": metadata.version("sidelight")},
         "servers": [{"url": "../.."}],
         "security": [{"token": []}],
         "paths": paths,
-        "components": {"schemas": components, "securitySchemes": {"token": token}},
+        "components": {
+            "schemas": schemas.components,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
     }
 
 
+class _SchemaCollector:
+    """Makes JSON schemas, and collects the named ones that they refer to."""
+
+    def __init__(self) -> None:
+        self.components: dict[str, Any] = {}
+
+    def schema(self, python_type: Any) -> Any:
+        (schema,), components = msgspec.json.schema_components(
+            [python_type], ref_template=_SCHEMA_PREFIX + "{name}"
+        )
+        for class_name, component in components.items():
+            name = _released_name(class_name)
+            self.components[name] = _with_released_references(component) | {"title": name}
+        return _with_released_references(schema)
+
+    def content(self, body_type: BodyType) -> dict[str, Any]:
+        """Return the fields that describe a body in a request or a response."""
+        if body_type is None:
+            return {}
+        if isinstance(body_type, tuple):
+            return {"content": {media_type: {} for media_type in body_type}}
+        media_type = PROBLEM_MEDIA_TYPE if body_type is Problem else "application/json"
+        return {"content": {media_type: {"schema": self.schema(body_type)}}}
+
+
+def _released_name(class_name: str) -> str:
+    return RELEASED_SCHEMA_NAMES.get(class_name, class_name)
+
+
+def _with_released_references(value: Any) -> Any:
+    """Return a copy of part of a schema, in which each reference uses the released name."""
+    if isinstance(value, dict):
+        return {key: _with_released_references(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_released_references(item) for item in value]
+    if isinstance(value, str) and value.startswith(_SCHEMA_PREFIX):
+        return _SCHEMA_PREFIX + _released_name(value.removeprefix(_SCHEMA_PREFIX))
+    return value
+
+
+def _describe_operation(operation: Operation, schemas: _SchemaCollector) -> dict[str, Any]:
+    summary, _, details = (inspect.getdoc(operation.handler) or "").partition("\n\n")
+    described: dict[str, Any] = {"operationId": operation.name, "summary": summary}
+    if details:
+        described["description"] = details
+    if operation.permission is Permission.PUBLIC:
+        described["security"] = []
+    described["x-needs"] = operation.permission.value
+    described["parameters"] = _describe_parameters(operation, schemas)
+    if operation.body:
+        described["requestBody"] = {"required": True, **schemas.content(operation.body)}
+    body_types = {**operation.responses, **dict.fromkeys(_error_statuses(operation), Problem)}
+    described["responses"] = {
+        str(status): {"description": HTTPStatus(status).phrase, **schemas.content(body_type)}
+        for status, body_type in body_types.items()
+    }
+    return described
+
+
+def _describe_parameters(operation: Operation, schemas: _SchemaCollector) -> list[dict[str, Any]]:
+    parameters = [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in re.findall(r"\{(\w+)", operation.path)
+    ]
+    fields = list(_fields(operation.query)) if operation.query else []
+    if operation.gives_pixels:
+        fields += _fields(MaskedQuery)
+    for field in fields:
+        schema = schemas.schema(field.type)
+        parameters.append(
+            {"name": field.name, "in": "query", "required": field.required, "schema": schema}
+        )
+    return parameters
+
+
+def _error_statuses(operation: Operation) -> list[int]:
+    statuses = set(operation.errors)
+    if operation.permission is not Permission.PUBLIC:
+        statuses |= {401, 403, 429, 500}
+    if operation.query or operation.body:
+        statuses.add(400)
+    if operation.gives_pixels:
+        statuses |= {400, 503}
+    return sorted(statuses)
+
+
 @cache
-def _fields(kind: type[msgspec.Struct]) -> tuple[msgspec.structs.FieldInfo, ...]:
-    return msgspec.structs.fields(kind)
+def _fields(struct_type: type[msgspec.Struct]) -> tuple[msgspec.structs.FieldInfo, ...]:
+    return msgspec.structs.fields(struct_type)

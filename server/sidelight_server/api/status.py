@@ -1,4 +1,4 @@
-"""How the server is doing: for a load balancer, for Prometheus, and for the viewer."""
+"""Routes that say how the server is doing, for a load balancer and for Prometheus."""
 
 import asyncio
 import contextlib
@@ -9,12 +9,10 @@ import msgspec
 from aiohttp import web
 
 from sidelight.errors import SidelightError
-from sidelight_server.api.context import (
-    CONTEXT,
-)
-from sidelight_server.api.feeds import all_feeds
+from sidelight_server.api.context import CONTEXT, ApiContext
 from sidelight_server.api.guard import authorization_of, now_us
-from sidelight_server.api.openapi import RouteTable, answer
+from sidelight_server.api.openapi import RouteTable
+from sidelight_server.api.responses import json_response
 from sidelight_server.auth.rights import Permission
 from sidelight_server.cluster import RELAYED_HEADER, Cluster
 from sidelight_server.config import NodeRole
@@ -23,66 +21,76 @@ from sidelight_server.monitoring.metrics import MetricsCollector
 
 routes = RouteTable()
 
-_DECODERS_ANSWER_WITHIN_S = 1.0  # well within the time that a container's health check allows
+_DECODER_HEALTH_TIMEOUT_S = 1.0  # well within the time that a container's health check allows
+_METRICS_MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-class Health(msgspec.Struct, omit_defaults=True):
+class HealthReport(msgspec.Struct, omit_defaults=True):
+    """Whether the server is well, and which kinds of trouble it has."""
+
     status: Literal["ok", "degraded", "failing"]
     troubles: list[Trouble] = []
     mqtt: Literal["connected", "disconnected"] | None = None
 
 
-@routes("GET /healthz", Permission.PUBLIC, {200: Health, 503: Health})
+@routes.add("GET /healthz", Permission.PUBLIC, {200: HealthReport, 503: HealthReport})
 async def health(request: web.Request) -> web.Response:
-    """Answers once the server is ready, and with 503 while it cannot record."""
+    """Check the server's health. It answers once it is ready, with 503 while it cannot record."""
     context = request.app[CONTEXT]
-    own_troubles = context.health.troubles()
-    troubles = {*own_troubles, *context.feeds.troubles()}
-    if (
-        context.cluster
-        and context.config.role is NodeRole.API
-        and RELAYED_HEADER not in request.headers
-    ):
+    node_troubles = context.health.troubles()
+    troubles = {*node_troubles, *context.feeds.troubles()}
+    # An API node has no cameras, but is the one that people ask. So it speaks for its decoders.
+    is_api_node = context.config.role is NodeRole.API
+    if context.cluster and is_api_node and RELAYED_HEADER not in request.headers:
         troubles |= await _troubles_of_decoders(context.cluster)
-    report = Health("ok", [trouble for trouble in Trouble if trouble in troubles])
+
+    report = HealthReport("ok", [trouble for trouble in Trouble if trouble in troubles])
     if context.broker:
         report.mqtt = "connected" if context.broker.is_connected else "disconnected"
-    if report.troubles:
-        report.status = "failing" if Trouble.NOT_RECORDING in own_troubles else "degraded"
-    return answer(report, 503 if report.status == "failing" else 200)
+    if Trouble.NOT_RECORDING in node_troubles:
+        report.status = "failing"
+        return json_response(report, 503)
+    if troubles:
+        report.status = "degraded"
+    return json_response(report)
+
+
+@routes.add("GET /metrics", Permission.VIEW_METADATA, {200: ("text/plain",)})
+async def metrics(request: web.Request) -> web.Response:
+    """Get this node's metrics, for Prometheus."""
+    context = request.app[CONTEXT]
+    authorization = authorization_of(request)
+    authorization.check_may_view(now_us(), is_live=True)
+    feeds = context.feeds_visible_to(authorization.rights)
+    text = MetricsCollector(feeds, context.health, await _node_gauges(context)).text()
+    return web.Response(body=text, headers={"Content-Type": _METRICS_MEDIA_TYPE})
 
 
 async def _troubles_of_decoders(cluster: Cluster) -> set[Trouble]:
-    """An API node has no cameras of its own, and is the one that people ask."""
+    """Return the troubles of those decoder nodes that answer in time."""
     troubles: set[Trouble] = set()
 
-    async def ask(node: str) -> None:
+    async def ask(node_url: str) -> None:
         with contextlib.suppress(aiohttp.ClientError, msgspec.DecodeError):
-            async with cluster.client.get(f"{node}/healthz") as reply:
-                troubles.update(msgspec.json.decode(await reply.read(), type=Health).troubles)
+            async with cluster.client.get(f"{node_url}/healthz") as reply:
+                report = msgspec.json.decode(await reply.read(), type=HealthReport)
+                troubles.update(report.troubles)
 
     with contextlib.suppress(TimeoutError, SidelightError):
-        async with asyncio.timeout(_DECODERS_ANSWER_WITHIN_S):
-            await asyncio.gather(*map(ask, set((await cluster.decoders()).values())))
+        async with asyncio.timeout(_DECODER_HEALTH_TIMEOUT_S):
+            decoders = await cluster.decoders()
+            await asyncio.gather(*map(ask, set(decoders.values())))
     return troubles
 
 
-@routes("GET /metrics", Permission.VIEW_METADATA, {200: ("text/plain",)})
-async def metrics(request: web.Request) -> web.Response:
-    """This node's figures, for Prometheus."""
-    authorization_of(request).check_time(now_us(), is_live=True)
-    feeds, context = all_feeds(request), request.app[CONTEXT]
+async def _node_gauges(context: ApiContext) -> dict[str, tuple[str, float]]:
+    """Return the help text and the value of each gauge that is not about one camera."""
     gauges: dict[str, tuple[str, float]] = {"viewers": ("Streams being sent", context.viewers)}
     if context.broker:
-        gauges["broker_connected"] = "To the cameras' broker", context.broker.is_connected
+        gauges["broker_connected"] = ("To the cameras' broker", context.broker.is_connected)
     with contextlib.suppress(OSError, SidelightError):
-        gauges["disk_free_bytes"] = (
-            "For recordings",
-            await asyncio.to_thread(lambda: context.archive.free_bytes),
-        )
+        free_bytes = await asyncio.to_thread(lambda: context.archive.free_bytes)
+        gauges["disk_free_bytes"] = ("For recordings", free_bytes)
         sizes = await asyncio.to_thread(context.archive.catalogue.sizes)
-        gauges["recordings_bytes"] = "Of all cameras, on all nodes", sum(sizes.values())
-    text = MetricsCollector(feeds, context.health, gauges).text()
-    return web.Response(
-        body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-    )
+        gauges["recordings_bytes"] = ("Of all cameras, on all nodes", sum(sizes.values()))
+    return gauges

@@ -1,9 +1,18 @@
-"""Any span of a camera's recording as one MP4, and the frame at any time. These read the disk."""
+"""Reads a camera's recording for a viewer: any span as one MP4, or the frame at any time.
+
+A clip is made in three steps, each a generator that holds one fragment at a time:
+
+1. `read_sources` reads the recorded fragments, with the state that each needs from earlier ones.
+2. `clip_fragments` adapts them to the viewer, and lays them end to end in the clip's time.
+3. `stream_clip` writes them as MP4 boxes. `clip_index` does that instead if the length is needed.
+
+Everything here reads the disk, so it must not run on the event loop.
+"""
 
 import contextlib
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +25,7 @@ from sidelight_server.recording.adapt import (
     SourceFragment,
     ViewerAccess,
     adapt_fragment,
+    view_frame,
 )
 from sidelight_server.recording.archive import Archive, FootageGoneError
 from sidelight_server.recording.catalogue import RecordingSegment
@@ -24,31 +34,51 @@ from sidelight_server.recording.recorder import MAX_FRAME_DURATION_US
 
 log = logging.getLogger(__name__)
 
-LEAD_US = MAX_REGION_STREAM_US + 15_000_000  # how far back a sealed layer, or a segment, may start
-_MOST_RUNS = 4  # whose footage overlaps
+# A frame's region stream, or the segment that holds that stream's start, may begin this far back.
+LEAD_IN_US = MAX_REGION_STREAM_US + 15_000_000
+# A reader follows this many capture sessions at once: the current one, and four that overlap it.
+_MAX_FOLLOWED_SESSIONS = 5
 
 
 class ClipChunk(NamedTuple):
+    """Some bytes of a clip, and the private regions that are restored in them."""
+
     data: bytes
     unmasked: frozenset[str] = frozenset()
 
 
 class RecordedFrame(NamedTuple):
-    view: ViewedFrame  # its frame's time is since 1970
-    width: int  # before any was taken off
+    """One frame as a viewer may see it, and the size at which it was recorded."""
+
+    view: ViewedFrame  # its frame's time is the capture time, since 1970
+    width: int
     height: int
+
+
+class CapturedMap(NamedTuple):
+    """A depth map or a mask, and its capture time since 1970."""
+
+    coded: CodedMap
+    captured_us: int
+
+
+class StoredFragment(NamedTuple):
+    """A recorded fragment, and the segment that it was read from."""
+
+    segment: RecordingSegment
+    source: SourceFragment
 
 
 class ClipFragmentOrigin(NamedTuple):
     """Where in the recording one fragment of a clip is from."""
 
     segment: RecordingSegment
-    first_us: int  # of the recorded fragment, in its run
-    before_us: int | None  # as in `Source`
-    span: tuple[int, int]  # what was taken of it, since 1970
+    first_us: int  # the session time at which the recorded fragment starts
+    previous_frame_us: int | None  # as in `SourceFragment`
+    span: tuple[int, int]  # the capture times that were taken from it
 
-    def is_of(self, segment: RecordingSegment, source: SourceFragment) -> bool:
-        return (segment, source.fragment.first_us) == (self.segment, self.first_us)
+    def matches(self, stored: StoredFragment) -> bool:
+        return stored.segment == self.segment and stored.source.fragment.first_us == self.first_us
 
 
 class ClipFragment(NamedTuple):
@@ -56,195 +86,235 @@ class ClipFragment(NamedTuple):
 
     adapted: AdaptedFragment
     origin: ClipFragmentOrigin
-    time_us: int = 0  # in the clip
+    time_us: int = 0  # from the start of the clip
 
 
 def stream_clip(
-    archive: Archive, camera: str, start_us: int, end_us: int, viewing: ViewerAccess
+    archive: Archive, camera: str, start_us: int, end_us: int, access: ViewerAccess
 ) -> Iterator[ClipChunk]:
     """Yield the frames captured from `start_us` and before `end_us`, as an MP4 of no set length.
 
-    It yields nothing if there are none. Raises FootageGoneError if retention overtakes it.
+    It yields nothing if there are none, and raises FootageGoneError if retention overtakes it.
     """
-    found = _sources_in(archive, camera, start_us, end_us, viewing)
-    for number, part in enumerate(parts(camera, found, start_us, end_us, viewing), 1):
+    stored = _read_span(archive, camera, start_us, end_us, access)
+    for number, part in enumerate(clip_fragments(camera, stored, start_us, end_us, access), 1):
         fragment = part.adapted.fragment
         if number == 1:
             yield ClipChunk(fragment.header(), part.adapted.unmasked)
         yield ClipChunk(fragment.boxes(number, part.time_us), part.adapted.unmasked)
 
 
-def parts(
-    camera: str,
-    found: Iterable[tuple[RecordingSegment, SourceFragment]],
-    start_us: int,
-    end_us: int,
-    viewing: ViewerAccess,
-) -> Iterator[ClipFragment]:
-    """Yield a clip's fragments, each with its time in the clip.
-
-    Frames keep their spacing, but a long gap is closed up. Where a clock was set back, footage
-    that overlaps is all there, one part after another.
-    """
-    waiting: ClipFragment | None = None  # its last frame lasts until the next part starts
-    for part in _adapted_parts(camera, found, start_us, end_us, viewing):
-        time_us = 0
-        if waiting:
-            fragment = waiting.adapted.fragment
-            gap_us = part.adapted.fragment.start_us - fragment.end_us
-            if -fragment.samples[-1].duration_us < gap_us <= MAX_FRAME_DURATION_US:
-                fragment = fragment.with_duration(fragment.duration_us + gap_us)
-            yield waiting._replace(adapted=waiting.adapted._replace(fragment=fragment))
-            time_us = waiting.time_us + fragment.duration_us
-        waiting = part._replace(time_us=time_us)
-    if waiting:
-        yield waiting
-
-
 def frame_at(
-    archive: Archive, camera: str, time_us: int, viewing: ViewerAccess
+    archive: Archive, camera: str, time_us: int, access: ViewerAccess
 ) -> RecordedFrame | None:
-    """The one that was showing then, to this viewer."""
-    sight, found = viewing.limits, None
-    reach_us = MAX_FRAME_DURATION_US + round(1e6 / sight.frame_rate) if sight.frame_rate else 0
-    for source in _overlapping(archive, camera, time_us - reach_us, time_us + 1, viewing):
-        spans = viewing.allowed_spans(
-            source.fragment.start_us, min(source.fragment.end_us, time_us + 1)
-        )
-        for span in spans:
-            if places := source.admitted_frames(sight, *span):
-                found = source, places[-1]
-        if (
-            found
-            and source.fragment.end_us > time_us
-            and any(viewing.allowed_spans(time_us, time_us + 1))
-        ):
-            (fragment, veil, _), place = found
-            frame = next(islice(decode_fragment(fragment), place, None))
-            in_run_us = frame.time_us - fragment.start_us + fragment.first_us
-            return RecordedFrame(
-                sight.apply(frame, in_run_us, veil, viewing.keys), frame.width, frame.height
-            )
+    """Return the frame that this viewer would have had on screen at a time, if any."""
+    limits = access.limits
+    # Under a limit on the frame rate, that frame may be in an earlier fragment.
+    look_back_us = 0
+    if limits.frame_rate:
+        look_back_us = MAX_FRAME_DURATION_US + round(1e6 / limits.frame_rate)
+    end_us = time_us + 1
+    latest_source = None
+    latest_index = 0
+    for source in _overlapping_sources(archive, camera, time_us - look_back_us, end_us, access):
+        fragment = source.fragment
+        for span in access.allowed_spans(fragment.start_us, min(fragment.end_us, end_us)):
+            if indices := source.admitted_frames(limits, *span):
+                latest_source = source
+                latest_index = indices[-1]
+        if latest_source and fragment.end_us > time_us and _may_see_any(access, time_us, end_us):
+            frame = next(islice(decode_fragment(latest_source.fragment), latest_index, None))
+            view = view_frame(latest_source, frame, access)
+            return RecordedFrame(view, frame.width, frame.height)
     return None
 
 
 def track_at(
-    archive: Archive, camera: str, track: Track, time_us: int, viewing: ViewerAccess
-) -> tuple[CodedMap, int] | None:
-    """The last that this viewer may see, if it is recent, with its time since 1970."""
-    found, start_us = None, time_us - MAX_FRAME_DURATION_US
-    for source in _overlapping(
-        archive, camera, start_us, time_us + 1, replace(viewing, includes_sealed_layer=False)
-    ):
+    archive: Archive, camera: str, track: Track, time_us: int, access: ViewerAccess
+) -> CapturedMap | None:
+    """Return a track's last map up to a time that this viewer may see, if there is a recent one."""
+    start_us = time_us - MAX_FRAME_DURATION_US
+    end_us = time_us + 1
+    access = replace(access, includes_sealed_layer=False)
+    latest = None
+    for source in _overlapping_sources(archive, camera, start_us, end_us, access):
         fragment = source.fragment
-        starts, offset_us = fragment.starts_us, fragment.start_us - fragment.first_us
-        spans = viewing.allowed_spans(
-            max(fragment.start_us, start_us), min(fragment.end_us, time_us + 1)
-        )
-        admitted = {
-            starts[n] for span in spans for n in source.admitted_frames(viewing.limits, *span)
+        starts_us = fragment.starts_us
+        spans = access.allowed_spans(max(fragment.start_us, start_us), min(fragment.end_us, end_us))
+        admitted_times_us = {
+            starts_us[index]
+            for span in spans
+            for index in source.admitted_frames(access.limits, *span)
         }
         for coded in fragment.tracks:
-            if coded.track is track and coded.time_us + offset_us in admitted:
-                found = coded, coded.time_us + offset_us
-    return found
+            captured_us = coded.time_us - fragment.first_us + fragment.start_us
+            if coded.track is track and captured_us in admitted_times_us:
+                latest = CapturedMap(coded, captured_us)
+    return latest
 
 
 def visible_segments(
-    archive: Archive, camera: str, start_us: int, end_us: int, viewing: ViewerAccess
+    archive: Archive, camera: str, start_us: int, end_us: int, access: ViewerAccess
 ) -> Iterator[RecordingSegment]:
-    """Yield the segments of a span that the viewer may see any of."""
+    """Yield the segments of a span that the viewer may see any part of."""
     for segment in archive.segments(camera, start_us, end_us):
-        if any(viewing.allowed_spans(max(segment.start_us, start_us), min(segment.end_us, end_us))):
+        if _may_see_any(access, max(segment.start_us, start_us), min(segment.end_us, end_us)):
             yield segment
 
 
-def lead_in(archive: Archive, camera: str, start_us: int) -> Iterator[RecordingSegment]:
-    """Yield the segments that end shortly before a time."""
-    for segment in archive.catalogue.segments_in(camera, start_us - LEAD_US, start_us):
+def lead_in_segments(archive: Archive, camera: str, start_us: int) -> Iterator[RecordingSegment]:
+    """Yield the segments that end within `LEAD_IN_US` before a time."""
+    for segment in archive.catalogue.segments_in(camera, start_us - LEAD_IN_US, start_us):
         if segment.end_us <= start_us:
             yield segment
 
 
-def sources(
+def read_sources(
     archive: Archive,
     camera: str,
-    earlier: Iterable[RecordingSegment],
+    lead_in: Iterable[RecordingSegment],
     segments: Iterable[RecordingSegment],
-    viewing: ViewerAccess,
-) -> Iterator[tuple[RecordingSegment, SourceFragment]]:
-    """Yield every sound fragment of the segments, with what came before it.
+    access: ViewerAccess,
+) -> Iterator[StoredFragment]:
+    """Yield every undamaged fragment of the segments.
 
-    The `earlier` segments are read only if the sealed layer, or the choice of frames, needs them.
+    The `lead_in` segments are read first, but only if the first fragment depends on them.
     """
-    runs: dict[
-        int, tuple[RegionRestorer, int | None]
-    ] = {}  # the one that was seen last is at the end
-
-    def follow(fragment: Fragment) -> SourceFragment:
-        veil, before_us = runs.pop(
-            fragment.session_id, (RegionRestorer(fragment.session_id, camera), None)
-        )
-        runs[fragment.session_id] = veil, fragment.last_us
-        if len(runs) > _MOST_RUNS + 1:
-            del runs[next(iter(runs))]
-        veil.forget_before(fragment.first_us - LEAD_US)
-        veil.add(fragment.gop_payloads or ())
-        return SourceFragment(fragment, None if fragment.gop_payloads is None else veil, before_us)
-
-    opens_sealed = viewing.includes_sealed_layer or viewing.limits.regions
+    sessions = _SessionHistory(camera)
+    is_first = True
     for segment in segments:
         for fragment in archive.read(segment):
-            is_first = not runs
-            if is_first and (
-                viewing.limits.frame_rate or (opens_sealed and fragment.gop_payloads is not None)
-            ):
-                for other in earlier:
+            if is_first and _needs_lead_in(fragment, access):
+                for earlier_segment in lead_in:
                     with contextlib.suppress(FootageGoneError):
-                        for previous in archive.read(other):
-                            follow(previous)
-            yield segment, follow(fragment)
+                        for earlier_fragment in archive.read(earlier_segment):
+                            sessions.add(earlier_fragment)
+            is_first = False
+            yield StoredFragment(segment, sessions.add(fragment))
 
 
-def _sources_in(
-    archive: Archive, camera: str, start_us: int, end_us: int, viewing: ViewerAccess
-) -> Iterator[tuple[RecordingSegment, SourceFragment]]:
-    segments = visible_segments(archive, camera, start_us, end_us, viewing)
-    return sources(archive, camera, lead_in(archive, camera, start_us), segments, viewing)
+def clip_fragments(
+    camera: str,
+    stored: Iterable[StoredFragment],
+    start_us: int,
+    end_us: int,
+    access: ViewerAccess,
+) -> Iterator[ClipFragment]:
+    """Yield a clip's fragments, each with its time in the clip.
+
+    Frames keep their spacing, but a long gap is closed up. Where a clock was set back, all the
+    footage that overlaps is there, one part after another.
+    """
+    # A fragment is held back until the next is known, as its last frame lasts until that starts.
+    held: ClipFragment | None = None
+    for part in _adapt_all(camera, stored, start_us, end_us, access):
+        time_us = 0
+        if held:
+            fragment = held.adapted.fragment
+            gap_us = part.adapted.fragment.start_us - fragment.end_us
+            if -fragment.samples[-1].duration_us < gap_us <= MAX_FRAME_DURATION_US:
+                fragment = fragment.with_duration(fragment.duration_us + gap_us)
+            yield held._replace(adapted=held.adapted._replace(fragment=fragment))
+            time_us = held.time_us + fragment.duration_us
+        held = part._replace(time_us=time_us)
+    if held:
+        yield held
 
 
-def _overlapping(
-    archive: Archive, camera: str, start_us: int, end_us: int, viewing: ViewerAccess
+@dataclass(slots=True)
+class _FollowedSession:
+    """What the fragments of one capture session that were read so far leave for the next."""
+
+    restorer: RegionRestorer
+    last_frame_us: int | None = None
+
+
+class _SessionHistory:
+    """Carries each capture session's state from one of its fragments to the next."""
+
+    def __init__(self, camera: str) -> None:
+        self._camera = camera
+        self._sessions: dict[int, _FollowedSession] = {}  # by id, the least recently read first
+
+    def add(self, fragment: Fragment) -> SourceFragment:
+        """Take the next fragment that was read, and return it with its session's state."""
+        session = self._sessions.pop(fragment.session_id, None)
+        if session is None:
+            session = _FollowedSession(RegionRestorer(fragment.session_id, self._camera))
+        self._sessions[fragment.session_id] = session
+        if len(self._sessions) > _MAX_FOLLOWED_SESSIONS:
+            del self._sessions[next(iter(self._sessions))]
+
+        previous_frame_us = session.last_frame_us
+        session.last_frame_us = fragment.last_us
+        session.restorer.forget_before(fragment.first_us - LEAD_IN_US)
+        session.restorer.add(fragment.gop_payloads or ())
+        restorer = None if fragment.gop_payloads is None else session.restorer
+        return SourceFragment(fragment, restorer, previous_frame_us)
+
+
+def _needs_lead_in(first: Fragment, access: ViewerAccess) -> bool:
+    """Return whether the choice of frames, or the sealed layer, depends on earlier fragments."""
+    if access.limits.frame_rate:
+        return True
+    uses_sealed_layer = access.includes_sealed_layer or bool(access.limits.regions)
+    return uses_sealed_layer and first.gop_payloads is not None
+
+
+def _may_see_any(access: ViewerAccess, start_us: int, end_us: int) -> bool:
+    return any(access.allowed_spans(start_us, end_us))
+
+
+def _read_span(
+    archive: Archive, camera: str, start_us: int, end_us: int, access: ViewerAccess
+) -> Iterator[StoredFragment]:
+    lead_in = lead_in_segments(archive, camera, start_us)
+    segments = visible_segments(archive, camera, start_us, end_us, access)
+    return read_sources(archive, camera, lead_in, segments, access)
+
+
+def _overlapping_sources(
+    archive: Archive, camera: str, start_us: int, end_us: int, access: ViewerAccess
 ) -> Iterator[SourceFragment]:
     """Yield the fragments that overlap a span, until one turns out to have been deleted."""
     with contextlib.suppress(FootageGoneError):
-        for _, source in _sources_in(archive, camera, start_us, end_us, viewing):
+        for _, source in _read_span(archive, camera, start_us, end_us, access):
             if source.fragment.start_us < end_us and source.fragment.end_us > start_us:
                 yield source
 
 
-def _adapted_parts(
+def _adapt_all(
     camera: str,
-    found: Iterable[tuple[RecordingSegment, SourceFragment]],
+    stored: Iterable[StoredFragment],
     start_us: int,
     end_us: int,
-    viewing: ViewerAccess,
+    access: ViewerAccess,
 ) -> Iterator[ClipFragment]:
-    sent = set[tuple[int, int]]()  # the bundles that the previous part needed, by run and time
+    """Yield each part of the fragments that is in the span and allowed, adapted to the viewer."""
+    # These GOP payloads, named by session and end time, are in the clip already.
+    sent_payloads: set[tuple[int, int]] = set()
     has_warned = False
-    for segment, source in found:
-        whole, veil, before_us = source
-        if whole.start_us >= end_us or whole.end_us <= start_us:
+    for segment, source in stored:
+        recorded = source.fragment
+        if recorded.start_us >= end_us or recorded.end_us <= start_us:
             continue
-        for span in viewing.allowed_spans(max(whole.start_us, start_us), min(whole.end_us, end_us)):
-            if (part := adapt_fragment(source, *span, viewing)) is None:
+        spans = access.allowed_spans(max(recorded.start_us, start_us), min(recorded.end_us, end_us))
+        for span in spans:
+            adapted = adapt_fragment(source, *span, access)
+            if adapted is None:
                 continue
-            if part.fault and not has_warned:
+            if adapted.fault and not has_warned:
                 has_warned = True
-                log.warning("%s: a private region is left hidden: %s", camera, part.fault)
-            if veil and viewing.includes_sealed_layer:
-                needed = veil.payloads_for(part.fragment.first_us, part.fragment.last_us)
-                new = tuple(own for own in needed if (whole.session_id, own.until_us) not in sent)
-                sent = {(whole.session_id, own.until_us) for own in needed}
-                part = part._replace(fragment=replace(part.fragment, gop_payloads=new))
-            yield ClipFragment(part, ClipFragmentOrigin(segment, whole.first_us, before_us, span))
+                log.warning("%s: a private region is left hidden: %s", camera, adapted.fault)
+            if source.restorer and access.includes_sealed_layer:
+                fragment = adapted.fragment
+                needed = source.restorer.payloads_for(fragment.first_us, fragment.last_us)
+                unsent = tuple(
+                    payload
+                    for payload in needed
+                    if (recorded.session_id, payload.until_us) not in sent_payloads
+                )
+                sent_payloads = {(recorded.session_id, payload.until_us) for payload in needed}
+                adapted = adapted._replace(fragment=replace(fragment, gop_payloads=unsent))
+            origin = ClipFragmentOrigin(segment, recorded.first_us, source.previous_frame_us, span)
+            yield ClipFragment(adapted, origin)
