@@ -104,8 +104,12 @@ class CameraDescription(msgspec.Struct):
     boosts: list[BoostDescription]
     stats: dict[str, float]
     one_way: bool = False
-    tracks: Annotated[list[Track], Meta(description="Those that it sends and the role may see")] = []
-    paths: Annotated[list[PathDescription], Meta(description="Empty unless it sends datagrams")] = []
+    tracks: Annotated[
+        list[Track], Meta(description="Those that it sends and the role may see")
+    ] = []
+    paths: Annotated[
+        list[PathDescription], Meta(description="Empty unless it sends datagrams")
+    ] = []
     group: Annotated[str | None, Meta(description="Its group of cameras on one scene")] = None
     reference: Annotated[bool, Meta(description="Whether it is its group's reference view")] = False
     state: State = State.OFFLINE

@@ -34,7 +34,13 @@ def make_publisher(context: ApiContext) -> HomeAssistantPublisher:
     site_id = context.tokens.site_id
     node_id = site_id if is_only_node else secrets.token_hex(4)
     site = HomeAssistantSite(
-        site_id, node_id, viewer.titles, viewer.feeds, viewer.may_view, viewer.snapshot, is_only_node
+        site_id,
+        node_id,
+        viewer.titles,
+        viewer.feeds,
+        viewer.may_view,
+        viewer.snapshot,
+        is_only_node,
     )
     return HomeAssistantPublisher(broker, settings, site)
 
@@ -78,7 +84,9 @@ class _HomeAssistantViewer:
         present_us = now_us()
         try:
             rights = self.rights()
-            rights.authorize(Permission.VIEW_PIXELS, Resource(feed.name, is_camera=True), present_us)
+            rights.authorize(
+                Permission.VIEW_PIXELS, Resource(feed.name, is_camera=True), present_us
+            )
         except ForbiddenError:
             return False
         return rights.allows_footage(present_us, present_us, is_live=True)

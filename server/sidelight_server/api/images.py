@@ -14,7 +14,7 @@ from aiohttp import web
 from msgspec import Meta
 
 from sidelight.errors import LinkError, SidelightError
-from sidelight.protocol.stills import StillCause
+from sidelight.protocol.stills import Cause
 from sidelight.transport.waiting import within
 from sidelight_server.api.context import CONTEXT, connected_session, requested_feed
 from sidelight_server.api.guard import Authorization, authorization_of, now_us
@@ -80,7 +80,7 @@ class ImageDescription(msgspec.Struct):
         int, Meta(description="The bytes on the server; the rest is, or was, on the camera")
     ]
     camera: str | None
-    cause: StillCause | None
+    cause: Cause | None
     dropped_by_camera: bool
 
 
@@ -233,7 +233,9 @@ async def _visible_images(authorization: Authorization, only_camera: str) -> lis
             if rights.may_access(Resource(name, is_camera=False)):
                 timestamps[name] = timestamp
     for camera, cache in context.still_caches.all().items():
-        if only_camera not in ("", camera) or not rights.may_access(Resource(camera, is_camera=True)):
+        if only_camera not in ("", camera) or not rights.may_access(
+            Resource(camera, is_camera=True)
+        ):
             continue
         for number, still in cache.stills.items():
             if authorization.may_view(still_capture_time_us(still)):

@@ -209,7 +209,12 @@ async def select_object(request: web.Request) -> web.Response:
         memory = working.area * _SEGMENTATION_BYTES_PER_PIXEL
         memory += image.decoder.working_memory(level, image.bounds, working.width, working.height)
         select = partial(
-            segmentation.select, image.decoder, query.x, query.y, query.coarseness, image.finest_level
+            segmentation.select,
+            image.decoder,
+            query.x,
+            query.y,
+            query.coarseness,
+            image.finest_level,
         )
         selection = await context.work.run(memory, select)
 

@@ -56,7 +56,6 @@ RELEASED_SCHEMA_NAMES = {
     "SelectedObject": "Selection",
     "SessionDescription": "Person",
     "SignInRequest": "SignIn",
-    "StillCause": "Cause",
     "TimelineSpan": "Span",
     "TokenDescription": "Holder",
     "TokenList": "HolderList",

@@ -235,7 +235,10 @@ async def view_between(request: web.Request) -> web.Response:
 
     def render(homography: Homography) -> bytes:
         frame = view_synthesis.synthesise_view(
-            _source_view(first, limits), _source_view(second, limits), homography, viewpoint.position
+            _source_view(first, limits),
+            _source_view(second, limits),
+            homography,
+            viewpoint.position,
         )
         return jpeg.encode(frame)
 

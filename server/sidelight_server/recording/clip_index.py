@@ -159,7 +159,9 @@ class _ClipIndexEntry:
             fragment = adapted.fragment.with_duration(self.duration_us)
             if source.restorer and self.payload_ends_us is not None:
                 needed = source.restorer.payloads_for(fragment.first_us, fragment.last_us)
-                carried = [payload for payload in needed if payload.until_us in self.payload_ends_us]
+                carried = [
+                    payload for payload in needed if payload.until_us in self.payload_ends_us
+                ]
                 fragment = replace(fragment, gop_payloads=tuple(carried))
             boxes = fragment.boxes(number, self.time_us)
         if _digest(boxes) != self.digest:
