@@ -3,14 +3,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidelight.rect import Rect
-from sidelight_server.iiif.protocol import ParameterError, parse_image_request
-from sidelight_server.iiif.render import level_for
+from sidelight_server.iiif.protocol import ParameterError, image_information, parse_image_request
 
-WHOLE = Rect(0, 0, 300, 200)
+BOUNDS = Rect(0, 0, 300, 200)
+MAX_AREA = 10**6
 
 
-def parsed(path, whole=WHOLE, max_area=10**6):
-    return parse_image_request(*path.split("/"), whole, max_area)
+def parse(region="full", size="max", rotation="0", file_name="default.jpg", bounds=BOUNDS):
+    return parse_image_request(region, size, rotation, file_name, bounds, MAX_AREA)
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def parsed(path, whole=WHOLE, max_area=10**6):
     ],
 )
 def test_requests_mean_what_the_specification_says(path, canonical):
-    assert parsed(f"{path}/default.jpg").canonical == f"{canonical}/default.jpg"
+    assert parse(*path.split("/")).canonical == f"{canonical}/default.jpg"
 
 
 @pytest.mark.parametrize(
@@ -42,27 +42,25 @@ def test_requests_mean_what_the_specification_says(path, canonical):
         ("quality", ["grey.jpg", ".jpg"]),
         ("format", ["default", "default.jp2", "default.jpg.png"]),
     ],
-)  # fmt: skip
+)
 def test_a_bad_parameter_is_named(parameter, values):
+    part = "file_name" if parameter in ("quality", "format") else parameter
     for value in values:
-        parts = ["full", "max", "0", "default.jpg"]
-        parts[{"region": 0, "size": 1, "rotation": 2}.get(parameter, 3)] = value
         with pytest.raises(ParameterError, match=f"^{parameter} ") as caught:
-            parse_image_request(*parts, WHOLE, 10**6)
+            parse(**{part: value})
         assert caught.value.parameter == parameter
 
 
 @given(st.integers(1, 10**6), st.integers(1, 3000), st.sampled_from(["max", "^!999999,999999"]))
 def test_the_largest_size_is_within_the_limits_and_near_them(width, height, size):
-    found = parsed(f"full/{size}/0/default.png", Rect(0, 0, width, height)).size
-    assert found[0] * found[1] <= 10**6
+    found = parse(size=size, file_name="default.png", bounds=Rect(0, 0, width, height)).size
+    area = found[0] * found[1]
+    assert area <= MAX_AREA
     assert max(found) <= 65_500
-    assert found == (width, height) or max(found) > 60_000 or found[0] * found[1] > 0.9 * 10**6
+    assert found == (width, height) or max(found) > 60_000 or area > 0.9 * MAX_AREA
 
 
-def test_the_level_is_the_coarsest_that_has_the_pixels():
-    def level(path, side=1001):
-        return level_for(parsed(f"{path}/0/default.jpg", Rect(0, 0, side, side)), 15, 10**6)
-
-    assert [level(f"full/{w},") for w in (502, 501, 251, 250, 2)] == [0, 1, 2, 2, 9]
-    assert level("full/30000,2", 30_000) == 4
+def test_the_information_offers_nothing_finer_than_the_finest_level():
+    information = image_information("url", Rect(0, 0, 1024, 512), MAX_AREA, finest_level=1)
+    assert [size["width"] for size in information["sizes"]] == [32, 64, 128, 256, 512]
+    assert information["tiles"][0]["scaleFactors"] == [2, 4]
