@@ -291,7 +291,7 @@ def test_a_limit_on_resolution_holds_on_every_route_and_a_header_says_so(api, to
 
 @pytest.mark.parametrize("role", ["small", "rough"])
 def test_crops_and_enlargements_add_up_to_no_more_detail(api, tokens, role):
-    """Two images that are the same as far as the role may see give the same response to anything."""
+    """Two images that are the same as far as the role may see give the same responses."""
     plain = np.kron(photo()[:15, :20, 1].clip(9, 246), np.ones((8, 8), np.uint8))
     ripple = np.tile([[2, -2], [-2, 2]], (60, 80)) * np.tile([[1], [1], [-1], [-1]], (30, 1))
     api("PUT", "images/plain", saved(plain))
