@@ -5,7 +5,7 @@ those GOPs over one connection. The encoder outlives connections. The sender tel
 current one through `LinkState`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Protocol, TypeAlias
 
@@ -37,9 +37,6 @@ class LinkState:
     frames_sent: int = 0
     unit_bytes: int = 0  # in the units of FEC blocks
     path_bytes: int = 0  # what those units came to on one path, with erasure coding and headers
-
-    def boosted(self, boosts: BoostUpdate) -> "LinkState":  # TEMP
-        return replace(self, boosts=boosts)
 
 
 class VideoEncoder(Protocol):

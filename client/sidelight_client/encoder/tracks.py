@@ -1,10 +1,9 @@
 """Depth maps and object masks, the *tracks* that can go with a camera's frames.
 
-They come as arrays through the Python API, or from folders that the command's flags name. Each is
-coded by itself, and travels in the GOP of its frame.
+They come as arrays through the Python API, or from folders of pictures. Each is coded by itself,
+and travels in the GOP of its frame.
 """
 
-import argparse
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
@@ -125,21 +124,3 @@ class TrackFolders:
             self._has_warned = True
             log.warning("%s has %d files, and the source goes on without", paths[0].parent, number)
         return None
-
-
-def add_track_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("tracks", "Folders with a PNG file for each frame.")
-    group.add_argument(
-        "--depth", dest="tracks_depth", metavar="DIR", help="grey, of 8 or 16 bits; 0 is no reading"
-    )
-    group.add_argument(
-        "--masks", dest="tracks_masks", metavar="DIR", help="a value or a colour for each object"
-    )
-    group.add_argument(
-        "--depth-max-error",
-        dest="tracks_depth_max_error",
-        type=int,
-        default=0,
-        metavar="N",
-        help="default 0, which is lossless",
-    )

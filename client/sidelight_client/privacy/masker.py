@@ -254,11 +254,11 @@ def _public_original(masked: MaskedFrame) -> NDArray[Any]:
     assert masked.source.original
     pixels = np.array(masked.source.original())
     public = masked.public
-    cover = to_rgb(public, public.width, public.height).astype(pixels.dtype)
+    replacement = to_rgb(public, public.width, public.height).astype(pixels.dtype)
     if pixels.itemsize > 1:
-        cover *= 257  # from 8 bits to 16
+        replacement *= 257  # from 8 bits to 16
     if pixels.ndim == 2:
-        cover = cover[..., 1]  # green stands for grey
+        replacement = replacement[..., 1]  # green stands for grey
     for region in masked.regions:
-        region.mask.paste(cover, pixels, Rect(0, 0, public.width, public.height))
+        region.mask.paste(replacement, pixels, Rect(0, 0, public.width, public.height))
     return pixels

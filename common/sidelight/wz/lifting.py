@@ -51,7 +51,7 @@ def difference(picture: BlockPicture, base: BlockPicture) -> BlockPicture:
 
 def _predict(earlier: _SignedPlane, prediction: _SignedPlane) -> _SignedPlane:
     residual = earlier - prediction
-    # Adding 1 to a negative residual makes the halving round towards zero.
+    # The halving rounds towards zero.
     rounded = np.where(residual < 0, residual + 1, residual)
     return np.asarray(rounded // 2 + _GREY)
 

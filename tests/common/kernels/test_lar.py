@@ -60,15 +60,15 @@ def test_every_instruction_set_writes_and_reads_the_same_bytes(random, reach, st
 
 
 def test_any_bytes_decode_alike_everywhere_and_within_bounds(random):
-    for trial in range(60):
+    for attempt in range(60):
         step = int(random.choice([1, 2, 77, lar.MAX_STEP]))
         shift = int(random.integers(15))
         level, above, _ = random_tile(random, SAMPLE_LIMIT, step, shift)
         size = int(random.integers(300))
         layers = []
-        for _ in range(1 + trial % 2):
+        for _ in range(1 + attempt % 2):
             kinds_of_data = random.bytes(size), bytes(size), b"\xff" * size
-            layers.append(kinds_of_data[trial % 3])
+            layers.append(kinds_of_data[attempt % 3])
         samples_by_set = []
         for instruction_set in native.INSTRUCTION_SETS:
             with native.using(instruction_set):

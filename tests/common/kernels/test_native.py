@@ -21,7 +21,7 @@ KERNELS = ROOT / "common/sidelight/kernels/c"
 SANITISED_TESTS = [
     HERE,
     ROOT / "tests/server/decode/test_sizes.py",
-    ROOT / "tests/common/erasure",
+    ROOT / "tests/common/transport/test_erasure.py",
     ROOT / "tests/common/shape",
 ]
 

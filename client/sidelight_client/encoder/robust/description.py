@@ -24,7 +24,7 @@ from sidelight.protocol.video import Gop, StreamFormat
 from sidelight_client.encoder.coded_gop import CodedGop, DescriptionPayload
 from sidelight_client.encoder.interface import LinkState
 from sidelight_client.encoder.robust.rate_allocation import (
-    LayerUnits,
+    AllocatedLayer,
     RateModel,
     allocate_layer,
     temporal_features,
@@ -94,7 +94,7 @@ class DescriptionEncoder:
         summaries = []
         gop_headers = []
         key_units: list[bytes] = []
-        wz_units = LayerUnits(coarse=[], fine=[])
+        wz_units = AllocatedLayer(coarse=[], fine=[])
         for index, gop in enumerate(gops):
             gop_headers.append(_gop_header(gop, mode_coder))
             summary, slices = self._take_key_frame(gop, index)
@@ -138,9 +138,11 @@ class DescriptionEncoder:
         slices = _slice_units(sliced, index, gop.format)
         return GopSummary(stamps, len(slices), sliced.is_idr), slices
 
-    def _allocate_wz_frames(self, gop: CodedGop, index: int, rate_model: RateModel) -> LayerUnits:
+    def _allocate_wz_frames(
+        self, gop: CodedGop, index: int, rate_model: RateModel
+    ) -> AllocatedLayer:
         """Return the units of all the GOP's layers, and report their size to rate control."""
-        units = LayerUnits(coarse=[], fine=[])
+        units = AllocatedLayer(coarse=[], fine=[])
         for number, layer in enumerate(gop.layers):
             if layer:
                 coarse, fine = allocate_layer(layer, index, number, rate_model)

@@ -37,7 +37,7 @@ from sidelight_client.encoder.traits import ProfileTraits
 from sidelight_client.encoder.wyner_ziv import MAX_BUFFERED_BLOCKS
 
 # A FEC block ends with the first GOP that takes it past the first time, or else at the second.
-# Longer ones ride out longer fades for fewer bits, but keep their first frame waiting.
+# Longer ones survive longer fades for fewer bits, but keep their first frame waiting.
 FEC_BLOCK_S = 0.7
 MAX_FEC_BLOCK_S = 0.8
 _BASE_SHARE = 0.3  # of a bit rate, when there is an enhancement layer

@@ -81,10 +81,10 @@ class RateModel:
 
     weights: Floats  # (spans, features): the bits that each feature is worth
     margin: float  # times the usual
-    may_go_alone: bool = True
+    may_go_alone: bool = True  # if not, every block gets syndromes
 
 
-class LayerUnits(NamedTuple):
+class AllocatedLayer(NamedTuple):
     """A layer as the units of a FEC block."""
 
     coarse: list[bytes]  # those that the coarse classes need
@@ -129,7 +129,9 @@ def features_of(signals: Sequence[NDArray[np.floating]]) -> Floats:
     return np.stack(features).T
 
 
-def allocate_layer(layer: CodedLayer, gop: int, number: int, rate_model: RateModel) -> LayerUnits:
+def allocate_layer(
+    layer: CodedLayer, gop: int, number: int, rate_model: RateModel
+) -> AllocatedLayer:
     """Return the units that carry the layer which has this `number` in this GOP of a FEC block."""
     assert layer.features is not None
     # This is (spans, blocks).
@@ -150,7 +152,7 @@ def allocate_layer(layer: CodedLayer, gop: int, number: int, rate_model: RateMod
     coarse_bands = encode_indices(np.where(is_coarse, chosen, 0), classes)
     selection = encode_flags(is_entropy_coded)
     coarse_unit = CoarseBandsUnit(gop, number, stage_count, selection, coarse_bands)
-    units = LayerUnits(coarse=[write_unit(coarse_unit)], fine=[])
+    units = AllocatedLayer(coarse=[write_unit(coarse_unit)], fine=[])
     if is_entropy_coded.any():
         fine_bands = encode_indices(np.where(is_coarse, 0, chosen), classes)
         units.fine.append(write_unit(FineBandsUnit(gop, number, fine_bands)))
