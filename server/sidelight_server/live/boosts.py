@@ -45,9 +45,6 @@ class BoostSchedule:
         self._boosts[boost.id] = boost
         return boost
 
-    def add(self, region: Rect, qp: int, seconds: float, _: object, now: float) -> ActiveBoost:
-        return self.start(region, qp, seconds, now)  # TEMP
-
     def remove(self, boost_id: str) -> bool:
         """End a boost early. Return whether there was such a boost."""
         return self._boosts.pop(boost_id, None) is not None

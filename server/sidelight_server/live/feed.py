@@ -125,8 +125,10 @@ class CameraFeed:
         self.health.on_spool_report(report, now)
 
     def review_health(self, queueing_s: float) -> None:
-        """Judge the camera's health from its statistics. Call this once a second while it is
-        connected, with the time that its last batch waited on the link.
+        """Judge the camera's health from its statistics.
+
+        Call this once a second while it is connected. `queueing_s` is how long its last message
+        waited on the link.
         """
         now = time.monotonic()
         statistics = self.statistics
@@ -173,22 +175,6 @@ class CameraFeed:
         return (
             rates._asdict() | totals | decoder_stats | asdict(statistics.spool) | asdict(fec_stats)
         )
-
-    # TEMP: the old members, until api/ uses the parts.
-    link = property(lambda self: self.connection.link)
-    paths = property(lambda self: self.connection.paths)
-    since = property(lambda self: self.connection.since)
-    reason = property(lambda self: self.connection.reason)
-    meter = property(lambda self: self.statistics.meter)
-    latest = property(lambda self: self.pictures.latest)
-    showing = property(lambda self: self.pictures.current)
-    private = property(lambda self: self.pictures.masked_regions)
-    latest_for = property(lambda self: self.pictures.latest_for)
-    next_after = property(lambda self: self.pictures.next_after)
-    is_moving = property(lambda self: self.motion.is_moving)
-    figures = property(lambda self: self.public_statistics)
-    bearings: dict = {}  # type: ignore[type-arg]  # noqa: RUF012
-    # END TEMP
 
 
 def _frame_interval_s(decoded: DecodedFrame) -> float:

@@ -257,12 +257,15 @@ def decode_fragment(fragment: Fragment) -> Iterator[Frame]:
 
 
 def fragments_in(segment: bytes) -> Iterator[tuple[Fragment, int]]:
-    """Yield a segment's intact fragments, each with the offset of its end."""
+    """TEMP: use `read_fragments`."""
     return read_fragments(BytesIO(segment), len(segment))
 
 
 def read_fragments(file: IO[bytes], size: int) -> Iterator[tuple[Fragment, int]]:
-    """Do as `fragments_in` does for a file's first `size` bytes, holding one fragment at a time."""
+    """Yield intact fragments in a segment's first `size` bytes, each with the offset of its end.
+
+    Only one fragment is in memory at a time.
+    """
     search_from = 0
     while (sync_at := _find_sync_word(file, search_from, size)) is not None:
         # If this fragment is damaged, the search goes on from just after its sync word.

@@ -1,5 +1,0 @@
-"""TEMP"""
-
-from sidelight_server.live.feed import InboundPaths
-
-DatagramPaths = InboundPaths  # TEMP
