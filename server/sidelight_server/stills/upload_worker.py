@@ -26,8 +26,8 @@ from sidelight import lar
 from sidelight.allocator import release_free_memory, use_single_arena
 from sidelight.errors import SidelightError
 from sidelight.images.picture import NotAnImageError, TooLargeError, check_size
+from sidelight.images.reading import read_file
 from sidelight.lar.container import MAGIC
-from sidelight.lar.files import read_file
 
 _NICENESS = 10  # so that live video and other requests come first
 _STACK_BYTES = 2 << 20  # of each thread; stacks count against the limit
