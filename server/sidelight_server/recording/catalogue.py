@@ -32,7 +32,7 @@ EVENT_GAP_US = 5_000_000  # motion that comes again within this time is the same
 END_OF_TIME_US = 1 << 62
 ALL_TIME = (-END_OF_TIME_US, END_OF_TIME_US)
 
-_PAGE_ROWS = 500  # that one query returns, or names, at most
+PAGE_ROWS = 500  # that one query returns, or names, at most
 _MIGRATIONS_FOLDER = Path(__file__).with_name("migrations")
 _MIGRATION_LOCK_ID = 0x51DE11  # of PostgreSQL's advisory lock; any number would do
 # Defaults that keep a dead server or a stuck transaction from blocking a node for ever.
@@ -308,7 +308,7 @@ class Catalogue:
                 segments.c.end_us > start_us,
             )
             .order_by(segments.c.start_us, segments.c.path)
-            .limit(_PAGE_ROWS)
+            .limit(PAGE_ROWS)
         )
         after_us = start_us - MAX_SEGMENT_US
         after_path = ""
@@ -343,8 +343,8 @@ class Catalogue:
     def listed(self, paths: Sequence[str]) -> set[str]:
         """Return those of the paths that the catalogue has."""
         found: set[str] = set()
-        for start in range(0, len(paths), _PAGE_ROWS):
-            rows = self._rows(_select_listed(paths[start : start + _PAGE_ROWS]))
+        for start in range(0, len(paths), PAGE_ROWS):
+            rows = self._rows(_select_listed(paths[start : start + PAGE_ROWS]))
             found.update(row.path for row in rows)
         return found
 
@@ -358,7 +358,7 @@ class Catalogue:
         query = sa.select(segments.c.first_us, segments.c.last_us).where(
             _in_session(camera, session_id), segments.c.last_us >= from_us
         )
-        rows = self._rows(query.order_by(segments.c.last_us).limit(_PAGE_ROWS))
+        rows = self._rows(query.order_by(segments.c.last_us).limit(PAGE_ROWS))
         return [(row.first_us, row.last_us) for row in rows]
 
     def offset_of_session(self, camera: str, session_id: int, time_us: int) -> int | None:
