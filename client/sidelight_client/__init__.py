@@ -1,4 +1,4 @@
-"""The camera: capture, encode, answer requests. Only the names in `__all__` are public."""
+"""The camera's side of Sidelight. Only the names in `__all__` are public."""
 
 from sidelight.coding import Coding
 from sidelight.regions import Region

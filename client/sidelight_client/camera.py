@@ -1,4 +1,9 @@
-"""The camera's Python API: NumPy frames in, a stream to the server out."""
+"""The camera's Python API: NumPy frames in, a stream to the server out.
+
+`Camera` runs on the caller's thread. For each frame it asks its session where the frame goes, masks
+the private regions, encodes the rest, and hands the finished GOPs to the session. The uplink's
+thread then sends them. The session changes only under the lock, and encoding is outside it.
+"""
 
 import logging
 import math
@@ -8,7 +13,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
@@ -20,39 +24,34 @@ from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame, from_array
 from sidelight.names import check_name
 from sidelight.protocol.identity import CameraToken
-from sidelight.protocol.recording import SESSION_ID_BITS, CameraStatus
+from sidelight.protocol.recording import SESSION_ID_BITS
 from sidelight.shape import DepthQuality, Page
 from sidelight.urls import without_urls
 from sidelight_client.capture.geometry import PixelSquarer
 from sidelight_client.capture.timing import CaptureTimeline, checked_rate
 from sidelight_client.encoder.coded_gop import CodedGop
-from sidelight_client.encoder.interface import LinkState
 from sidelight_client.encoder.pipeline import EncodingPipeline
-from sidelight_client.encoder.robust.sender import create_sender
-from sidelight_client.encoder.tracks import track_pages
+from sidelight_client.encoder.tracks import TrackPages, track_pages
 from sidelight_client.links.routes import ServerRoutes
 from sidelight_client.privacy.key_state import KeyState
 from sidelight_client.privacy.masker import Boxes, MaskedFrame, Masker
 from sidelight_client.privacy.options import Privacy
-from sidelight_client.session import ServerConnection, SessionParts
-from sidelight_client.spool.backlog import BacklogProgress
+from sidelight_client.session import CameraSession, FrameRoute, SessionSettings
 from sidelight_client.spool.disk import DiskSpool
 from sidelight_client.spool.options import Spool
-from sidelight_client.spool.unacknowledged import UnacknowledgedGops
 from sidelight_client.stills.capture import StillCapture
 from sidelight_client.stills.options import Stills
-from sidelight_client.uplink import UplinkThread
+from sidelight_client.uplink import SharedCameraState, UplinkSettings, UplinkThread
 
 log = logging.getLogger(__name__)
 
-_COMPLAIN_EVERY_S = 30.0
-_PARTING_S = 5.0  # how long a live camera waits for its last frames to be kept
-_LONG_INTERVAL_S = 4  # the server is told of a longer one, lest it take the camera for dead
-_KEY_WITHIN_S = 5.0  # how long a camera that has never run waits for the server's key
+_CLOSE_TIMEOUT_S = 5.0  # how long a live camera waits for its last frames, or stills, to be stored
+_MAX_LAST_STILL_S = 60.0  # a one-way camera spreads a still over less time than this
+_KEY_TIMEOUT_S = 5.0  # how long a camera that has never run waits for the server's key
 
 
 class Camera:
-    """Streams frames to a server. It connects, and connects again, in the background.
+    """Streams frames to a server. It connects, and reconnects, in the background.
 
     A `live` camera never waits: what the link cannot take goes to the spool, and is sent behind the
     live video later. Otherwise each call waits for the server, and nothing is dropped or degraded.
@@ -81,54 +80,59 @@ class Camera:
         one_way: bool = False,
         depth_quality: DepthQuality | None = None,
     ) -> None:
-        self._rate = rate = checked_rate(rate)
-        coding, spool, privacy = coding or Coding(), spool or Spool(), privacy or Privacy()
-        run = secrets.randbits(SESSION_ID_BITS)
-        routes, keys = (
-            ServerRoutes.parse(server, ca_file, coding, live, one_way),
-            CameraToken.parse(token),
-        )
-        coding, self.is_one_way, self._sent = coding.for_path_count(len(routes.servers)), one_way, 0
-        folder = spool.folder_for(check_name(name), keys.server)
-        self.live, self._has_bitrate = live, coding.bitrate is not None
-        self._custody, self._hider = (
-            KeyState(privacy, name, folder),
-            Masker(privacy, secrets.token_bytes()),
-        )
-        self._pipeline, self._timeline = (
-            EncodingPipeline(coding, rate, live, run, scale, depth_quality),
-            CaptureTimeline(rate),
-        )
-        self._taker, self._key_wait_s = StillCapture(stills or Stills()), _KEY_WITHIN_S
-        self._called_at, self._complained_at = time.monotonic(), -math.inf
-        self._origin_us: int | None = None
-        self._stream: ServerConnection | None = (
-            None  # the one that the encoder's present chain goes to
-        )
-        self._link, self._skipped, self._is_closed = LinkState(), 0, False
-        self._square_pixels = PixelSquarer()
-        self._zero = 0.0  # the monotonic time of the frame at time 0, going by the latest frame
-        self._status = CameraStatus()
+        self.live = live
+        self.is_one_way = one_way
+        rate = checked_rate(rate)
+        coding = coding or Coding()
+        spool = spool or Spool()
+        privacy = privacy or Privacy()
+        routes = ServerRoutes.parse(server, ca_file, coding, live, one_way)
+        camera_token = CameraToken.parse(token)
+        coding = coding.for_path_count(len(routes.servers))
+        state_folder = spool.folder_for(check_name(name), camera_token.server)
+        session_id = secrets.randbits(SESSION_ID_BITS)
 
+        self._key_state = KeyState(privacy, name, state_folder)
+        self._masker = Masker(privacy, secrets.token_bytes())
+        self._pipeline = EncodingPipeline(coding, rate, live, session_id, scale, depth_quality)
+        self._timeline = CaptureTimeline(rate)
+        self._square_pixels = PixelSquarer()
+        self._stills = StillCapture(stills or Stills())
+        self._last_send_at = time.monotonic()
+        self._first_time_us: int | None = None
+        self._has_waited_for_key = False
+        self._is_closed = False
+
+        log.debug("this is run %012x", session_id)
+        self._spool = DiskSpool(state_folder, spool.size)
+        session_settings = SessionSettings(
+            session_id=session_id,
+            is_live=live,
+            is_one_way=one_way,
+            has_bitrate=coding.bitrate is not None,
+            spools_differently=self._pipeline.encoder.spools_differently,
+        )
+        self._session = CameraSession(session_settings, self._spool, rate, time.monotonic())
         self._changed = threading.Condition()
-        log.debug("this is run %012x", run)
-        self._spooler = DiskSpool(folder, spool.size)
-        self._ledger, self._progress = (
-            UnacknowledgedGops(run, self._spooler),
-            BacklogProgress(run, live),
-        )
-        holdings = SessionParts(
-            self._changed,
-            self._ledger,
-            self._spooler,
-            self._progress,
-            self._taker,
-            self._custody,
-            self._full_status,
-        )
         self._uplink = UplinkThread(
-            routes, folder, name, keys, partial(create_sender, coding, live), holdings
+            UplinkSettings(
+                routes=routes,
+                name=name,
+                token=camera_token,
+                coding=coding,
+                is_live=live,
+                state_folder=state_folder,
+            ),
+            SharedCameraState(
+                session=self._session,
+                changed=self._changed,
+                stills=self._stills,
+                key_state=self._key_state,
+            ),
         )
+        self._spool.on_change = self._uplink.spool_changed
+        self._stills.on_result = self._uplink.wake_sender
+        self._uplink.start()
         if one_way:
             self.wait_connected()
 
@@ -140,23 +144,22 @@ class Camera:
 
     @property
     def frames_done(self) -> int:
-        """How many frames the server has acknowledged as durable; one way, how many were sent."""
-        return self._sent + self._ledger.frames_kept + self._progress.frames_kept
+        """How many frames the server has acknowledged as stored; one way, how many were sent."""
+        return self._session.frames_done
 
     @property
     def spooled(self) -> int:
-        """How many frames wait in the spool, those of earlier runs too."""
-        return self._spooler.report.spool_frames
+        """How many frames wait in the spool, including those of earlier capture sessions."""
+        return self._spool.report.spool_frames
 
     @property
     def dropped(self) -> int:
         """How many frames are lost for good, for want of room in the spool or to damage in it."""
-        report = self._spooler.report
-        for_room = self._skipped + report.dropped_wz_frames + report.dropped_key_frames
-        return for_room + self._spooler.damaged_frames
+        return self._session.frames_dropped
 
     def wait_connected(self, timeout: float | None = None) -> bool:
-        return self._uplink.wait(lambda: self._uplink.connection, timeout)
+        """Wait for a connection, and return whether there is one. Raise if the server refuses."""
+        return self._uplink.wait(lambda: self._session.is_connected, timeout)
 
     def send(
         self,
@@ -168,17 +171,20 @@ class Camera:
         depth: NDArray[Any] | None = None,
         mask: NDArray[Any] | None = None,
     ) -> bool:
-        """Send a copy of a frame; False if it was not sent live. A bad token is a RefusedError.
+        """Send a copy of a frame, and return whether it went live. A bad token is a RefusedError.
 
         `timestamp` is in seconds on any clock; without one, a live frame is stamped now. `layout`
         is bgr, rgb, bgrx, rgbx, gray, i420 or nv12. `private` is a detector's boxes, to be hidden
         in this frame: x, y, width and height of each, in pixels. `depth` and `mask` are whole
         numbers of up to 16 bits over the same view, at any size.
         """
-        frame, now = from_array(array, layout, 0), time.monotonic()
-        waited, self._called_at = now - self._called_at if self.live else 0.0, now
-        stamp = now if timestamp is None and self.live else timestamp
-        frame = replace(frame, time_us=self._timeline.place(stamp, waited))
+        frame = from_array(array, layout, 0)
+        now = time.monotonic()
+        elapsed_s = now - self._last_send_at if self.live else 0.0
+        self._last_send_at = now
+        if timestamp is None and self.live:
+            timestamp = now
+        frame = replace(frame, time_us=self._timeline.place(timestamp, elapsed_s))
         return self.send_frame(frame, private, depth=depth, mask=mask)
 
     def send_frame(
@@ -194,198 +200,171 @@ class Camera:
 
         `age_s` is how long ago it was captured.
         """
-        maps = track_pages(depth, mask)
-        self._origin_us = frame.time_us if self._origin_us is None else self._origin_us
-        time_us = frame.time_us - self._origin_us
-        self._zero = time.monotonic() - age_s - time_us / 1e6
+        has_tracks = depth is not None or mask is not None
+        pages = track_pages(depth, mask) if has_tracks else None
+        captured_at = time.monotonic() - age_s
+        if self._first_time_us is None:
+            self._first_time_us = frame.time_us
+        frame = replace(frame, time_us=frame.time_us - self._first_time_us)
         self.report_video()
-        self._await_key(private is not None)
-        self._choose_stream(time_us)
-        if self._stream is None and self._spooler.is_behind:
-            self._skipped += 1
-            self._complain("the spool's disk is too slow, and frames are being dropped")
+        self._wait_for_key(has_boxes=private is not None)
+
+        route = self._route(frame.time_us, captured_at)
+        if route is FrameRoute.FLUSH:
+            self.flush()
+            self._pipeline.encoder.start_spooling()
+            route = self._route(frame.time_us, captured_at, is_flushed=True)
+        if route is FrameRoute.DROP:
             return False
-        custody, key = self._custody, self._custody.key
-        self._hider.set_remote_regions(custody.remote_regions)
-        hidden = self._hide(replace(frame, time_us=time_us), private)
-        custody.save(is_sealing=bool(hidden.regions) or self._taker.needs_key)
-        if hidden.regions and key is None:
-            cause = (
-                "there is no --private-key"
-                if self.is_one_way
-                else "the server has not sent its key yet"
-            )
-            self._complain(f"{cause}, so private regions are being lost")
-        self._taker.on_frame(hidden, key)
-        captured_at = time.time() - self._age_of(time_us)
-        self._hand_on(self._pipeline.push(hidden, self._link, key, captured_at, maps))
-        return self._stream is not None
+        if route is FrameRoute.RESTART:
+            self._pipeline.encoder.restart(self._session.link_state)
+            self._uplink.wake_sender()
+        self._submit(self._encode(frame, private, pages))
+        return route is not FrameRoute.SPOOL
 
     def set_rate(self, rate: float | Fraction) -> None:
-        """Change the nominal frame rate. A change costs a key frame that stands alone."""
-        if rate != self._rate and (new_rate := checked_rate(rate)) != self._rate:
+        """Change the nominal frame rate. A change costs an IDR frame."""
+        if rate == self._session.rate:
+            return
+        new_rate = checked_rate(rate)
+        if new_rate != self._session.rate:
             self.flush()
-            self._rate = new_rate
+            with self._changed:
+                self._session.rate = new_rate
             self._pipeline.set_rate(new_rate)
             self._timeline.set_rate(new_rate)
 
     def report_no_video(self, cause: str) -> None:
         """Tell the server that the source has failed, and why. The next frame ends that state."""
         self.flush()
-        self._status = replace(self._status, has_video=False, error=without_urls(cause))
+        with self._changed:
+            self._session.report_no_video(without_urls(cause))
 
     def report_video(self) -> None:
         """Tell the server that the source works again, although no frame may be due yet."""
-        if not self._status.has_video:
-            self._status = replace(self._status, has_video=True)
+        with self._changed:
+            self._session.report_video()
 
     def count_lost_frames(self, unreadable: int, skipped: int) -> None:
-        """Tell the server how many of the source's frames were damaged, or were left out for lack
-        of time. Both are totals.
-        """
-        if (unreadable, skipped) != (self._status.unreadable_frames, self._status.skipped_frames):
-            self._status = replace(
-                self._status, unreadable_frames=unreadable, skipped_frames=skipped
-            )
+        """Tell the server the totals of frames that came damaged, or were skipped to keep up."""
+        with self._changed:
+            self._session.report_lost_frames(unreadable, skipped)
 
     def take_still(self) -> None:
         """Make a still of the next frame that is sent, or of a later one if one is being coded."""
-        self._taker.request()
+        self._stills.request()
 
     def flush(self) -> None:
-        """Send the frames that are waiting for the end of their group, as before a pause."""
-        self._hand_on(self._pipeline.flush(self._link))
+        """Send the frames that are waiting for the end of their GOP, as before a pause."""
+        self._submit(self._pipeline.flush(self._session.link_state))
 
     def drain(self, timeout: float | None = None) -> bool:
-        """Flush, and wait until the server has kept every frame, the spool's too.
+        """Flush, and wait until the server has stored every frame, including the spool's.
 
         If more frames may follow, the server closes its recording after a pause of a few seconds.
         """
         self.flush()
-        return self._uplink.wait(self._is_all_kept, timeout)
+        return self._uplink.wait(self._session.try_drain, timeout)
 
     def close(self, timeout: float | None = None) -> None:
-        """End the stream. What the server has not kept in time stays in the spool for the next run.
+        """End the stream. What the server has not stored in time stays in the spool.
 
-        By default a live camera waits a few seconds if it has a link; any other, until done.
+        By default a live camera waits a few seconds if it has a link, and any other until done.
         """
         if self._is_closed:
             return
         self._is_closed = True
         try:
             self.flush()
-            if connection := self._uplink.connection:
-                connection.report_last_status()
-            self._end_stream()
-            if timeout is None and self.live:
-                self._uplink.wait(
-                    lambda: not self._uplink.connection or self._is_all_kept(), _PARTING_S
-                )
-            elif timeout != 0:
-                self._uplink.wait(self._is_all_kept, None if timeout == math.inf else timeout)
-            self._taker.finish(
-                lambda: bool(self._uplink.connection), 0 if timeout == 0 else _PARTING_S
-            )
-            if self.is_one_way and timeout != 0:  # the last still is on its way
-                self._uplink.wait(
-                    self._is_all_kept, _PARTING_S if timeout is None else min(timeout, 60)
-                )
+            with self._changed:
+                self._session.end_video(time.monotonic())
+            self._uplink.wake_sender()
+            self._wait_for_last_frames(timeout)
+            self._wait_for_last_stills(timeout)
         finally:
             self._uplink.stop()
             with self._changed:
-                self._ledger.give_up(time.monotonic())
-            self._spooler.close()
+                self._session.stop(time.monotonic())
+            self._spool.close()
 
-    def _full_status(self) -> CameraStatus:
-        """Called from the uplink's thread."""
-        return replace(
-            self._status,
-            interval_s=math.ceil(1 / self._rate) if 1 / self._rate > _LONG_INTERVAL_S else 0,
-            skipped_frames=self._status.skipped_frames + self._skipped,
-            damaged_spool_frames=self._spooler.damaged_frames,
-        )
+    def _wait_for_key(self, has_boxes: bool) -> None:
+        """Give the server one chance to send its key, before the first region has to be sealed."""
+        if self._has_waited_for_key or self._key_state.key:
+            return
+        if has_boxes or self._masker.is_masking:
+            self._uplink.wait(lambda: self._key_state.key or self.is_one_way, _KEY_TIMEOUT_S)
+            self._has_waited_for_key = True
 
-    def _age_of(self, time_us: int) -> float:
-        """Return the seconds since the frame at this time was captured."""
-        return max(time.monotonic() - self._zero - time_us / 1e6, 0.0) if self.live else 0.0
+    def _route(self, time_us: int, captured_at: float, *, is_flushed: bool = False) -> FrameRoute:
+        """Ask the session where a frame goes, for as long as it says to wait."""
+        with self._changed:
+            while True:
+                self._uplink.raise_if_failed()
+                route = self._session.route_frame(
+                    time_us, captured_at, time.monotonic(), is_flushed=is_flushed
+                )
+                if route is not FrameRoute.WAIT:
+                    return route
+                self._changed.wait()
 
-    def _hide(self, frame: Frame, boxes: Boxes | None) -> MaskedFrame:
+    def _encode(
+        self, frame: Frame, boxes: Boxes | None, pages: TrackPages | None
+    ) -> list[CodedGop]:
+        """Mask a frame, offer it as a still, and encode it. Return the GOPs that it ends."""
+        key = self._key_state.key
+        self._masker.set_remote_regions(self._key_state.remote_regions)
+        masked = self._mask(frame, boxes)
+        self._save_policy_if_needed(is_sealing=bool(masked.regions) or self._stills.needs_key)
+        if masked.regions and key is None:
+            self._warn_of_missing_key()
+        self._stills.on_frame(masked, key)
+        wall_s = time.time() - self._session.age_of(frame.time_us, time.monotonic())
+        return self._pipeline.push(masked, self._session.link_state, key, wall_s, pages)
+
+    def _mask(self, frame: Frame, boxes: Boxes | None) -> MaskedFrame:
         squared = self._square_pixels(frame)
         if squared is frame:
-            return self._hider.mask(frame, boxes)
+            return self._masker.mask(frame, boxes)
         if boxes is not None:
             raise SidelightError("private boxes need a frame whose pixels are square")
-        return self._hider.mask(squared, None, stored_size=(frame.width, frame.height))
+        return self._masker.mask(squared, None, stored_size=(frame.width, frame.height))
 
-    def _await_key(self, has_boxes: bool) -> None:
-        if self._key_wait_s and (has_boxes or self._hider.is_masking) and not self._custody.key:
-            self._uplink.wait(lambda: self._custody.key or self.is_one_way, self._key_wait_s)
-            self._key_wait_s = 0
+    def _save_policy_if_needed(self, is_sealing: bool) -> None:
+        key_state = self._key_state
+        if key_state.has_unsaved_policy and (is_sealing or key_state.has_saved_policy):
+            key_state.save(is_sealing)
 
-    def _choose_stream(self, time_us: int) -> None:
-        """Decide whether the next frame goes to a connection or to the spool."""
-        stream = self._stream
-        self._uplink.wait(
-            lambda: self.live or not stream or not stream.is_open or stream.sender.has_room
-        )
-        if stream and stream.is_open and stream.sender.has_room:
-            self._link = stream.sender.link_state
-            return
-        if stream and stream.is_open:
-            advice = "" if self._has_bitrate else "; a bitrate would let it adapt"
-            self._complain(f"the link is too slow, so frames are going to the spool{advice}")
-        self._stream = None
-        if self._pipeline.is_robust:
-            self.flush()
-            self._pipeline.encoder.start_spooling()
-        if not self.live:
-            self.flush()
-            self._uplink.wait(lambda: self._is_all_kept() and self._uplink.connection)
-        # Starting again takes a key frame that stands alone, so a slow link first has to empty.
-        if (connection := self._uplink.connection) and connection.sender.is_idle:
-            self.flush()
-            with self._changed:
-                connection.begin_at(time_us, self._age_of(time_us))
-                self._ledger.end_reel()
-            self._stream, self._link = connection, connection.sender.link_state
-            self._pipeline.encoder.restart(self._link)
-        elif connection:
-            self._status = replace(self._status, diverted_frames=self._status.diverted_frames + 1)
+    def _warn_of_missing_key(self) -> None:
+        if self.is_one_way:
+            cause = "there is no --private-key"
+        else:
+            cause = "the server has not sent its key yet"
+        with self._changed:
+            self._session.warn(f"{cause}, so private regions are being lost", time.monotonic())
 
-    def _hand_on(self, groups: Sequence[CodedGop]) -> None:
-        if not groups:
+    def _submit(self, gops: Sequence[CodedGop]) -> None:
+        if not gops:
             return
         with self._changed:
-            stream = self._stream if self._stream and self._stream.is_open else None
-            for group in groups:
-                if self.is_one_way:
-                    self._sent += group.frame_count
-                else:
-                    age_s = self._age_of(group.time_us)
-                    self._ledger.add(group, bool(stream), time.monotonic(), time.time(), age_s)
-                if stream:
-                    stream.sender.submit(group)
-            is_reel_full = self._ledger.is_spooling and self._spooler.needs_new_reel
-            if self._ledger.is_chain_long(groups[-1]) or (is_reel_full and not stream):
-                self._pipeline.encoder.request_idr()
-            may_send = stream and stream.sender.may_send
-        if stream and may_send:
-            stream.wake()
+            is_idr_due = self._session.submit(gops, time.monotonic(), time.time())
+            may_send = self._session.may_send_video
+        if is_idr_due:
+            self._pipeline.encoder.request_idr()
+        if may_send:
+            self._uplink.wake_sender()
 
-    def _end_stream(self) -> None:
-        with self._changed:
-            if self._stream:
-                self._stream.sender.finish()
-                self._stream.wake()
+    def _wait_for_last_frames(self, timeout: float | None) -> None:
+        session = self._session
+        if timeout is None and self.live:
+            self._uplink.wait(
+                lambda: not session.is_connected or session.try_drain(), _CLOSE_TIMEOUT_S
+            )
+        elif timeout != 0:
+            self._uplink.wait(session.try_drain, None if timeout == math.inf else timeout)
 
-    def _is_all_kept(self) -> bool:
-        """Called with the lock held, when no more frames are coming for now."""
-        if self._ledger.is_settled:
-            self._ledger.end_reel()
-        is_out = not self._stream or not self._stream.is_open or self._stream.sender.is_drained
-        return self._ledger.is_settled and (self._spooler.is_empty or self.is_one_way) and is_out
-
-    def _complain(self, message: str) -> None:
-        if (now := time.monotonic()) > self._complained_at + _COMPLAIN_EVERY_S:
-            self._complained_at = now
-            log.warning("%s", message)
+    def _wait_for_last_stills(self, timeout: float | None) -> None:
+        offer_timeout_s = 0 if timeout == 0 else _CLOSE_TIMEOUT_S
+        self._stills.finish(lambda: self._session.is_connected, offer_timeout_s)
+        if self.is_one_way and timeout != 0:  # the last still is on its way
+            sending_s = _CLOSE_TIMEOUT_S if timeout is None else min(timeout, _MAX_LAST_STILL_S)
+            self._uplink.wait(self._session.try_drain, sending_s)

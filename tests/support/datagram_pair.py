@@ -2,31 +2,37 @@
 
 import random
 
-from sidelight.protocol import fec
+from sidelight.protocol.parser import parse_uplink
 from sidelight.transport.datagram.fec_sender import OutgoingFecBlock
 from sidelight_server.tools.simulation.datagram_link import SimulatedDatagramLink
 
 
 class DatagramPair:
-    def __init__(self, radio):
-        self.link, self.now = SimulatedDatagramLink(radio), 0.0
+    """Both ends of an open connection, and their clock."""
+
+    def __init__(self, conditions):
+        self.link = SimulatedDatagramLink(conditions)
+        self.now = 0.0
         while not self.link.is_open:
             self.run(0.1)
 
     def run(self, seconds):
-        """What reaches the server in this time."""
-        until, came = self.now + seconds, []
-        while (due_at := self.link.deadline(self.now)) <= until:
+        """Return the payloads that reach the server in this time."""
+        end = self.now + seconds
+        received = []
+        while (due_at := self.link.deadline(self.now)) <= end:
             self.now = max(self.now, due_at)
-            came += [payload for payload, is_up in self.link.arrived(self.now) if is_up]
-        self.now = until
-        return came
+            received += [payload for payload, is_up in self.link.arrived(self.now) if is_up]
+        self.now = end
+        return received
 
     def goodput(self, protect, count, size=48_000):
-        """The bytes of the shipments that come whole, for each byte that the camera sends."""
-        units, came = [random.Random(0).randbytes(size)], []
+        """Return the bytes of FEC blocks that arrive whole, for each byte that the camera sends."""
+        units = [random.Random(0).randbytes(size)]
+        received = []
         for _ in range(count):
             self.link.camera.send_fec_block(OutgoingFecBlock(0, [units], 1), 1, protect, self.now)
-            came += self.run(1)
-        whole = sum(fec.read(own)[1] == units for own in came + self.run(3))
-        return whole * size / sum(size for _, size in self.link.logs[True])
+            received += self.run(1)
+        received += self.run(3)
+        whole = [payload for payload in received if parse_uplink(payload).units == units]
+        return len(whole) * size / self.link.up.size

@@ -17,8 +17,7 @@ from sidelight.media.frame import Frame
 from sidelight_client.capture import open_source
 from sidelight_server.decoder.multiview.reference_views import ReferenceViews
 from sidelight_server.decoder.options import DecoderOptions
-from sidelight_server.decoder.robust.decoder import RobustDecoder
-from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.decoder.profiles import create_decoder
 from sidelight_server.tools.simulation.report import PooledPsnr
 from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
 from sidelight_server.tools.simulation.websocket_link import TcpConditions
@@ -38,38 +37,42 @@ def read(path, count=None):
 
 @cache
 def carphone(count=33):
-    """A talking head in a moving car, 176x144, at 15 frames a second."""
+    """Return a talking head in a moving car, 176x144, at 15 frames a second."""
     frames = read(sample_path(), 2 * count)[::2]
     return [Frame(*frame.planes, INTERVAL_US * index) for index, frame in enumerate(frames)]
 
 
 @cache
 def texture(width, height, seed=0, contrast=40):
+    """Return smooth random luma, as floats, with detail at two scales."""
     field = np.random.default_rng(seed).normal(size=(height, width))
     field = cv2.GaussianBlur(field, (0, 0), 1.5) + 3 * cv2.GaussianBlur(field, (0, 0), 6)
     return 120 + contrast * (field - field.mean()) / (field.std() or 1)
 
 
 def frames_of(lumas):
+    """Return a frame for each luma plane, with flat chroma, at 15 frames a second."""
     frames = []
     for index, luma in enumerate(lumas):
-        half = tuple((side + 1) // 2 for side in luma.shape)
+        chroma_shape = tuple((side + 1) // 2 for side in luma.shape)
         y = np.rint(luma).clip(0, 255).astype(np.uint8)
-        u, v = np.full(half, 118, np.uint8), np.full(half, 140, np.uint8)
+        u = np.full(chroma_shape, 118, np.uint8)
+        v = np.full(chroma_shape, 140, np.uint8)
         frames.append(Frame(y, u, v, INTERVAL_US * index))
     return frames
 
 
 def crossing(count=31, width=160, height=96, speed=3, noise=0.0, seed=0):
-    """A textured square goes to and fro over a still background."""
-    random, side = np.random.default_rng(seed), min(width, height, 96) // 3
-    lumas, room = [], width - side
+    """Return frames in which a textured square moves back and forth over a still background."""
+    random = np.random.default_rng(seed)
+    side = min(width, height, 96) // 3
+    square = texture(64, 64, seed + 1, 60)[:side, :side]
+    max_x = width - side
+    lumas = []
     for index in range(count):
-        luma, x = (
-            texture(width, height, seed).copy(),
-            abs((speed * index + room) % (2 * room) - room),
-        )
-        luma[side : 2 * side, x : x + side] = texture(64, 64, seed + 1, 60)[:side, :side]
+        x = abs((speed * index + max_x) % (2 * max_x) - max_x)
+        luma = texture(width, height, seed).copy()
+        luma[side : 2 * side, x : x + side] = square
         lumas.append(luma + noise * random.normal(size=luma.shape))
     return frames_of(lumas)
 
@@ -85,11 +88,12 @@ def write_y4m(path, frames, rate=RATE):
 def write_video(
     path, pictures, codec="libx264", pix_fmt="yuv420p", times_ms=None, prepare=None, **options
 ):
-    """`pictures` are RGB arrays."""
+    """Encode RGB arrays with FFmpeg. `prepare` may change the stream before the first frame."""
     with av.open(os.fspath(path), "w") as container:
         stream = container.add_stream(codec, rate=15, options=options)
         stream.height, stream.width = pictures[0].shape[:2]
-        stream.pix_fmt, stream.codec_context.time_base = pix_fmt, Fraction(1, 1000)
+        stream.pix_fmt = pix_fmt
+        stream.codec_context.time_base = Fraction(1, 1000)
         if prepare:
             prepare(stream)
         for index, picture in enumerate(pictures):
@@ -102,6 +106,7 @@ def write_video(
 
 
 def psnr(decoded, originals):
+    """Return the PSNR of the luma, pooled over all the frames."""
     quality = PooledPsnr()
     for result, original in zip(decoded, originals, strict=True):
         quality.add(original, result)
@@ -109,11 +114,11 @@ def psnr(decoded, originals):
 
 
 class SimulatedClip:
-    """Frames that have been through the real encoder and decoder.
+    """Frames that have been through the real encoder and decoder, as a live viewer gets them.
 
-    `down` is a batch that the server sends besides, just before frame `down_at`. `beside` is the
-    frames of each reference camera, `tracks` their depth, and `watch` is shown the statistics at
-    each frame.
+    `down` is an extra payload that the server sends just before frame `down_at`. `beside` holds the
+    frames of each reference camera, and `tracks` their depth. `watch` is called with the decoder's
+    statistics after each frame.
     """
 
     def __init__(
@@ -129,38 +134,33 @@ class SimulatedClip:
         watch=None,
         **coding,
     ):
-        options, network, coding = (
-            options or DecoderOptions(),
-            network or TcpConditions(),
-            Coding(**coding),
+        options = options or DecoderOptions()
+        network = network or TcpConditions()
+        coding = Coding(**coding)
+        reference_coding = Coding(qp=coding.qp, group=2)
+        references = []
+        for reference_frames in beside:
+            decoder = create_decoder(reference_coding.profile, options)
+            simulation = Simulation(reference_coding, RATE, decoder, network, live)
+            references.append(ReferenceCamera(simulation, reference_frames, tracks))
+        buffers = [reference.view_buffer for reference in references]
+        views = ReferenceViews(buffers) if buffers else None
+        decoder = create_decoder(coding.profile, options, reference_views=views)
+        self.simulation = Simulation(
+            coding, RATE, decoder, network, live, references=references, backlog_options=options
         )
-        plain = Coding(qp=coding.qp, group=2)
-        references = [
-            ReferenceCamera(
-                Simulation(plain, RATE, WynerZivDecoder(options), network, live), own, tracks
-            )
-            for own in beside
-        ]
-        neighbours = ReferenceViews([own.sightings for own in references]) if beside else None
-        is_robust = coding.profile == "robust"
-        decoder = (
-            RobustDecoder(options) if is_robust else WynerZivDecoder(options, None, neighbours)
-        )
-        self.simulation = Simulation(coding, RATE, decoder, network, live, None, references)
-        self.originals, self.decoded, self.delays = frames, [], []
-        for decoded in self.simulation.play(self._interrupted(frames, down, down_at)):
+
+        self.originals = frames
+        self.decoded = []
+        self.delays = []
+        for decoded in self.simulation.play(self._with_extra_payload(frames, down, down_at)):
             self.decoded.append(decoded)
             if watch:
                 watch(decoder.stats)
             self.delays.append(self.simulation.now - decoded.frame.time_us / 1e6)
-        self.frames, self.stats = [decoded.frame for decoded in self.decoded], decoder.stats
+        self.frames = [decoded.frame for decoded in self.decoded]
+        self.stats = decoder.stats
         self.size = self.simulation.up.size + self.simulation.down.size
-
-    def _interrupted(self, frames, down, down_at):
-        for number, frame in enumerate(frames):
-            if down and number == down_at:
-                self.simulation.sender.receive(down)
-            yield frame
 
     @property
     def psnr(self):
@@ -168,4 +168,15 @@ class SimulatedClip:
 
     @property
     def keys(self):
-        return [index for index, decoded in enumerate(self.decoded) if decoded.sent is None]
+        """The indices of the key frames."""
+        return [
+            index
+            for index, decoded in enumerate(self.decoded)
+            if decoded.activity.coded_blocks is None
+        ]
+
+    def _with_extra_payload(self, frames, payload, before_index):
+        for index, frame in enumerate(frames):
+            if payload and index == before_index:
+                self.simulation.camera.session.receive(payload, self.simulation.now)
+            yield frame

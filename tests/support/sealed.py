@@ -10,15 +10,17 @@ from tests.support.footage import RATE
 from tests.support.numbered import numbered
 from tests.support.shapes import room
 
-SESSION_ID, KEYS = 1, Keyring((PrivacyKey.new_root(bytes(32)),))
-NUMBER_REGION = "number=0,0,160,16"  # where a frame shows its own
+SESSION_ID = 1
+KEYS = Keyring((PrivacyKey.new_root(bytes(32)),))
+NUMBER_REGION = "number=0,0,160,16"  # where a frame shows its number
 
 
 def coded_gops(coding, count, link, is_private=True):
-    """Its groups. `link` gives the link's state at each frame."""
-    pipeline, key = EncodingPipeline(coding, RATE, True, SESSION_ID), KEYS.for_sealing("porch")
-    hider = Masker(Privacy(regions=[NUMBER_REGION] * is_private), bytes(32))
-    maps = track_pages(room()[::16, ::16], None)
+    """Yield the GOPs of this many frames. `link` returns the link's state at each frame."""
+    pipeline = EncodingPipeline(coding, RATE, True, SESSION_ID)
+    key = KEYS.for_sealing("porch")
+    masker = Masker(Privacy(regions=[NUMBER_REGION] if is_private else []), bytes(32))
+    pages = track_pages(room()[::16, ::16], None)
     for frame in numbered(range(count)):
-        yield from pipeline.push(hider.mask(frame), link(), key, 0, maps)
+        yield from pipeline.push(masker.mask(frame), link(), key, 0, pages)
     yield from pipeline.flush(link())

@@ -8,20 +8,30 @@ import threading
 
 
 def udp_socket():
-    own = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    own.bind(("127.0.0.1", 0))
-    return own
+    """Return a socket on a free port of the loopback interface."""
+    bound = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    bound.bind(("127.0.0.1", 0))
+    return bound
 
 
 class LossyUdpProxy:
-    """Towards a port. It keeps what came from either side, in `up` and `down`."""
+    """Forwards between a camera and a local port. `up` and `down` keep what came from each side.
+
+    `mischief` is the chance that an old datagram follows one, as a late arrival or a replay.
+    """
 
     def __init__(self, port, loss=0.0, mischief=0.0, seed=0):
-        self.loss, self.up, self.down = loss, [], []
-        self._mischief, self._random = mischief, random.Random(seed)
-        self._near, self._far, self._target = udp_socket(), udp_socket(), ("127.0.0.1", port)
-        self.url = f"udp://127.0.0.1:{self._near.getsockname()[1]}"
-        self._stop, self._thread = threading.Event(), threading.Thread(target=self._carry)
+        self.loss = loss
+        self.up = []
+        self.down = []
+        self._replay_chance = mischief
+        self._random = random.Random(seed)
+        self._camera_side = udp_socket()
+        self._server_side = udp_socket()
+        self._server_address = ("127.0.0.1", port)
+        self.url = f"udp://127.0.0.1:{self._camera_side.getsockname()[1]}"
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run)
 
     def __enter__(self):
         self._thread.start()
@@ -31,23 +41,24 @@ class LossyUdpProxy:
         self._stop.set()
         self._thread.join()
 
-    def _carry(self):
-        camera = None
-        with self._near, self._far:
+    def _run(self):
+        camera_address = None
+        with self._camera_side, self._server_side:
             while not self._stop.is_set():
-                for source in select.select([self._near, self._far], [], [], 0.05)[0]:
-                    data, sender = source.recvfrom(1 << 16)
-                    if source is self._near:
-                        camera = sender
-                        self._pass(data, self.up, self._far, self._target)
+                readable, _, _ = select.select([self._camera_side, self._server_side], [], [], 0.05)
+                for source in readable:
+                    data, address = source.recvfrom(1 << 16)
+                    if source is self._camera_side:
+                        camera_address = address
+                        self._forward(data, self.up, self._server_side, self._server_address)
                     else:
-                        self._pass(data, self.down, self._near, camera)
+                        self._forward(data, self.down, self._camera_side, camera_address)
 
-    def _pass(self, data, log, sink, address):
+    def _forward(self, data, log, sink, address):
         log.append(data)
-        copies = [data] * (self._random.random() >= self.loss)
-        if self._random.random() < self._mischief:  # an old one: a late arrival, or a replay
-            copies.append(self._random.choice(log[-40:]))
-        for own in copies:
+        datagrams = [data] if self._random.random() >= self.loss else []
+        if self._random.random() < self._replay_chance:
+            datagrams.append(self._random.choice(log[-40:]))
+        for datagram in datagrams:
             with contextlib.suppress(OSError):
-                sink.sendto(own, address)
+                sink.sendto(datagram, address)

@@ -1,4 +1,4 @@
-"""To a broker that the server also connects to."""
+"""A link through an MQTT broker, to which the server also connects."""
 
 import asyncio
 import secrets
@@ -14,13 +14,19 @@ from sidelight.transport.mqtt import STREAM_ID_LENGTH, MqttLink, MqttTopics, con
 
 
 @asynccontextmanager
-async def greet(broker: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
-    topics, stream = MqttTopics(broker), secrets.token_hex(STREAM_ID_LENGTH // 2)
-    async with connect_to_broker(broker, aiomqtt.Will(topics.up(stream))) as client:
-        link = MqttLink(client, topics.up(stream))
-        await client.subscribe([(topics.down(stream), 0), (topics.gone, 0)])
-        await client.publish(topics.hello, stream.encode() + greeting)
-        reader = asyncio.create_task(_read(client, link, topics))
+async def open_mqtt_link(broker: ServerAddress, first_message: bytes) -> AsyncIterator[Link]:
+    """Connect to the broker, and publish the first message for any server to answer.
+
+    An empty message tells the server that the camera has left. If the camera cannot send it, the
+    broker does, as the camera's last will.
+    """
+    topics = MqttTopics(broker)
+    stream_id = secrets.token_hex(STREAM_ID_LENGTH // 2)
+    async with connect_to_broker(broker, aiomqtt.Will(topics.up(stream_id))) as client:
+        link = MqttLink(client, topics.up(stream_id))
+        await client.subscribe([(topics.down(stream_id), 0), (topics.gone, 0)])
+        await client.publish(topics.hello, stream_id.encode() + first_message)
+        reader = asyncio.create_task(_deliver_messages(client, link, topics))
         try:
             yield link
         finally:
@@ -29,15 +35,16 @@ async def greet(broker: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
                 await link.send(b"")
 
 
-async def _read(client: aiomqtt.Client, link: MqttLink, topics: MqttTopics) -> None:
-    server = None
+async def _deliver_messages(client: aiomqtt.Client, link: MqttLink, topics: MqttTopics) -> None:
+    """Pass the server's messages to the link, and fail it when the server or the broker is gone."""
+    server_id = None  # the server's first message begins with it
     try:
         async for message in client.messages:
             if message.topic.value == topics.gone:
-                if message.payload == server:
+                if message.payload == server_id:
                     link.fail(LinkError("the server is gone"))
-            elif server is None:
-                server = message.payload[:STREAM_ID_LENGTH]
+            elif server_id is None:
+                server_id = message.payload[:STREAM_ID_LENGTH]
                 link.deliver(message.payload[STREAM_ID_LENGTH:])
             else:
                 link.deliver(message.payload)

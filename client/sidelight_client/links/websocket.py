@@ -1,4 +1,4 @@
-"""To the server's own port, or to a reverse proxy in front of it.
+"""A WebSocket to the server's own port, or to a reverse proxy in front of it.
 
 This uses `websockets`, not aiohttp's client, which would add 9 MB and eight packages to a camera.
 """
@@ -17,6 +17,8 @@ from sidelight.transport.link import SILENCE_S, Link
 
 
 class WebSocketClientLink:
+    """A `Link` that carries each message as one binary WebSocket message."""
+
     def __init__(self, socket: ClientConnection) -> None:
         self._socket = socket
 
@@ -37,13 +39,16 @@ class WebSocketClientLink:
 
 
 @asynccontextmanager
-async def greet(server: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
-    login = server.user and build_authorization_basic(server.user, server.password or "")
+async def open_websocket(server: ServerAddress, first_message: bytes) -> AsyncIterator[Link]:
+    """Connect, and send the first message. A user and password in the URL are for the proxy."""
+    headers = None
+    if server.user:
+        headers = {"Authorization": build_authorization_basic(server.user, server.password or "")}
     try:
         socket = await connect(
             str(server),
             ssl=server.tls,
-            additional_headers={"Authorization": login} if login else None,
+            additional_headers=headers,
             user_agent_header=None,
             compression=None,
             proxy=None,
@@ -56,7 +61,7 @@ async def greet(server: ServerAddress, greeting: bytes) -> AsyncIterator[Link]:
         raise LinkError(f"it cannot be reached: {error}") from None
     try:
         link = WebSocketClientLink(socket)
-        await link.send(greeting)
+        await link.send(first_message)
         yield link
     finally:
         await socket.close()

@@ -1,78 +1,103 @@
-"""A WebSocket over TCP, in virtual time."""
+"""A WebSocket over TCP, in virtual time. Nothing is lost, but a lost packet makes data late."""
 
 import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sidelight.keys.hierarchy import TAG_BYTES
 from sidelight.transport.link import websocket_framing
+from sidelight_server.tools.simulation.link import ArrivedPayload, TrafficLog, Transmission
 
-SEGMENT = 1400  # bytes in a packet that may be lost
-# The HTTP upgrade, the handshake and the closing frames, with a short name and host.
-OPENING_UP, OPENING_DOWN = 270, 300
-_LEAST_TIMEOUT_S = 0.2  # before TCP sends a lost packet again
+# The bytes of the HTTP upgrade, the handshake and the closing frames, with a short name and host.
+OPENING_UP = 270
+OPENING_DOWN = 300
+_PACKET_BYTES = 1400
+_MIN_RETRANSMISSION_TIMEOUT_S = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class TcpConditions:
+    """The network under a simulated WebSocket."""
+
     round_trip_s: float = 0.0
-    loss: float = 0.0  # the share of packets lost. As on TCP, each is sent again, late
+    loss: float = 0.0  # the share of packets that are lost, and so sent again
     seed: int = 0
     uplink: Callable[[float], float] = lambda _: math.inf  # bits a second, at each time
 
 
-class _TcpDirection:
-    """One direction of the link. It counts the seal, the WebSocket header and repeats."""
+class _QueuedPayload(NamedTuple):
+    """A payload on its way."""
 
-    def __init__(self, network: TcpConditions, up: bool) -> None:
-        self._network, self._up = network, up
-        self._random = random.Random(2 * network.seed + up)
-        self._queue: deque[tuple[float, bytes]] = deque()
-        self._free_at = 0.0
-        self.log = [
-            (0.0, OPENING_UP if up else OPENING_DOWN)
-        ]  # when each batch was sent, and its bytes
+    arrives_at: float
+    payload: bytes
+
+
+class _TcpDirection:
+    """One direction of the link. It counts the seal, the WebSocket header and retransmissions."""
+
+    def __init__(self, conditions: TcpConditions, is_up: bool) -> None:
+        self.traffic = TrafficLog([Transmission(0.0, OPENING_UP if is_up else OPENING_DOWN)])
+        self._conditions = conditions
+        self._is_up = is_up
+        self._random = random.Random(2 * conditions.seed + (1 if is_up else 0))
+        self._queue: deque[_QueuedPayload] = deque()
+        self._free_at = 0.0  # when the last payload will have left
 
     @property
     def next_arrival(self) -> float:
-        return self._queue[0][0] if self._queue else math.inf
+        return self._queue[0].arrives_at if self._queue else math.inf
 
     def send(self, payload: bytes, now: float) -> None:
-        sealed = len(payload) + TAG_BYTES
-        size = sealed + websocket_framing(sealed, self._up)
-        sent, rounds = size, 0
-        for start in range(0, size, SEGMENT):
-            repeats = 0
-            while self._random.random() < self._network.loss:
-                repeats += 1
-            sent, rounds = sent + repeats * min(SEGMENT, size - start), max(rounds, repeats)
-        self.log.append((now, sent))
-        start_at = max(now, self._free_at)
-        self._free_at = start_at + (8 * sent / self._network.uplink(start_at) if self._up else 0)
-        trip = self._network.round_trip_s
-        self._queue.append((self._free_at + trip / 2 + rounds * (trip + _LEAST_TIMEOUT_S), payload))
+        sealed_size = len(payload) + TAG_BYTES
+        size = sealed_size + websocket_framing(sealed_size, self._is_up)
+        sent_size = size
+        max_losses = 0  # of any one packet
+        for start in range(0, size, _PACKET_BYTES):
+            losses = 0
+            while self._random.random() < self._conditions.loss:
+                losses += 1
+            sent_size += losses * min(_PACKET_BYTES, size - start)
+            max_losses = max(max_losses, losses)
+        self.traffic.log.append(Transmission(now, sent_size))
 
-    def arrived(self, now: float) -> Iterator[bytes]:
+        self._free_at = max(now, self._free_at)
+        if self._is_up:  # only the uplink has a limited capacity
+            self._free_at += 8 * sent_size / self._conditions.uplink(self._free_at)
+        round_trip_s = self._conditions.round_trip_s
+        recovery_s = max_losses * (round_trip_s + _MIN_RETRANSMISSION_TIMEOUT_S)
+        self._queue.append(_QueuedPayload(self._free_at + round_trip_s / 2 + recovery_s, payload))
+
+    def arrived(self, now: float) -> Iterator[ArrivedPayload]:
         while self.next_arrival <= now:
-            yield self._queue.popleft()[1]
+            yield ArrivedPayload(self._queue.popleft().payload, self._is_up)
 
 
 class SimulatedWebSocket:
-    camera = server = None  # it has no endpoints of datagrams
-    is_open = True
+    """A `SimulatedLink` that is open from the start, and never fails."""
 
-    def __init__(self, network: TcpConditions) -> None:
-        self._pipes = _TcpDirection(network, up=False), _TcpDirection(network, up=True)
-        self.logs = tuple(pipe.log for pipe in self._pipes)
+    is_open = True
+    camera = None
+    server = None
+
+    def __init__(self, conditions: TcpConditions) -> None:
+        self._uplink = _TcpDirection(conditions, is_up=True)
+        self._downlink = _TcpDirection(conditions, is_up=False)
+        self.up = self._uplink.traffic
+        self.down = self._downlink.traffic
 
     def send(self, payload: bytes, is_up: bool, now: float) -> None:
-        self._pipes[is_up].send(payload, now)
+        direction = self._uplink if is_up else self._downlink
+        direction.send(payload, now)
 
     def deadline(self, now: float) -> float:
-        return min(pipe.next_arrival for pipe in self._pipes)
+        return min(self._downlink.next_arrival, self._uplink.next_arrival)
 
-    def arrived(self, now: float) -> Iterator[tuple[bytes, bool]]:
-        for is_up in (False, True):
-            yield from ((payload, is_up) for payload in self._pipes[is_up].arrived(now))
+    def arrived(self, now: float) -> Iterator[ArrivedPayload]:
+        yield from self._downlink.arrived(now)
+        yield from self._uplink.arrived(now)
+
+    def silent_s(self, now: float) -> float:
+        return 0.0
