@@ -128,13 +128,8 @@ class CodedGop:
         offsets = (first_offset_us, *self.message.time_offsets_us[1:])
         return replace(self.message, time_offsets_us=offsets)
 
-    def key_frame_only(
-        self,
-        with_private_regions: bool = False,
-        with_sealed: bool = False,  # TEMP
-    ) -> "CodedGop | None":
+    def key_frame_only(self, with_private_regions: bool = False) -> "CodedGop | None":
         """Return a GOP of just its key frame, or its wavelet low band. None if it has neither."""
-        with_private_regions = with_private_regions or with_sealed  # TEMP
         private_regions = self.message.private_regions if with_private_regions else b""
         if self.message.vectors is not None:
             low_band = replace(

@@ -135,7 +135,7 @@ class VideoSender(Protocol):
     def finish(self) -> None:
         """End the stream after the GOPs that were submitted."""
 
-    def receive(self, message: SenderMessage | bytes) -> None:  # TEMP: bytes
+    def receive(self, message: SenderMessage) -> None:
         """Handle a message from the server.
 
         Raises LinkError if it ends the connection, and ProtocolError if it makes no sense.

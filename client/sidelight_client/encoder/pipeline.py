@@ -22,7 +22,7 @@ from sidelight_client.capture.geometry import Scaler
 from sidelight_client.encoder.coded_gop import CodedGop
 from sidelight_client.encoder.interface import LinkState
 from sidelight_client.encoder.private_regions import RegionSealer, bitrate_shares
-from sidelight_client.encoder.profiles import create_encoder, is_feedback_free
+from sidelight_client.encoder.profiles import create_encoder
 from sidelight_client.encoder.tracks import TrackEncoder, TrackPages
 from sidelight_client.privacy.masker import MaskedFrame
 
@@ -41,7 +41,6 @@ class EncodingPipeline:
     ) -> None:
         """Frames that are larger than `scale`, a width and a height, are shrunk to fit it."""
         self.encoder = create_encoder(coding, rate, live, session_id)
-        self.is_robust = is_feedback_free(coding)  # TEMP
         self._coding = coding
         self._rate = rate
         self._session_id = session_id

@@ -22,7 +22,7 @@ from sidelight.protocol.fec import (
     TrackUnit,
     write_unit,
 )
-from sidelight.protocol.parser import VideoBatch, parse_downlink, serialize
+from sidelight.protocol.parser import VideoBatch, serialize
 from sidelight.protocol.video import BoostUpdate, ConnectionClose
 from sidelight.transport.datagram.endpoint import DatagramEndpoint
 from sidelight.transport.datagram.fec_sender import OutgoingFecBlock
@@ -62,7 +62,6 @@ class RobustSender:
         self._in_flight: deque[FrameStamp] = deque()  # the last frame of each unreported FEC block
         self._last_header: FecBlockHeader | None = None
         self._has_ended = False
-        self.protect, self.endpoint = self._expected_loss, self._endpoint  # TEMP
 
     @property
     def has_room(self) -> bool:
@@ -114,9 +113,7 @@ class RobustSender:
         self._has_ended = self._last_header is None
         self.deadline = math.inf if self._has_ended else -math.inf
 
-    def receive(self, message: SenderMessage | bytes) -> None:
-        if isinstance(message, bytes):  # TEMP
-            message = parse_downlink(message)  # type: ignore[assignment]
+    def receive(self, message: SenderMessage) -> None:
         match message:
             case ReceiverReport():
                 self._receive_report(message)
@@ -226,9 +223,3 @@ class RobustSender:
             unit_bytes=self.link_state.unit_bytes + unit_bytes,
             path_bytes=self.link_state.path_bytes + path_bytes,
         )
-
-
-def create_sender(coding: Coding, live: bool, endpoint: DatagramEndpoint | None):  # type: ignore  # TEMP
-    from sidelight_client.encoder import profiles
-
-    return profiles.create_sender(coding, live, endpoint)
