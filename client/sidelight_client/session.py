@@ -184,7 +184,7 @@ class StatusThrottle:
 
 
 @dataclass(slots=True, kw_only=True)
-class _ConnectionState:
+class _ServerConnection:
     """The part of a session that starts anew with each connection."""
 
     sender: VideoSender
@@ -216,7 +216,7 @@ class CameraSession:
 
         self._settings = settings
         self._spool = spool
-        self._connection: _ConnectionState | None = None
+        self._connection: _ServerConnection | None = None
         self._unacknowledged = UnacknowledgedGops(
             settings.session_id, spool, settings.max_unacknowledged_bytes
         )
@@ -351,7 +351,7 @@ class CameraSession:
     def connect(self, sender: VideoSender, now: float) -> None:
         """Begin to use a connection whose handshake is complete, with a new sender."""
         self._transition(SessionTrigger.CONNECTED)
-        self._connection = _ConnectionState(
+        self._connection = _ServerConnection(
             sender=sender, tick_at=now, needs_origin=not sender.carries_origin
         )
         self.send_heartbeat()  # it tells the server that the camera is here
@@ -437,7 +437,7 @@ class CameraSession:
         self.state = next_state
 
     @property
-    def _connected(self) -> _ConnectionState:
+    def _connected(self) -> _ServerConnection:
         assert self._connection, "this needs a connection"
         return self._connection
 
@@ -451,7 +451,7 @@ class CameraSession:
     def _has_backlog(self) -> bool:
         return self._spool.next_segment is not None and not self._settings.is_one_way
 
-    def _begin_live_stream(self, connection: _ConnectionState, time_us: int, now: float) -> None:
+    def _begin_live_stream(self, connection: _ServerConnection, time_us: int, now: float) -> None:
         self._transition(SessionTrigger.LINK_IDLE)
         if connection.needs_origin:
             connection.needs_origin = False
@@ -491,7 +491,7 @@ class CameraSession:
         return DeliveryProgress()
 
     @staticmethod
-    def _can_spare_link(connection: _ConnectionState, now: float) -> bool:
+    def _can_spare_link(connection: _ServerConnection, now: float) -> bool:
         """Say whether the live video leaves room for the backlog."""
         congestion_reports = connection.sender.link_state.congestion_reports
         if congestion_reports > connection.congestion_reports:
@@ -499,14 +499,14 @@ class CameraSession:
             connection.congested_at = now
         return connection.sender.is_keeping_up and now > connection.congested_at + _CONGESTED_FOR_S
 
-    def _send_spool_report_if_changed(self, connection: _ConnectionState) -> None:
+    def _send_spool_report_if_changed(self, connection: _ServerConnection) -> None:
         report = self._spool.report
         if report != connection.spool_report:
             connection.spool_report = report
             connection.control_payloads.append(serialize(report))
 
     def _send_status_if_due(
-        self, connection: _ConnectionState, now: float, *, is_last: bool = False
+        self, connection: _ServerConnection, now: float, *, is_last: bool = False
     ) -> None:
         status = connection.status_throttle.due(self._full_status(), now, is_last)
         if status is None or self._settings.is_one_way:

@@ -94,7 +94,7 @@ class ParityFileWriter:
 
     def __init__(self, segment: Path, header_record: bytes) -> None:
         self._file = segment.with_suffix(SUFFIX).open("wb", buffering=0)
-        self._label_record = header_record
+        self._header_record = header_record
         self._end = 0
         self._frames = 0
         self._begin_stripe()
@@ -137,7 +137,7 @@ class ParityFileWriter:
         blocks = [row[:length].tobytes() for row in self._parity[: _parity_block_count(length)]]
         unused = [0] * (_MAX_PARITY_BLOCKS - len(blocks))
         checksums = [*self._checksums, *map(zlib.crc32, blocks), *unused]
-        header = _HEADER.pack(_VERSION, self._end, self._frames, self._label_record, *checksums)
+        header = _HEADER.pack(_VERSION, self._end, self._frames, self._header_record, *checksums)
         slot = b"".join([header, zlib.crc32(header).to_bytes(_CRC_BYTES), *blocks])
         if os.pwrite(self._file.fileno(), slot, stripe * _SLOT_BYTES) < len(slot):
             raise OSError(errno.ENOSPC, "the disk is full")
