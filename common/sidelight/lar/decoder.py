@@ -408,5 +408,5 @@ def _decode_clamped(decoder: Decoder, level: int, window: Rect, as_stored: bool)
     columns = np.arange(window.x, window.right).clip(0, bounds.width - 1)
     needed = Rect.from_edges(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
     picture = decoder.decode(level, needed.doubled(level), as_stored=as_stored).picture
-    pixels: Pixels = np.atleast_3d(picture.pixels)
-    return pixels[rows - needed.y][:, columns - needed.x]
+    pixels = np.atleast_3d(picture.pixels)
+    return pixels.take(rows - needed.y, axis=0).take(columns - needed.x, axis=1)

@@ -1,1 +1,0 @@
-from sidelight.images.reading import read_file as read_file  # TEMP
