@@ -1,6 +1,15 @@
-"""Concealment from the same picture: what surrounds a hole is spread into it, along its edges."""
+"""Fills in the blocks of a picture that were lost on the link.
+
+It follows Ouaret, "Selected Topics on Distributed Video Coding", section 4.4.
+
+- *Spatial* concealment spreads what surrounds a hole into it, along the picture's edges.
+- *Temporal* concealment copies from an earlier picture, moved as the blocks around the hole moved.
+- *Hybrid* concealment starts with the spatial result. That is blurred, but it belongs to this
+  frame, so it shows which motion to believe. The motion then brings the detail.
+"""
 
 import enum
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,137 +20,31 @@ from sidelight.kernels.motion import MotionField, MotionSearchSettings
 from sidelight.kernels.native import Flags, Floats
 from sidelight.kernels.picture import BlockMode, BlockPicture, compose
 from sidelight.media.frame import Plane
-from sidelight_server.decoder.side_information import discover, frames
-from sidelight_server.decoder.side_information.frames import ReferenceFrame
+from sidelight_server.decoder.side_information import discover
+from sidelight_server.decoder.side_information.frames import (
+    ReferenceFrame,
+    block_numbers,
+    dilate,
+    to_samples,
+    write_tiles,
+)
 
-_SURROUND = 24  # samples around the holes that are looked at
-_REACH = 40  # samples that an edge is followed, each way
-_FADE = 8.0  # samples within which a mismatch at the hole's border still counts
-# The spatial guess errs by more, the more detail there is around the hole and the deeper it is.
-_DOUBT, _FLAT = 0.3, 1.0
-
-
-def _conceal_spatially(picture: BlockPicture, lost: Flags) -> None:
-    for plane, side in zip(picture.planes, (8, 4, 4), strict=True):
-        hole = np.kron(lost, np.ones((side, side), np.bool_))
-        x, y, width, height = cv2.boundingRect(hole.view(np.uint8))
-        near = np.s_[max(y - _SURROUND, 0) : y + height + _SURROUND,
-                     max(x - _SURROUND, 0) : x + width + _SURROUND]  # fmt: skip
-        part, hole = plane[near], hole[near]
-        smooth = spread(part.astype(np.float32), ~hole)
-        part[hole] = _bytes(_along_edges(smooth, hole) if side == 8 else smooth[hole])
-
-
-def joined(filled: Plane, moved: Plane, hole: Flags) -> Plane:
-    """A temporal guess, bent to meet the hole's border, and giving way to the spatial one in
-    `filled` where it meets that badly.
-    """
-    border = (cv2.dilate(hole.view(np.uint8), np.ones((5, 5), np.uint8)) > 0) & ~hole
-    error = filled.astype(np.float32) - moved
-    depth = cv2.distanceTransform(hole.view(np.uint8), cv2.DIST_L2, 3)
-    # What is left of the mismatch deep in the hole is a change of light.
-    light, mismatch = np.median(error[border]), spread(error, border)
-    bent = moved + light + (mismatch - light) * np.exp(-depth / _FADE)
-    doubt = spread(np.square(error - light), border)
-    detail = filled - np.asarray(cv2.blur(filled, (7, 7)), np.float32)
-    risk = _DOUBT * (spread(np.square(detail), border) + _FLAT) * (1 + depth)
-    say = doubt / (doubt + risk)
-    return _bytes(bent + say * (filled - bent))
-
-
-def spread(values: Floats, known: Flags) -> Floats:
-    """The known values, and smooth ones between them, by way of a pyramid."""
-    weights = known.astype(np.float32)
-    return np.where(known, values, _pulled(values * weights, weights))
-
-
-def _pulled(sums: Floats, weights: Floats) -> Floats:
-    if max(sums.shape) <= 2:
-        return np.full_like(sums, sums.sum() / (weights.sum() + 1e-20))
-    coarse = _pulled(*(np.asarray(cv2.pyrDown(own), np.float32) for own in (sums, weights)))
-    wide = cv2.resize(coarse, sums.shape[::-1], interpolation=cv2.INTER_LINEAR)
-    trust = np.minimum(4 * weights, 1)
-    return np.asarray(trust * sums / (weights + 1e-20) + (1 - trust) * wide, np.float32)
-
-
-def _along_edges(smooth: Floats, hole: Flags) -> Floats:
-    """For each sample of the hole: what lies where its edge leaves the hole, both ways. It counts
-    as far as the edges around agree on a direction, and the two ends on a value.
-    """
-    whole = cv2.dilate(hole.view(np.uint8), np.ones((3, 3), np.uint8)) == 0
-    dx, dy = (cv2.Sobel(smooth, cv2.CV_32F, *order) for order in ((1, 0), (0, 1)))
-    near = whole & (cv2.dilate(hole.view(np.uint8), np.ones((13, 13), np.uint8)) > 0)
-    xx, xy, yy = (
-        cv2.GaussianBlur(spread(np.asarray(product, np.float32), near), (0, 0), 3)[hole]
-        for product in (dx * dx, dx * dy, dy * dy)
-    )
-    across = np.arctan2(2 * xy, xx - yy) / 2
-    agreement = np.hypot(2 * xy, xx - yy) / (xx + yy + 100)
-    (first, a), (second, b) = (
-        _walk(smooth, hole, way * np.cos(across), -way * np.sin(across)) for way in (1, -1)
-    )
-    plain = smooth[hole]
-    ends = (first * a + second * b + 1e-6 * plain) / (a + b + 1e-6)
-    say = agreement * np.where((a > 0) & (b > 0), 1 / (1 + np.square(first - second) / 2000), 0.5)
-    return np.asarray(plain + say * (ends - plain), np.float32)
-
-
-def _walk(values: Floats, hole: Flags, dy: Floats, dx: Floats) -> tuple[Floats, Floats]:
-    """The first value outside the hole, and one over its distance; zero if there is none."""
-    y, x = np.nonzero(hole)
-    found, nearness = np.zeros((2, len(y)), np.float32)
-    walking = np.arange(len(y))
-    for distance in range(1, _REACH, 2):
-        row, column = (
-            np.rint(start[walking] + distance * step[walking]).astype(np.intp).clip(0, side - 1)
-            for start, step, side in ((y, dy, hole.shape[0]), (x, dx, hole.shape[1]))
-        )
-        is_out = ~hole[row, column]
-        found[walking[is_out]] = values[row[is_out], column[is_out]]
-        nearness[walking[is_out]], walking = 1 / distance, walking[~is_out]
-    return found, nearness
-
-
-def _bytes(values: NDArray[np.floating]) -> Plane:
-    return np.asarray(np.clip(values + 0.5, 0, 255), np.uint8)
-
-
-# MERGED: Concealment from an earlier picture, moved as the blocks around each hole have moved.
-
-# The spatial guess is blurred, so it is only let move a vector when it has much to gain.
-_GUIDED = MotionSearchSettings(outer=1, inner=0, smoothness=400, passes=1)
-
-
-def _predict_temporally(
-    picture: BlockPicture, lost: Flags, earlier: ReferenceFrame, is_guided: bool
-) -> BlockPicture:
-    """The lost blocks and those around them. If it `is_guided`, the holes hold a spatial guess."""
-    near = cv2.dilate(lost.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
-    stand_in = np.where(lost, BlockMode.AFTER, BlockMode.BEFORE).astype(np.uint8)
-    target = ReferenceFrame(compose(stand_in, picture, earlier.picture), 0)
-    field = _carried_in(discover.forward_search(target, earlier, near & ~lost)[0], near & ~lost)
-    if is_guided:
-        guess = ReferenceFrame(picture, 0).search_planes(0)
-        field = motion.search_fine(guess, earlier.search_planes(), near, field, [], _GUIDED)[0]
-    blocks = np.flatnonzero(near).astype(np.int32)
-    moved = motion.compensate(earlier.search_planes(), earlier.picture, near, field, blocks)
-    frames.write_tiles(target.picture, blocks, np.clip(moved + 128.5, 0, 255).astype(np.uint8))
-    return target.picture
-
-
-def _carried_in(field: MotionField, known: Flags) -> MotionField:
-    parts = [spread(np.asarray(field[..., axis], np.float32), known) for axis in (0, 1)]
-    smooth = np.stack([cv2.medianBlur(part, 3) for part in parts], axis=-1)
-    return np.asarray(np.rint(np.where(known[..., None], field, smooth)), np.int16)
-
-
-# MERGED: Fills in what was lost of a picture (Ouaret, "Selected Topics on Distributed Video Coding", 4.4).
-# MERGED:
-# MERGED: The spatial guess is made first. It is blurred, but it is of this frame, so it tells which motion
-# MERGED: to believe; and the motion brings the detail.
+_BLOCK_SIDES = 8, 4, 4  # in each plane
+_MID_GREY = 128
+_BORDER = 24  # samples around the holes that spatial concealment looks at
+_MAX_EDGE_LENGTH = 40  # samples that an edge is followed, each way
+_MISMATCH_DECAY = 8.0  # samples over which a mismatch at a hole's border fades
+# The spatial result errs more, the more detail there is around the hole and the deeper the hole
+# is. These are its squared error for each unit of both, and the detail of a flat area.
+_SPATIAL_ERROR_RATE = 0.3
+_MIN_DETAIL = 1.0
+# The spatial result is blurred, so it may change a vector only where that gains much.
+_GUIDED_SEARCH = MotionSearchSettings(outer=1, inner=0, smoothness=400, passes=1)
 
 
 class Concealment(enum.StrEnum):
+    """The methods that `--concealment` chooses from."""
+
     HYBRID = "hybrid"
     SPATIAL = "spatial"
     TEMPORAL = "temporal"
@@ -150,17 +53,160 @@ class Concealment(enum.StrEnum):
 def conceal(
     picture: BlockPicture, lost: Flags, earlier: ReferenceFrame | None, method: Concealment
 ) -> None:
-    """Write over the `lost` blocks."""
+    """Overwrite the `lost` blocks. Without an `earlier` frame, every method is spatial."""
     if lost.all():
         for number, plane in enumerate(picture.planes):
-            plane[:] = earlier.picture.planes[number] if earlier else 128
+            plane[:] = earlier.picture.planes[number] if earlier else _MID_GREY
         return
-    if earlier is None or method is not Concealment.TEMPORAL:
-        _conceal_spatially(picture, lost)
     if earlier is None or method is Concealment.SPATIAL:
+        _conceal_spatially(picture, lost)
         return
-    moved = _predict_temporally(picture, lost, earlier, is_guided=method is Concealment.HYBRID)
-    for plane, own, side in zip(picture.planes, moved.planes, (8, 4, 4), strict=True):
-        hole = np.kron(lost, np.ones((side, side), np.bool_))
-        guess = joined(plane, own, hole) if method is Concealment.HYBRID else own
-        plane[hole] = guess[hole]
+
+    is_hybrid = method is Concealment.HYBRID
+    if is_hybrid:
+        _conceal_spatially(picture, lost)
+    predicted = _predict_temporally(picture, lost, earlier, is_guided=is_hybrid)
+    for plane, temporal, side in zip(picture.planes, predicted.planes, _BLOCK_SIDES, strict=True):
+        hole = _per_sample(lost, side)
+        result = _combine(plane, temporal, hole) if is_hybrid else temporal
+        plane[hole] = result[hole]
+
+
+def _conceal_spatially(picture: BlockPicture, lost: Flags) -> None:
+    for number, (plane, side) in enumerate(zip(picture.planes, _BLOCK_SIDES, strict=True)):
+        hole = _per_sample(lost, side)
+        x, y, width, height = cv2.boundingRect(hole.view(np.uint8))
+        rows = slice(max(y - _BORDER, 0), y + height + _BORDER)
+        columns = slice(max(x - _BORDER, 0), x + width + _BORDER)
+        window = plane[rows, columns]
+        hole = hole[rows, columns]
+        smooth = _inpaint(window.astype(np.float32), ~hole)
+        is_luma = number == 0
+        window[hole] = _to_plane(_follow_edges(smooth, hole) if is_luma else smooth[hole])
+
+
+def _follow_edges(smooth: Floats, hole: Flags) -> Floats:
+    """Return a value for each sample of the hole, from the two places where its edge leaves it.
+
+    Those count as far as the edges around agree on a direction, and the two ends on a value.
+    The rest comes from `smooth`.
+    """
+    # The structure tensor is measured on intact samples near the hole, and spread into it.
+    measured = ~dilate(hole, 3) & dilate(hole, 13)
+    dx = cv2.Sobel(smooth, cv2.CV_32F, 1, 0)
+    dy = cv2.Sobel(smooth, cv2.CV_32F, 0, 1)
+    xx, xy, yy = (
+        cv2.GaussianBlur(_inpaint(np.asarray(product, np.float32), measured), (0, 0), 3)[hole]
+        for product in (dx * dx, dx * dy, dy * dy)
+    )
+    gradient_angle = np.arctan2(2 * xy, xx - yy) / 2
+    coherence = np.hypot(2 * xy, xx - yy) / (xx + yy + 100)
+
+    step_y = np.cos(gradient_angle)
+    step_x = -np.sin(gradient_angle)
+    first = _find_edge_end(smooth, hole, step_y, step_x)
+    second = _find_edge_end(smooth, hole, -step_y, -step_x)
+    fallback = smooth[hole]
+    weighted_sum = first.value * first.weight + second.value * second.weight + 1e-6 * fallback
+    along_edge = weighted_sum / (first.weight + second.weight + 1e-6)
+
+    has_both_ends = (first.weight > 0) & (second.weight > 0)
+    ends_agree = 1 / (1 + np.square(first.value - second.value) / 2000)
+    share = coherence * np.where(has_both_ends, ends_agree, 0.5)
+    return np.asarray(fallback + share * (along_edge - fallback), np.float32)
+
+
+class _EdgeEnd(NamedTuple):
+    """For each sample of a hole, what lies where a line from it leaves the hole."""
+
+    value: Floats
+    weight: Floats  # one over the distance, or 0 if the line does not leave in time
+
+
+def _find_edge_end(values: Floats, hole: Flags, step_y: Floats, step_x: Floats) -> _EdgeEnd:
+    y, x = np.nonzero(hole)
+    height, width = hole.shape
+    found, weight = np.zeros((2, len(y)), np.float32)
+    inside = np.arange(len(y))  # the lines that have not left the hole yet
+    for distance in range(1, _MAX_EDGE_LENGTH, 2):
+        row = np.rint(y[inside] + distance * step_y[inside]).astype(np.intp).clip(0, height - 1)
+        column = np.rint(x[inside] + distance * step_x[inside]).astype(np.intp).clip(0, width - 1)
+        has_left = ~hole[row, column]
+        found[inside[has_left]] = values[row[has_left], column[has_left]]
+        weight[inside[has_left]] = 1 / distance
+        inside = inside[~has_left]
+    return _EdgeEnd(found, weight)
+
+
+def _predict_temporally(
+    picture: BlockPicture, lost: Flags, earlier: ReferenceFrame, *, is_guided: bool
+) -> BlockPicture:
+    """Return a picture whose lost blocks, and the blocks around them, are moved from `earlier`.
+
+    `is_guided` says that the holes hold a spatial result, which the vectors should also fit.
+    """
+    active = dilate(lost, 5)
+    intact = active & ~lost
+    # For the search, the holes are filled with what the earlier picture has in the same place.
+    sources = np.where(lost, BlockMode.AFTER, BlockMode.BEFORE).astype(np.uint8)
+    target = ReferenceFrame(compose(sources, picture, earlier.picture), 0)
+    field, _ = discover.forward_search(target, earlier, intact)
+    field = _inpaint_vectors(field, intact)
+    if is_guided:
+        guide = ReferenceFrame(picture, 0).search_planes(0)
+        field, _ = motion.search_fine(
+            guide, earlier.search_planes(), active, field, [], _GUIDED_SEARCH
+        )
+    blocks = block_numbers(active)
+    write_tiles(target.picture, blocks, to_samples(earlier.compensate(active, field, blocks)))
+    return target.picture
+
+
+def _combine(spatial: Plane, temporal: Plane, hole: Flags) -> Plane:
+    """Adjust the temporal result to meet the hole's border. Where it fits badly, use the spatial."""
+    border = dilate(hole, 5) & ~hole
+    error = spatial.astype(np.float32) - temporal
+    depth = cv2.distanceTransform(hole.view(np.uint8), cv2.DIST_L2, 3)
+    # The part of the mismatch that remains deep in the hole is a change of light.
+    light_change = np.median(error[border])
+    local_mismatch = _inpaint(error, border) - light_change
+    adjusted = temporal + light_change + local_mismatch * np.exp(-depth / _MISMATCH_DECAY)
+
+    temporal_error = _inpaint(np.square(error - light_change), border)
+    detail = spatial - np.asarray(cv2.blur(spatial, (7, 7)), np.float32)
+    detail_around = _inpaint(np.square(detail), border) + _MIN_DETAIL
+    spatial_error = _SPATIAL_ERROR_RATE * detail_around * (1 + depth)
+    share_of_spatial = temporal_error / (temporal_error + spatial_error)
+    return _to_plane(adjusted + share_of_spatial * (spatial - adjusted))
+
+
+def _inpaint_vectors(field: MotionField, known: Flags) -> MotionField:
+    components = [_inpaint(np.asarray(field[..., axis], np.float32), known) for axis in (0, 1)]
+    smooth = np.stack([cv2.medianBlur(component, 3) for component in components], axis=-1)
+    return np.asarray(np.rint(np.where(known[..., None], field, smooth)), np.int16)
+
+
+def _inpaint(values: Floats, known: Flags) -> Floats:
+    """Return the known values, with smooth ones between them."""
+    weights = known.astype(np.float32)
+    return np.where(known, values, _push_pull(values * weights, weights))
+
+
+def _push_pull(sums: Floats, weights: Floats) -> Floats:
+    """Return weighted means. Where there is little weight, they come from a coarser level."""
+    if max(sums.shape) <= 2:
+        return np.full_like(sums, sums.sum() / (weights.sum() + 1e-20))
+    coarse_sums = np.asarray(cv2.pyrDown(sums), np.float32)
+    coarse_weights = np.asarray(cv2.pyrDown(weights), np.float32)
+    coarse = _push_pull(coarse_sums, coarse_weights)
+    enlarged = cv2.resize(coarse, sums.shape[::-1], interpolation=cv2.INTER_LINEAR)
+    share = np.minimum(4 * weights, 1)
+    return np.asarray(share * sums / (weights + 1e-20) + (1 - share) * enlarged, np.float32)
+
+
+def _per_sample(blocks: Flags, side: int) -> Flags:
+    return np.asarray(np.kron(blocks, np.ones((side, side), np.bool_)))
+
+
+def _to_plane(values: NDArray[np.floating]) -> Plane:
+    return np.asarray(np.clip(values + 0.5, 0, 255), np.uint8)

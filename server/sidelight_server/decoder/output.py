@@ -1,6 +1,5 @@
 """What a decoder returns: frames, with what is known about each, and running totals."""
 
-import enum
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -10,12 +9,6 @@ from numpy.typing import NDArray
 from sidelight.media.frame import Frame
 from sidelight.media.tracks import CodedMap
 from sidelight.privacy.payload import GopPayload
-
-
-class LayerOutcome(enum.IntEnum):  # TEMP
-    GUESSED = 0
-    PARTIAL = 1
-    WHOLE = 2
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,33 +1,42 @@
-"""Depth maps and masks that wait for their frames to leave the decoder."""
+"""Holds depth maps and masks until their frames leave the decoder."""
 
 from collections import deque
 
 from sidelight.errors import ProtocolError
 from sidelight.limits import MAX_MESSAGE
-from sidelight.media import tracks
-from sidelight.media.tracks import CodedMap
+from sidelight.media.tracks import CodedMap, read_maps
 
-MOST_WAITING_BYTES = 8 * MAX_MESSAGE
-OVERHEAD = 256  # bytes that each takes, however short
+MAX_SIDE_DATA_BYTES = 8 * MAX_MESSAGE  # that one decoder holds
+ITEM_OVERHEAD_BYTES = 256  # of memory that each item takes, however short it is
 
 
 class TrackBuffer:
+    """A queue of coded maps, in the order of their times and then their tracks."""
+
     def __init__(self) -> None:
-        self._waiting, self._size, self._last = deque[CodedMap](), 0, (-1, "")
+        self._maps: deque[CodedMap] = deque()
+        self._size = 0
+        self._last_position = (-1, "")
 
     def add(self, data: bytes) -> None:
-        """One that is out of order, or repeated, is passed over."""
-        new = [own for own in tracks.read_maps(data) if own[:2] > self._last]
-        self._waiting += new
-        self._size += sum(len(own.data) + OVERHEAD for own in new)
-        self._last = new[-1][:2] if new else self._last
-        if self._size > MOST_WAITING_BYTES:
+        """Add a GOP's maps. Ignore any that repeat or precede those of an earlier GOP."""
+        new_maps = [coded for coded in read_maps(data) if _position(coded) > self._last_position]
+        self._maps += new_maps
+        self._size += sum(len(coded.data) + ITEM_OVERHEAD_BYTES for coded in new_maps)
+        if new_maps:
+            self._last_position = _position(new_maps[-1])
+        if self._size > MAX_SIDE_DATA_BYTES:
             raise ProtocolError("depth maps and masks come faster than their frames")
 
-    def of(self, time_us: int) -> tuple[CodedMap, ...]:
-        """Earlier ones are dropped, as their frames were."""
-        found = {}
-        while self._waiting and self._waiting[0].time_us <= time_us:
-            self._size -= len((own := self._waiting.popleft()).data) + OVERHEAD
-            found[own.track] = own
-        return tuple(own for own in found.values() if own.time_us == time_us)
+    def take(self, time_us: int) -> tuple[CodedMap, ...]:
+        """Return the maps of the frame at this time. Drop earlier ones, as their frames were."""
+        latest = {}
+        while self._maps and self._maps[0].time_us <= time_us:
+            coded = self._maps.popleft()
+            self._size -= len(coded.data) + ITEM_OVERHEAD_BYTES
+            latest[coded.track] = coded
+        return tuple(coded for coded in latest.values() if coded.time_us == time_us)
+
+
+def _position(coded: CodedMap) -> tuple[int, str]:
+    return coded.time_us, coded.track

@@ -1,323 +1,399 @@
-"""The server's side of the protocol. It does no I/O and reads no clock.
+"""The decoder of every profile that has a feedback channel, which is all but the robust one.
 
-Each group is a coroutine that runs until it needs bits from the camera. `take` hands out such a
-step, to be run on any thread, and `finish` takes it back; `work` does all three. `outgoing` gathers
-the groups' requests into one batch. A live group that is still waiting at its deadline is told so,
-and finishes with what it has.
+`WynerZivDecoder` checks the camera's messages, and connects three parts:
+
+- `GopScheduler` runs the GOPs, several at a time.
+- `FeedbackChannel` collects their requests into batches, matches the replies to them, and tells the
+  camera which GOPs are done.
+- `FrameSequencer` outputs their frames in order.
 """
 
 import math
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
-from sidelight.coding import Profile
 from sidelight.errors import ProtocolError
 from sidelight.privacy.payload import MAX_REGION_STREAM_BYTES, MAX_REGION_STREAM_GOPS, GopPayload
-from sidelight.protocol import video
-from sidelight.protocol.parser import serialize
-from sidelight.protocol.video import MAX_GOPS_IN_FLIGHT
-from sidelight_server.decoder.gop import GopDecoder
-from sidelight_server.decoder.interface import VideoDecoder, VideoMessage
-from sidelight_server.decoder.layer import LayerEstimate
+from sidelight.protocol.parser import VideoBatch
+from sidelight.protocol.video import (
+    MAX_GOPS_IN_FLIGHT,
+    BitsRequest,
+    CongestionReport,
+    DownlinkVideoMessage,
+    EndOfStream,
+    Gop,
+    GopsDone,
+    LayerHeader,
+    SendTime,
+    StreamFormat,
+    SyndromeReply,
+    UplinkVideoMessage,
+    write_downlink_batch,
+)
+from sidelight_server.decoder.gop import GopDecoder, ReconstructedFrame
+from sidelight_server.decoder.interface import MAX_WAITING_BYTES, VideoDecoder, VideoMessage
+from sidelight_server.decoder.layer import LayerEstimate, LayerOutcome, Requesting, decode_layer
 from sidelight_server.decoder.multiview.fusion import InterViewModel
+from sidelight_server.decoder.multiview.joint_decoding import JointDecoding
 from sidelight_server.decoder.multiview.reference_views import ReferenceViews
 from sidelight_server.decoder.noise_model import NoiseModel
 from sidelight_server.decoder.options import DecoderOptions
-from sidelight_server.decoder.output import DecodedFrame, DecoderStats, LayerOutcome, motion_in
-from sidelight_server.decoder.scheduler import ComplexityControl, GopJob, GopTask
+from sidelight_server.decoder.output import (
+    DecodedFrame,
+    DecoderStats,
+    FrameActivity,
+    FrameContinuity,
+    FrameQuality,
+    FrameSideData,
+    motion_in,
+)
+from sidelight_server.decoder.scheduler import (
+    ComplexityControl,
+    GopJob,
+    GopScheduler,
+    GopTask,
+    JobClock,
+    JobState,
+    ReceivedGop,
+)
 from sidelight_server.decoder.side_information.frames import WzFrame
-from sidelight_server.decoder.slepian_wolf import Requesting, SyndromeRateControl
-from sidelight_server.decoder.stages import decode_layer
+from sidelight_server.decoder.slepian_wolf import FeedbackSource, SyndromeRateControl
 from sidelight_server.decoder.timing import LinkTiming
 from sidelight_server.decoder.tracks import TrackBuffer
 
-MAX_WAITING_BYTES = 64 << 20  # of groups that have come and are not yet put out
-MAX_OPEN_BLOCKS = 1 << 20  # groups begin only while those begun have fewer than this
-MAX_TIME_US = 1 << 62
-# A live camera hears that groups are done with the next request, or after this long.
-ACKNOWLEDGE_WITHIN_S = 1.0
-_BATCH_WITHIN_S = 2.0  # however busy the decoder is
-_LOOK_EVERY_S = 0.02
-_UNHURRIED_WAIT = 5  # times as long, for neighbours of a stream that is not live
+_MAX_TIME_US = 1 << 62
+# A live camera is told that GOPs are done along with the next request, or else after this long.
+_ACKNOWLEDGE_WITHIN_S = 1.0
+_ACKNOWLEDGE_AT_GOPS = MAX_GOPS_IN_FLIGHT // 4  # or as soon as this many are done
+_BATCH_WITHIN_S = 2.0  # Requests are sent at least this often, however busy the decoder is.
+_MAX_UNANSWERED_REQUESTS = 4 * MAX_GOPS_IN_FLIGHT
 
 
 class WynerZivDecoder(VideoDecoder[GopTask]):
-    """Turns one camera's batches into frames, asking for more bits where it must."""
+    """Turns one camera's batches into frames, and requests more bits where it must.
+
+    With `reference_views`, other cameras' frames shorten the syndromes. `inter_view_model` lets the
+    fitting tool and the benchmarks observe that.
+    """
 
     def __init__(
         self,
         options: DecoderOptions,
         model: NoiseModel | None = None,
-        neighbours: ReferenceViews | None = None,
+        reference_views: ReferenceViews | None = None,
+        *,
+        inter_view_model: type[InterViewModel] = InterViewModel,
     ) -> None:
-        self._neighbours, self.manner = (
-            neighbours,
-            options.inter_view_strategy if neighbours else None,
+        self._model = model or options.load_model()
+        self._methods = options.side_information_methods
+        self._max_coded_blocks = options.max_blocks
+        self._timing = LinkTiming()
+        self._rate_control = SyndromeRateControl()
+        self._complexity = ComplexityControl(fixed_stages=options.stages, refine=options.refine)
+        self._joint: JointDecoding | None = None
+        if reference_views:
+            self._joint = JointDecoding(
+                reference_views, options.inter_view_strategy, self._timing, inter_view_model
+            )
+        self._scheduler = GopScheduler(
+            self._decode_layer,
+            self._max_coded_blocks,
+            must_wait_for_views=self._joint.must_wait if self._joint else None,
         )
-        self._look_again_at = math.inf  # for the neighbours' frames
-        self._options, self._model = options, model or options.load_model()
-        self._governor, self._timing, self._calibration = (
-            ComplexityControl(options),
-            LinkTiming(),
-            SyndromeRateControl(),
-        )
-        self._stream: GopDecoder | None = None
-        self._tracks = TrackBuffer()
-        self._last_stream: GopDecoder | None = None  # of the last frame that was put out
-        self._shed_us: int | None = None
-        self._shed_bundles: deque[GopPayload] = deque(maxlen=MAX_REGION_STREAM_GOPS)
-        self._out_us: int | None = None
-        self._jobs: deque[GopJob] = deque()
-        self._requests: list[tuple[GopJob, video.BitsRequest]] = []
-        self._asked: deque[tuple[GopJob, float]] = deque()
-        self._warning: video.CongestionReport | None = None
+        self._feedback = FeedbackChannel(self._timing)
+        self._sequencer = FrameSequencer(self._timing)
         self._totals: Counter[str] = Counter()
-        self._groups = self._time_us = self._unacknowledged = 0
-        self._sent_at, self._acknowledge_at = -math.inf, math.inf
-        self._ending = self._abandoned = False
+
+        # What has been received so far.
+        self._gop_decoder: GopDecoder | None = None  # for the latest format
+        self._gop_count = 0
+        self._last_time_us = 0
+        self._has_end_of_stream = False
 
     @property
     def is_complete(self) -> bool:
-        return self._ending and not self._jobs
+        return self._has_end_of_stream and not self._scheduler.jobs
 
     @property
     def has_ended(self) -> bool:
-        return self.is_complete and not self._unacknowledged
+        return self.is_complete and not self._feedback.unacknowledged_gops
 
     @property
     def stats(self) -> DecoderStats:
-        return DecoderStats(**self._totals, round_trip_s=self._timing.round_trip)
+        return DecoderStats(**self._totals, round_trip_s=self._timing.round_trip_s)
 
     @property
     def queueing_s(self) -> float:
         return self._timing.queueing_s
 
     def anchor(self, time_us: int, now: float) -> None:
-        """The camera says that its frames' times have reached this one by now."""
-        self._timing.captured(time_us, now)
+        self._timing.record_capture(time_us, now)
 
     def receive(self, message: VideoMessage | bytes, now: float) -> None:
-        payload = message if isinstance(message, bytes) else serialize(message)  # TEMP
-        self._timing.arrived(len(payload), now)
-        for part in video.read_uplink_batch(payload):
-            if self._ending and isinstance(part, video.StreamFormat | video.Gop):
-                raise ProtocolError("the stream goes on after its end")
-            match part:
-                case video.StreamFormat():
-                    self._stream = GopDecoder(part)
-                case video.Gop():
-                    self._queue(part, now)
-                case video.SyndromeReply(data):
-                    if not self._asked:
-                        raise ProtocolError("a syndrome came that was not asked for")
-                    job, asked_at = self._asked.popleft()
-                    job.answer = data
-                    self._timing.answered(max(now - asked_at, 0))
-                case video.SendTime(ticks):
-                    if (capacity := self._timing.capacity_if_congested(ticks, now)) is not None:
-                        self._warning = video.CongestionReport(capacity)
-                case video.EndOfStream():
-                    self._ending = True
+        message = VideoBatch(message) if isinstance(message, bytes) else message  # TEMP
+        if not isinstance(message, VideoBatch):
+            raise ProtocolError("unknown message type; is the other end a newer Sidelight?")
+        self._timing.record_arrival(message.size, now)
+        for part in message.uplink_messages():
+            self._handle(part, now)
 
     def take_task(self, now: float) -> GopTask | None:
-        """The next step of the oldest group that can go on."""
-        self._look_again_at = math.inf
-        if (job := self._next_job(now)) is None or (not job.task and self._awaits(job, now)):
-            return None
-        if job.task is None:
-            # A group that is overdue before it begins sheds all but its key frame.
-            fill = partial(self._fill, job) if now < job.deadline else None
-            job.is_shed = fill is None and bool(job.group.layers)
-            job.task = job.stream.begin(job.group, job.times, job.done, fill)
-            job.coded_blocks = job.stream.coded_blocks
-        step, job.answer, job.is_running = GopTask(job, job.answer, now), None, True
-        job.time_left = 0 if self._abandoned else job.deadline - now
-        return step
+        return self._scheduler.take_task(now)
 
-    def finish_task(self, step: GopTask, now: float) -> None:
-        job, job.is_running = step.job, False
-        job.busy_s += now - step.began_at
-        match step.outcome:
-            case Exception():
-                raise step.outcome
-            case video.SyndromeRequest() | video.MoreBitsRequest():
-                self._requests.append((job, step.outcome))
-            case None:
-                job.is_finished = True
-                self._governor.finished(job, now)
+    def finish_task(self, task: GopTask, now: float) -> None:
+        self._scheduler.finish_task(task, now)
+        if task.request is None:
+            self._complexity.record_finished(task.job, now)
+        else:
+            self._feedback.add_request(task.job, task.request)
 
     def frames(self, now: float) -> Iterator[DecodedFrame]:
-        while self._jobs:
-            job = self._jobs[0]
-            format = job.stream.format
-            for decoded in job.ready():
-                picture, time_us = decoded.reference.picture, decoded.reference.time_us
-                delay = self._timing.delay(time_us, now) if format.live else 0.0
-                frame = picture.cropped(format.width, format.height, time_us, format.colours)
-                self._totals["key_frames" if decoded.sent is None else "wz_frames"] += 1
-                follows, self._last_stream = job.stream is self._last_stream, job.stream
-                shed_us = job.times[-2] if job.is_shed else self._shed_us
-                skips = format.profile is not Profile.CLASSIC
-                motion = motion_in(decoded.sent) if skips and decoded.sent is not None else None
-                self._shed_us, before_us, self._out_us = None, self._out_us, time_us
-                shed_bundles = tuple(self._shed_bundles)
-                self._shed_bundles.clear()
-                yield DecodedFrame(
-                    frame,
-                    format.rate,
-                    decoded.sent,
-                    delay,
-                    format.live,
-                    follows,
-                    shed_us,
-                    motion,
-                    decoded.is_guess,
-                    before_us,
-                    job.bundle,
-                    tracks=self._tracks.of(time_us),
-                    scene_us=time_us + self._timing.offset_us * format.live,
-                    shed_bundles=shed_bundles,
-                )
-            if not job.is_finished:
+        jobs = self._scheduler.jobs
+        while jobs:
+            job = jobs[0]
+            for frame in job.take_frames():
+                self._totals["key_frames" if frame.coded_blocks is None else "wz_frames"] += 1
+                yield self._sequencer.output(job, frame, now)
+            if job.state is not JobState.FINISHED:
                 return
-            if job.is_shed and not job.done:
-                self._shed_us = job.times[-1]
-                if (
-                    job.bundle
-                    and sum(own.size for own in self._shed_bundles) <= MAX_REGION_STREAM_BYTES
-                ):
-                    self._shed_bundles.append(job.bundle)
-            self._count(self._jobs.popleft())
-            self._unacknowledged += 1
-            wait = ACKNOWLEDGE_WITHIN_S if format.live else 0
-            self._acknowledge_at = min(self._acknowledge_at, now + wait)
+            self._retire(jobs.popleft(), now)
 
     def outgoing(self, now: float, *, busy: bool = False) -> bytes | None:
-        """The next batch. While steps are running, it waits for them if no deadline presses."""
-        urgent = any(job.stream.format.live for job, _ in self._requests)
-        if busy and not urgent and now < self._sent_at + _BATCH_WITHIN_S:
-            return None
-        batch: list[video.DownlinkVideoMessage] = [self._warning] if self._warning else []
-        for job, request in self._requests:
-            if job.is_waiting:
-                batch.append(request)
-                self._asked.append((job, now))
-        self._requests, self._warning, self._sent_at = [], None, now
-        due = (
-            now >= self._acknowledge_at
-            or self._ending
-            or self._unacknowledged >= MAX_GOPS_IN_FLIGHT // 4
-        )
-        if self._unacknowledged and (batch or due):
-            batch.append(video.GopsDone(self._unacknowledged))
-            self._unacknowledged, self._acknowledge_at = 0, math.inf
-        if len(self._asked) > 4 * MAX_GOPS_IN_FLIGHT:
-            raise ProtocolError("the camera does not answer requests")
-        return video.write_downlink_batch(batch) if batch else None
+        return self._feedback.next_batch(now, is_busy=busy, is_ending=self._has_end_of_stream)
 
     def deadline(self) -> float | None:
-        deadlines = (job.deadline for job in self._jobs if job.is_waiting)
-        soonest = min([self._acknowledge_at, self._look_again_at, *deadlines])
+        soonest = min(self._feedback.acknowledge_at, self._scheduler.deadline())
         return soonest if soonest < math.inf else None
 
     def flush(self, now: float) -> bool:
-        self._abandoned = True
-        return bool(self._jobs) and self._jobs[0].stream.format.live and self.work(now)
+        self._scheduler.stop_waiting()
+        jobs = self._scheduler.jobs
+        return bool(jobs) and jobs[0].gop.decoder.format.live and self.work(now)
 
-    def _queue(self, group: video.Gop, now: float) -> None:
-        if self._stream is None:
+    def _handle(self, message: UplinkVideoMessage, now: float) -> None:
+        match message:
+            case StreamFormat() | Gop() if self._has_end_of_stream:
+                raise ProtocolError("the stream goes on after its end")
+            case StreamFormat():
+                self._gop_decoder = GopDecoder(message, self._max_coded_blocks)
+            case Gop():
+                self._enqueue(message, now)
+            case SyndromeReply():
+                self._feedback.deliver_reply(message.data, now)
+            case SendTime():
+                self._feedback.check_congestion(message.ticks, now)
+            case EndOfStream():
+                self._has_end_of_stream = True
+
+    def _enqueue(self, gop: Gop, now: float) -> None:
+        jobs = self._scheduler.jobs
+        decoder = self._gop_decoder
+        if decoder is None:
             raise ProtocolError("a group came before any format")
-        if len(self._jobs) + self._unacknowledged >= MAX_GOPS_IN_FLIGHT:
+        if len(jobs) + self._feedback.unacknowledged_gops >= MAX_GOPS_IN_FLIGHT:
             raise ProtocolError(f"more than {MAX_GOPS_IN_FLIGHT} groups are in flight")
-        if sum(job.group.size for job in self._jobs) > MAX_WAITING_BYTES:
+        if sum(job.gop.message.size for job in jobs) > MAX_WAITING_BYTES:
             raise ProtocolError(f"more than {MAX_WAITING_BYTES >> 20} MiB of groups are in flight")
-        format = self._stream.format
-        steps = [format.interval_us + lateness for lateness in group.time_offsets_us]
-        times = list(accumulate(steps, initial=self._time_us))[1:]
-        # The connection's first frame alone may be at time 0.
-        forward = min(steps[not self._groups :], default=1) > 0
-        if not forward or not 0 <= times[0] <= times[-1] < MAX_TIME_US:
+
+        times_us = self._frame_times(gop, decoder.format)
+        self._timing.record_capture(times_us[-1], now)
+        if gop.tracks:
+            self._sequencer.add_tracks(gop.tracks)
+        payload = None
+        if gop.private_regions:
+            payload = GopPayload.parse(gop.private_regions, times_us[-1])
+        received = ReceivedGop(self._gop_count, gop, times_us, payload, decoder)
+        deadline = now + self._complexity.time_allowed(decoder, self._timing.round_trip_s)
+        jobs.append(GopJob(received, JobClock(arrival=now, deadline=deadline)))
+        self._gop_count += 1
+        self._last_time_us = times_us[-1]
+
+    def _frame_times(self, gop: Gop, stream_format: StreamFormat) -> list[int]:
+        """Return the times of the next GOP's frames, and check that they move forward."""
+        intervals = [stream_format.interval_us + offset for offset in gop.time_offsets_us]
+        times_us = list(accumulate(intervals, initial=self._last_time_us))[1:]
+        # Only the first frame of a connection may be at time 0.
+        checked_intervals = intervals[1:] if self._gop_count == 0 else intervals
+        is_forward = all(interval > 0 for interval in checked_intervals)
+        if not is_forward or not 0 <= times_us[0] <= times_us[-1] < _MAX_TIME_US:
             raise ProtocolError("the frames' times do not move forward")
-        self._timing.captured(times[-1], now)
-        deadline = now + self._governor.patience(format, self._timing.round_trip)
-        self._tracks.add(group.tracks)
-        bundle = (
-            GopPayload.parse(group.private_regions, times[-1]) if group.private_regions else None
-        )
-        self._jobs.append(GopJob(self._groups, self._stream, group, times, now, deadline, bundle))
-        self._groups, self._time_us = self._groups + 1, times[-1]
+        return times_us
 
-    def _next_job(self, now: float) -> GopJob | None:
-        open_blocks, coded_blocks, keyless_is_open = 0, 0, False
-        for job in self._jobs:
-            if job.task is None:
-                is_full = open_blocks >= MAX_OPEN_BLOCKS or coded_blocks >= self._options.max_blocks
-                # What follows a frame without a key leans on it, and has to wait for it.
-                return None if keyless_is_open or is_full else job
-            if job.is_waiting and (
-                job.answer is not None or now >= job.deadline or self._abandoned
-            ):
-                return job
-            if not job.is_finished or open_blocks:
-                open_blocks += job.blocks
-            coded_blocks += job.coded_blocks * (not job.is_finished)
-            keyless_is_open = job.group.key is None and not job.is_finished
-        return None
-
-    def _awaits(self, job: GopJob, now: float) -> bool:
-        """Whether a group that could begin should wait for its neighbours' frames. If not, it is
-        given those that there are, and as much time as if it had just come.
-        """
-        format, neighbours = job.stream.format, self._neighbours
-        if neighbours is None or not any(job.group.layers):
-            return False
-        offset_us = self._timing.offset_us * format.live
-        wait_s = neighbours.wait_s * (1 if format.live else _UNHURRIED_WAIT)
-        may_wait = not self._abandoned and format.profile is not Profile.LOW_DELAY
-        if (
-            may_wait
-            and now < job.arrival + wait_s
-            and neighbours.are_awaited(job.times, offset_us, format.live)
-        ):
-            job.has_waited, self._look_again_at = True, now + _LOOK_EVERY_S
-            return True
-        waited = min(now - job.arrival, wait_s) * job.has_waited
-        job.arrival, job.deadline = job.arrival + waited, job.deadline + waited
-        from_us = job.stream.oldest_us(job.times[0])
-        job.company = neighbours.during(from_us, job.times[-1], offset_us, format.live)
-        return False
-
-    def _fill(
-        self, job: GopJob, number: int, header: video.LayerHeader, gaps: Sequence[WzFrame]
+    def _decode_layer(
+        self, job: GopJob, number: int, header: LayerHeader, frames: Sequence[WzFrame]
     ) -> Requesting[LayerOutcome]:
-        format, trip = job.stream.format, self._timing.round_trip
-        self._options.check_memory(gaps)
-        estimate = LayerEstimate(
-            gaps, format.transform, header, self._options.side_information_methods
+        """Decode one layer with bits from the feedback channel. This runs inside the job's tasks."""
+        round_trip_s = self._timing.round_trip_s
+        estimate = LayerEstimate(frames, job.gop.decoder.format.transform, header, self._methods)
+        effort = self._complexity.plan_layer(job, number, estimate.block_count, round_trip_s)
+        inter_view = None
+        if self._joint and effort.use_reference_views:
+            inter_view = self._joint.model_for_layer(job, estimate)
+        source = FeedbackSource(
+            estimate,
+            gop_number=job.gop.number % MAX_GOPS_IN_FLIGHT,
+            layer_number=number,
+            effort=effort,
+            rate_control=self._rate_control,
+            counters=job.counters,
+            inter_view=inter_view,
         )
-        effort = self._governor.effort(job, number, estimate.count, trip)
-        address = job.number % MAX_GOPS_IN_FLIGHT, number
-        beside = job.company.beside(gaps) if job.company and effort.is_at_ease else None
-        opinion = InterViewModel(estimate, beside, self.manner) if beside and self.manner else None
-        filled = yield from decode_layer(
-            estimate, address, effort, self._model, self._calibration, job.tally, opinion
-        )
-        if opinion and job.company:
-            job.tally.joint_frames += len(gaps)
-            job.company.opinions.append((opinion.alone_bits, opinion.joint_bits))
-        return filled
+        outcome = yield from decode_layer(estimate, source, self._model)
+        if self._joint and inter_view:
+            self._joint.record_layer(job, inter_view)
+        return outcome
 
-    def _count(self, job: GopJob) -> None:
-        if self._neighbours and job.company and job.company.opinions:
-            alone, joint = map(sum, zip(*job.company.opinions, strict=True))
-            self._neighbours.record_saving(alone, joint, job.times[-1])
+    def _retire(self, job: GopJob, now: float) -> None:
+        """Account for a job whose frames have all been output."""
+        self._sequencer.finish_gop(job)
+        if self._joint:
+            self._joint.finish_gop(job)
+        message = job.gop.message
+        frames = job.output.frames.values()
         self._totals.update(
-            asdict(job.tally),
-            degraded_frames=sum(frame.degraded for frame in job.done.values()),
-            shed_frames=len(job.times) - len(job.done),
-            key_bits=8 * len(job.group.key or b""),
-            mode_bits=8 * (len(job.group.modes) + len(job.group.vectors or job.group.preferences)),
+            asdict(job.counters),
+            degraded_frames=sum(1 for frame in frames if frame.is_degraded),
+            shed_frames=len(job.gop.times_us) - len(frames),
+            key_bits=8 * len(message.key or b""),
+            mode_bits=8 * (len(message.modes) + len(message.vectors or message.preferences)),
         )
+        self._feedback.acknowledge_gop(now, is_live=job.gop.decoder.format.live)
+
+
+class _QueuedRequest(NamedTuple):
+    job: GopJob
+    request: BitsRequest
+
+
+class _SentRequest(NamedTuple):
+    job: GopJob
+    sent_at: float
+
+
+class FeedbackChannel:
+    """Builds the batches that go to the camera: requests, acknowledgements and congestion reports.
+
+    Replies carry no address. Each answers the oldest request that has no reply yet.
+    """
+
+    def __init__(self, timing: LinkTiming) -> None:
+        self.unacknowledged_gops = 0  # They are done, and the camera has not been told.
+        self.acknowledge_at = math.inf
+        self._timing = timing
+        self._queued: list[_QueuedRequest] = []
+        self._unanswered: deque[_SentRequest] = deque()
+        self._congestion: CongestionReport | None = None
+        self._last_batch_at = -math.inf
+
+    def add_request(self, job: GopJob, request: BitsRequest) -> None:
+        self._queued.append(_QueuedRequest(job, request))
+
+    def deliver_reply(self, data: bytes, now: float) -> None:
+        if not self._unanswered:
+            raise ProtocolError("a syndrome came that was not asked for")
+        job, sent_at = self._unanswered.popleft()
+        job.reply = data
+        self._timing.record_round_trip(max(now - sent_at, 0))
+
+    def check_congestion(self, send_ticks: int, now: float) -> None:
+        """Queue a report if a batch that left the camera at this time shows congestion."""
+        capacity = self._timing.capacity_if_congested(send_ticks, now)
+        if capacity is not None:
+            self._congestion = CongestionReport(capacity)
+
+    def acknowledge_gop(self, now: float, *, is_live: bool) -> None:
+        self.unacknowledged_gops += 1
+        delay_s = _ACKNOWLEDGE_WITHIN_S if is_live else 0
+        self.acknowledge_at = min(self.acknowledge_at, now + delay_s)
+
+    def next_batch(self, now: float, *, is_busy: bool, is_ending: bool) -> bytes | None:
+        """Return the next batch. Unless a deadline presses, wait for the tasks that are running."""
+        is_urgent = any(queued.job.gop.decoder.format.live for queued in self._queued)
+        if is_busy and not is_urgent and now < self._last_batch_at + _BATCH_WITHIN_S:
+            return None
+
+        batch: list[DownlinkVideoMessage] = [self._congestion] if self._congestion else []
+        for job, request in self._queued:
+            if job.state is JobState.AWAITING_REPLY:  # Otherwise its deadline has passed.
+                batch.append(request)
+                self._unanswered.append(_SentRequest(job, now))
+        self._queued = []
+        self._congestion = None
+        self._last_batch_at = now
+
+        is_acknowledgement_due = (
+            now >= self.acknowledge_at
+            or is_ending
+            or self.unacknowledged_gops >= _ACKNOWLEDGE_AT_GOPS
+        )
+        if self.unacknowledged_gops and (batch or is_acknowledgement_due):
+            batch.append(GopsDone(self.unacknowledged_gops))
+            self.unacknowledged_gops = 0
+            self.acknowledge_at = math.inf
+        if len(self._unanswered) > _MAX_UNANSWERED_REQUESTS:
+            raise ProtocolError("the camera does not answer requests")
+        return write_downlink_batch(batch) if batch else None
+
+
+class FrameSequencer:
+    """Turns each frame, in order, into a DecodedFrame that says what came or was shed before it."""
+
+    def __init__(self, timing: LinkTiming) -> None:
+        self._timing = timing
+        self._tracks: TrackBuffer | None = None  # once the camera has sent any
+        self._previous_us: int | None = None
+        self._previous_decoder: GopDecoder | None = None  # A new one means a new format.
+        # Of the GOPs since the previous frame that were shed entirely.
+        self._shed_until_us: int | None = None
+        self._shed_payloads: deque[GopPayload] = deque(maxlen=MAX_REGION_STREAM_GOPS)
+
+    def add_tracks(self, data: bytes) -> None:
+        """Hold a GOP's depth maps and masks until their frames are output."""
+        if self._tracks is None:
+            self._tracks = TrackBuffer()
+        self._tracks.add(data)
+
+    def output(self, job: GopJob, frame: ReconstructedFrame, now: float) -> DecodedFrame:
+        gop = job.gop
+        stream_format = gop.decoder.format
+        time_us = frame.reference.time_us
+        motion = None
+        if frame.coded_blocks is not None and gop.decoder.traits.skips_blocks:
+            motion = motion_in(frame.coded_blocks)
+        decoded = DecodedFrame(
+            frame=frame.reference.picture.cropped(
+                stream_format.width, stream_format.height, time_us, stream_format.colours
+            ),
+            rate=stream_format.rate,
+            timing=self._timing.of_frame(time_us, now, is_live=stream_format.live),
+            continuity=FrameContinuity(
+                follows_previous=gop.decoder is self._previous_decoder,
+                previous_us=self._previous_us,
+                # A GOP that was shed outputs only its last frame.
+                shed_until_us=gop.times_us[-2] if job.output.is_shed else self._shed_until_us,
+            ),
+            quality=FrameQuality(is_provisional=frame.is_provisional),
+            activity=FrameActivity(frame.coded_blocks, motion),
+            side_data=FrameSideData(
+                gop_payload=gop.payload,
+                shed_payloads=tuple(self._shed_payloads),
+                tracks=self._tracks.take(time_us) if self._tracks else (),
+            ),
+        )
+        self._previous_us = time_us
+        self._previous_decoder = gop.decoder
+        self._shed_until_us = None
+        self._shed_payloads.clear()
+        return decoded
+
+    def finish_gop(self, job: GopJob) -> None:
+        """If a GOP was shed without outputting any frame, leave word of it for the next frame."""
+        if not job.output.is_shed or job.output.frames:
+            return
+        self._shed_until_us = job.gop.times_us[-1]
+        held_bytes = sum(payload.size for payload in self._shed_payloads)
+        if job.gop.payload and held_bytes <= MAX_REGION_STREAM_BYTES:
+            self._shed_payloads.append(job.gop.payload)

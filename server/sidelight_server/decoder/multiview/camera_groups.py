@@ -1,4 +1,4 @@
-"""Cameras that share a scene. Those that are not references are decoded with those that are."""
+"""Cameras that share a scene, and which of them are the references for the others."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -18,48 +18,62 @@ from sidelight_server.decoder.multiview.reference_views import (
 
 
 class CameraGroup(msgspec.Struct, frozen=True):
+    """One `[groups.NAME]` section of the server's settings."""
+
     cameras: Annotated[tuple[str, ...], Meta(min_length=2)]
     references: Annotated[tuple[str, ...], Meta(min_length=1, max_length=MAX_REFERENCE_VIEWS)]
+    # How long a live GOP may wait for the references' frames.
     wait_s: Annotated[float, Meta(ge=0, le=3)] = DEFAULT_WAIT_S
 
 
 def check_camera_groups(groups: Mapping[str, CameraGroup]) -> None:
-    named = Counter(camera for group in groups.values() for camera in group.cameras)
-    for name in (*groups, *named):
+    """Refuse bad names, a camera that is listed twice, and a reference from outside its group."""
+    listings = Counter(camera for group in groups.values() for camera in group.cameras)
+    for name in (*groups, *listings):
         check_name(name)
-    if twice := [camera for camera, count in named.items() if count > 1]:
-        raise SidelightError(f'"{twice[0]}" is listed twice, and a camera can be in one group')
+    for camera, count in listings.items():
+        if count > 1:
+            raise SidelightError(f'"{camera}" is listed twice, and a camera can be in one group')
     for name, group in groups.items():
-        if strangers := [own for own in group.references if own not in group.cameras]:
-            raise SidelightError(f'"{name}": the reference "{strangers[0]}" is not in its cameras')
+        for reference in group.references:
+            if reference not in group.cameras:
+                raise SidelightError(f'"{name}": the reference "{reference}" is not in its cameras')
 
 
 class CameraGroups:
-    """Used on the event loop."""
+    """A server's camera groups, with a frame buffer for each reference. Use it on the event loop."""
 
     def __init__(self, groups: Mapping[str, CameraGroup]) -> None:
         self.by_name = groups
-        self._names = {camera: name for name, own in groups.items() for camera in own.cameras}
-        self._sightings = {
-            camera: ReferenceViewBuffer()
-            for own in groups.values()
-            for camera in own.references
-            if set(own.cameras) - set(own.references)
-        }
+        self._group_names: dict[str, str] = {}  # by camera
+        self._buffers: dict[str, ReferenceViewBuffer] = {}  # by camera
+        for name, group in groups.items():
+            self._group_names.update(dict.fromkeys(group.cameras, name))
+            has_dependent_cameras = bool(set(group.cameras) - set(group.references))
+            if has_dependent_cameras:
+                for camera in group.references:
+                    self._buffers[camera] = ReferenceViewBuffer()
 
     def name_for(self, camera: str) -> str | None:
-        return self._names.get(camera)
+        """Return the name of the camera's group, if it is in one."""
+        return self._group_names.get(camera)
 
     def is_reference(self, camera: str) -> bool:
-        return camera in self._names and camera in self.by_name[self._names[camera]].references
+        group = self._group_of(camera)
+        return group is not None and camera in group.references
 
     def view_buffer_of(self, camera: str) -> ReferenceViewBuffer | None:
-        return self._sightings.get(camera)
+        """Return the buffer that this camera's frames go into, if other cameras use them."""
+        return self._buffers.get(camera)
 
     def reference_views_for(self, camera: str) -> ReferenceViews | None:
-        """New ones, for a new stream."""
-        if camera not in self._names or self.is_reference(camera):
+        """Create the reference views for a new stream of this camera, if it has any."""
+        group = self._group_of(camera)
+        if group is None or camera in group.references:
             return None
-        group = self.by_name[self._names[camera]]
-        references = [self._sightings[own] for own in dict.fromkeys(group.references)]
-        return ReferenceViews(references, group.wait_s)
+        buffers = [self._buffers[reference] for reference in dict.fromkeys(group.references)]
+        return ReferenceViews(buffers, group.wait_s)
+
+    def _group_of(self, camera: str) -> CameraGroup | None:
+        name = self._group_names.get(camera)
+        return None if name is None else self.by_name[name]

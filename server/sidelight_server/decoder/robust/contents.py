@@ -1,4 +1,4 @@
-"""A frame on its way from a description to the output."""
+"""What arrived of a FEC block, and the frames that are decoded from it."""
 
 import enum
 from collections import defaultdict
@@ -12,90 +12,99 @@ from sidelight.errors import ProtocolError
 from sidelight.kernels.native import Flags
 from sidelight.privacy.payload import GopPayload
 from sidelight.protocol import fec
-from sidelight.protocol.fec import FecBlockHeader
 from sidelight.protocol.video import Gop
 from sidelight_server.decoder.side_information.frames import ReferenceFrame
 
 
-class FrameIntegrity(enum.IntEnum):
-    DAMAGED = 0  # it leans on a key that was lost, wholly or in part
-    INTERPOLATED = 1  # nothing of it came, or of a layer before its own
-    PATCHED = 2  # some of its own bits were lost, or were too few
-    WHOLE = 3
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class DescriptionFrame:
-    number: int
-    reference: ReferenceFrame
-    outline: FecBlockHeader
-    health: FrameIntegrity
-    sent: Flags | None = None  # None for a key frame
-    weights: NDArray[np.uint8] | None = None
-    is_missing: bool = False
-
-    @property
-    def size(self) -> tuple[int, int]:
-        format = self.outline.format
-        return (
-            self.outline.enhanced_size
-            if self.outline.enhancement
-            else (format.width, format.height)
-        )
-
-
-# MERGED: What has come of one shipment, sorted.
-
-
 @dataclass(slots=True)
-class LayerUnits:
-    """Of one layer."""
+class ReceivedLayer:
+    """The units of one layer that arrived."""
 
-    alone: fec.CoarseBandsUnit | None = None
+    coarse: fec.CoarseBandsUnit | None = None
     fine: bytes | None = None
     parities: dict[int, bytes] = field(default_factory=dict)  # by stage
 
 
 class FecBlockContents:
-    def __init__(self, found: Iterable[bytes]) -> None:
-        self.outline: fec.FecBlockHeader | None = None
-        self.guide: tuple[Gop, ...] | None = None
-        self.detail: Gop | None = None
-        self.weights: bytes | None = None
-        self.bundles: list[GopPayload] = []
+    """The units of one FEC block that arrived, parsed and sorted by kind."""
+
+    def __init__(self, units: Iterable[bytes]) -> None:
+        self.size = 0  # in bytes
+        self.header: fec.FecBlockHeader | None = None
+        self.gops: tuple[Gop, ...] | None = None  # without their key frames
+        self.key_slices: dict[int, list[fec.KeySliceUnit]] = defaultdict(list)  # by GOP
+        # By GOP and layer. The enhancement is layer 0 of one more GOP than the header lists.
+        self.layers: dict[tuple[int, int], ReceivedLayer] = defaultdict(ReceivedLayer)
+        self.enhancement: Gop | None = None
+        self.blend_weights: bytes | None = None
+        self.gop_payloads: list[GopPayload] = []
         self.tracks: list[bytes] = []
-        self.slices: dict[int, list[fec.KeySliceUnit]] = defaultdict(list)  # by group
-        self.layers: dict[tuple[int, int], LayerUnits] = defaultdict(
-            LayerUnits
-        )  # by group and number
-        self.size = 0
-        for data in found:
+        for data in units:
             self.size += len(data)
-            self._sort(fec.read_unit(data))
-        if self.outline and self.guide is not None:
-            lengths = [len(group.time_offsets_us) * (group.key is not None) for group in self.guide]
-            if lengths != [len(group.frames) for group in self.outline.gops]:
+            self._add(fec.read_unit(data))
+
+        if self.header and self.gops is not None:
+            # Every GOP of this profile has a key frame.
+            lengths = [0 if gop.key is None else len(gop.time_offsets_us) for gop in self.gops]
+            if lengths != [len(summary.frames) for summary in self.header.gops]:
                 raise ProtocolError("a shipment's guide does not agree with its outline")
 
-    def _sort(self, unit: fec.FecUnit) -> None:
+    @property
+    def outline(self) -> fec.FecBlockHeader | None:  # TEMP
+        return self.header
+
+    def _add(self, unit: fec.FecUnit) -> None:
         match unit:
             case fec.FecBlockHeader():
-                self.outline = unit
-            case fec.GopHeadersUnit(groups):
-                self.guide = groups
-            case fec.EnhancementUnit(group):
-                self.detail = group
-            case fec.BlendWeightsUnit(data):
-                self.weights = data
-            case fec.TrackUnit(data):
-                self.tracks.append(data)
-            case fec.PrivateRegionsUnit(until_us, data):
-                self.bundles.append(GopPayload.parse(data, until_us))
-            case fec.KeySliceUnit(group):
-                self.slices[group].append(unit)
-            case fec.CoarseBandsUnit(group, layer):
-                self.layers[group, layer].alone = unit
-            case fec.FineBandsUnit(group, layer, data):
-                self.layers[group, layer].fine = data
-            case fec.ParityUnit(group, layer, stage, data):
-                self.layers[group, layer].parities[stage] = data
+                self.header = unit
+            case fec.GopHeadersUnit():
+                self.gops = unit.gops
+            case fec.KeySliceUnit():
+                self.key_slices[unit.gop].append(unit)
+            case fec.CoarseBandsUnit():
+                self.layers[unit.gop, unit.layer].coarse = unit
+            case fec.FineBandsUnit():
+                self.layers[unit.gop, unit.layer].fine = unit.data
+            case fec.ParityUnit():
+                self.layers[unit.gop, unit.layer].parities[unit.stage] = unit.data
+            case fec.EnhancementUnit():
+                self.enhancement = unit.gop
+            case fec.BlendWeightsUnit():
+                self.blend_weights = unit.data
+            case fec.PrivateRegionsUnit():
+                self.gop_payloads.append(GopPayload.parse(unit.data, unit.until_us))
+            case fec.TrackUnit():
+                self.tracks.append(unit.data)
+
+
+class FrameIntegrity(enum.IntEnum):
+    """How much of a frame survived the link, from worst to best."""
+
+    DAMAGED = 0  # It references a key frame that was lost, wholly or in part.
+    INTERPOLATED = 1  # Nothing arrived of it, or of a layer before its own.
+    PARTIAL = 2  # Some of its own bits were lost, or were too few.
+    INTACT = 3
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class DescriptionFrame:
+    """A frame on its way from a description's decoder to the output."""
+
+    number: int  # among the frames of both descriptions
+    reference: ReferenceFrame
+    header: fec.FecBlockHeader  # of the FEC block that it came in
+    integrity: FrameIntegrity
+    coded_blocks: Flags | None = None  # It is None for a key frame.
+    blend_weights: NDArray[np.uint8] | None = None  # one for each 16x16 samples. See `merger`.
+    is_missing: bool = False  # Nothing of it arrived, and this frame stands in for it.
+
+    @property
+    def stamp(self) -> fec.FrameStamp:
+        return fec.FrameStamp(self.number, self.reference.time_us)
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The width and height at which it is output."""
+        if self.header.enhancement:
+            return self.header.enhanced_size
+        return self.header.format.width, self.header.format.height

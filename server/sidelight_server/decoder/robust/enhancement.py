@@ -1,7 +1,12 @@
-"""Improves a decoded base with the enhancement's bits, whatever codec the base came through."""
+"""Improves decoded frames with an enhancement layer, whatever codec their base came through.
+
+The layer is coded like a layer of WZ frames, and covers all the frames of a FEC block. Its side
+information is the base itself, scaled up if the enhancement is spatial.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -10,90 +15,140 @@ from sidelight.coding import Enhancement
 from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import ModeCoder
 from sidelight.kernels.native import Flags
-from sidelight.kernels.picture import BlockMode, BlockPicture, block_grid, compose
+from sidelight.kernels.picture import BlockMode, BlockPicture, ModeMap, block_grid, compose
 from sidelight.media.frame import Frame
 from sidelight.protocol.fec import FecBlockHeader
-from sidelight.protocol.video import MAX_GOP_BLOCKS
+from sidelight.protocol.video import MAX_GOP_BLOCKS, LayerHeader
 from sidelight.wz.quantiser import Transform
-from sidelight_server.decoder.layer import LayerEstimate
+from sidelight_server.decoder.gop import frames_with_coded_blocks
+from sidelight_server.decoder.layer import LayerEstimate, LayerOutcome, decode_layer
 from sidelight_server.decoder.noise_model import NoiseModel
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.robust.contents import (
     DescriptionFrame,
     FecBlockContents,
     FrameIntegrity,
+    ReceivedLayer,
 )
-from sidelight_server.decoder.robust.feedback_free import FeedbackFreeDecoder
-from sidelight_server.decoder.side_information import frames as tiles
+from sidelight_server.decoder.robust.feedback_free import FeedbackFreeSource, run_without_feedback
 from sidelight_server.decoder.side_information.frames import (
     BlockPrediction,
     ReferenceFrame,
     WzFrame,
+    block_numbers,
+    read_tiles,
 )
+from sidelight_server.decoder.slepian_wolf import SyndromeCounters
+
+_MAX_BLOCKS = 2 * MAX_GOP_BLOCKS  # in all the frames of an enhancement layer
+
+
+class _EnhancedPicture(NamedTuple):
+    frame_number: int
+    picture: BlockPicture
+    enhanced_blocks: Flags
 
 
 class EnhancementDecoder:
-    """A block that is not sent stays as it was last enhanced, unless some modes were lost."""
+    """Decodes one description's enhancement layers, in order.
 
-    def __init__(self, options: DecoderOptions, model: NoiseModel) -> None:
-        self._options, self._model = options, model
-        self._last: tuple[int, BlockPicture, Flags] | None = (
-            None  # its number, and where it is good
-        )
+    A block that is skipped stays as it was last enhanced, unless a frame's mode map was lost since.
+    """
 
-    def over(
-        self,
-        base: Sequence[DescriptionFrame],
-        contents: FecBlockContents,
-        unasked: FeedbackFreeDecoder | None,
+    def __init__(
+        self, options: DecoderOptions, model: NoiseModel, counters: SyndromeCounters
+    ) -> None:
+        self._options = options
+        self._model = model
+        self._counters = counters
+        self._previous: _EnhancedPicture | None = None
+
+    def enhance(
+        self, base: Sequence[DescriptionFrame], contents: FecBlockContents, *, use_bits: bool
     ) -> list[DescriptionFrame]:
-        assert contents.outline
-        outline = contents.outline
-        frames = [
-            replace(f, reference=_full_size(f.reference, outline), sent=_wide(f)) for f in base
+        """Return a FEC block's frames at their full size. Without `use_bits`, only scale them."""
+        header = contents.header
+        assert header
+        frames = [_at_full_size(frame) for frame in base]
+        if not use_bits:
+            return frames
+        listed = [stamp.number for gop in header.gops for stamp in gop.frames]
+        if contents.enhancement is None or [frame.number for frame in frames] != listed:
+            return [_as_partial(frame) for frame in frames]
+
+        rows, columns = block_grid(*header.enhanced_size)
+        if len(frames) * rows * columns > _MAX_BLOCKS:
+            raise ProtocolError(f"an enhancement has more than {_MAX_BLOCKS} blocks")
+        parents = range(-1, len(frames) - 1)  # Each map is coded in the context of the one before.
+        maps = ModeCoder().decode(contents.enhancement.modes, parents, (rows, columns))
+        wz_frames = [
+            _wz_frame(frame.reference, modes) for frame, modes in zip(frames, maps, strict=True)
         ]
-        numbers = [own.number for group in outline.gops for own in group.frames]
-        if not (unasked and contents.detail and [frame.number for frame in frames] == numbers):
-            return [
-                replace(f, health=min(f.health, FrameIntegrity.PATCHED)) if unasked else f
-                for f in frames
-            ]
-        shape, header = block_grid(*outline.enhanced_size), contents.detail.layers[0]
-        if len(frames) * shape[0] * shape[1] > 2 * MAX_GOP_BLOCKS:
-            raise ProtocolError(f"an enhancement has more than {2 * MAX_GOP_BLOCKS} blocks")
-        maps = ModeCoder().decode(contents.detail.modes, range(-1, len(frames) - 1), shape)
-        gaps = [_gap(frame.reference, modes) for frame, modes in zip(frames, maps, strict=True)]
-        open_gaps, is_whole = [gap for gap in gaps if len(gap.blocks)], True
-        if bool(open_gaps) != (header is not None):
-            raise ProtocolError("a layer's header does not agree with its block modes")
-        if header:
-            self._options.check_memory(open_gaps)
-            estimate = LayerEstimate(open_gaps, Transform.DCT8, header, [_as_it_stands])
-            covering = contents.layers[len(outline.gops), 0]
-            own = replace(unasked, model=self._model, searches=False)
-            is_whole = own.decode(estimate, covering) is FrameIntegrity.WHOLE
-        return [self._carried(*pair, is_whole) for pair in zip(frames, gaps, strict=True)]
+        units = contents.layers[len(header.gops), 0]
+        outcome = self._decode_layer(wz_frames, contents.enhancement.layers[0], units)
 
-    def _carried(self, frame: DescriptionFrame, gap: WzFrame, is_whole: bool) -> DescriptionFrame:
-        picture, good = gap.picture, gap.coded
-        if self._last and (self._last[0], self._last[1].grid) == (frame.number - 1, picture.grid):
-            kept = self._last[2] & ~gap.coded
-            sources = np.where(kept, BlockMode.BEFORE, BlockMode.AFTER).astype(np.uint8)
-            picture, good = compose(sources, self._last[1], picture), good | kept
-        self._last = frame.number, picture, good
-        health = frame.health if is_whole else min(frame.health, FrameIntegrity.PATCHED)
-        return replace(frame, reference=ReferenceFrame(picture, gap.time_us), health=health)
+        enhanced = []
+        for frame, wz_frame in zip(frames, wz_frames, strict=True):
+            picture = self._carry_skipped_blocks(frame.number, wz_frame)
+            result = replace(frame, reference=ReferenceFrame(picture, wz_frame.time_us))
+            enhanced.append(result if outcome is LayerOutcome.COMPLETE else _as_partial(result))
+        return enhanced
+
+    def _decode_layer(
+        self, frames: Sequence[WzFrame], header: LayerHeader | None, units: ReceivedLayer
+    ) -> LayerOutcome:
+        coded_frames = frames_with_coded_blocks(frames, header, self._options.max_blocks)
+        if header is None:
+            return LayerOutcome.COMPLETE
+        estimate = LayerEstimate(coded_frames, Transform.DCT8, header, [_predict_from_base])
+        source = FeedbackFreeSource(
+            estimate, units, self._counters, refine=self._options.refine, search_motion=False
+        )
+        return run_without_feedback(decode_layer(estimate, source, self._model))
+
+    def _carry_skipped_blocks(self, frame_number: int, frame: WzFrame) -> BlockPicture:
+        """Return the frame's picture, with the skipped blocks that the previous frame had enhanced."""
+        picture = frame.picture
+        enhanced_blocks = frame.coded
+        previous = self._previous
+        if (
+            previous
+            and previous.frame_number == frame_number - 1
+            and previous.picture.grid == picture.grid
+        ):
+            carried = previous.enhanced_blocks & ~frame.coded
+            sources = np.where(carried, BlockMode.BEFORE, BlockMode.AFTER).astype(np.uint8)
+            picture = compose(sources, previous.picture, picture)
+            enhanced_blocks = enhanced_blocks | carried
+        self._previous = _EnhancedPicture(frame_number, picture, enhanced_blocks)
+        return picture
 
 
-def _full_size(base: ReferenceFrame, outline: FecBlockHeader) -> ReferenceFrame:
-    format, (width, height) = outline.format, outline.enhanced_size
-    shrink = 2 if outline.enhancement is Enhancement.SPATIAL else 1
-    if (format.width, format.height) != (-(-width // shrink), -(-height // shrink)):
+def _as_partial(frame: DescriptionFrame) -> DescriptionFrame:
+    return replace(frame, integrity=min(frame.integrity, FrameIntegrity.PARTIAL))
+
+
+def _at_full_size(frame: DescriptionFrame) -> DescriptionFrame:
+    """Scale up a frame of the base, if its enhancement is spatial."""
+    header = frame.header
+    is_spatial = header.enhancement is Enhancement.SPATIAL
+    base_size = _halved(header.enhanced_size) if is_spatial else header.enhanced_size
+    if (header.format.width, header.format.height) != base_size:
         raise ProtocolError("an enhancement does not fit its base")
-    if shrink == 1:
-        return base
-    small = base.picture.cropped(format.width, format.height, 0, format.colours)
-    sizes = (width, height), *[(-(-width // 2), -(-height // 2))] * 2
+    if not is_spatial:
+        return frame
+    coded_blocks = frame.coded_blocks
+    if coded_blocks is not None:
+        rows, columns = block_grid(*header.enhanced_size)
+        coded_blocks = coded_blocks.repeat(2, axis=0).repeat(2, axis=1)[:rows, :columns]
+    return replace(frame, reference=_scale_up(frame.reference, header), coded_blocks=coded_blocks)
+
+
+def _scale_up(base: ReferenceFrame, header: FecBlockHeader) -> ReferenceFrame:
+    base_format = header.format
+    small = base.picture.cropped(base_format.width, base_format.height, 0, base_format.colours)
+    chroma_size = _halved(header.enhanced_size)
+    sizes = header.enhanced_size, chroma_size, chroma_size
     y, u, v = (
         np.asarray(cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC), np.uint8)
         for plane, size in zip(small.planes, sizes, strict=True)
@@ -101,22 +156,26 @@ def _full_size(base: ReferenceFrame, outline: FecBlockHeader) -> ReferenceFrame:
     return ReferenceFrame(BlockPicture.of(Frame(y, u, v, 0)), base.time_us)
 
 
-def _wide(frame: DescriptionFrame) -> Flags | None:
-    if frame.sent is None or frame.outline.enhancement is not Enhancement.SPATIAL:
-        return frame.sent
-    rows, columns = block_grid(*frame.outline.enhanced_size)
-    return frame.sent.repeat(2, axis=0).repeat(2, axis=1)[:rows, :columns]
+def _halved(size: tuple[int, int]) -> tuple[int, int]:
+    width, height = size
+    return (width + 1) // 2, (height + 1) // 2
 
 
-def _gap(base: ReferenceFrame, modes: np.ndarray) -> WzFrame:
-    coded, copy = modes == BlockMode.CODED, compose(modes, base.picture, base.picture)
-    blocks = np.flatnonzero(coded).astype(np.int32)
-    return WzFrame(base.time_us, base, base, None, None, modes, coded, blocks, copy)
-
-
-def _as_it_stands(gap: WzFrame) -> BlockPrediction:
-    still, own = (
-        np.zeros((*gap.coded.shape, 2), np.int16),
-        tiles.read_tiles(gap.picture, gap.blocks),
+def _wz_frame(base: ReferenceFrame, modes: ModeMap) -> WzFrame:
+    """Set up a frame whose two references are both its base, and whose picture is a copy of it."""
+    coded = modes == BlockMode.CODED
+    return WzFrame(
+        time_us=base.time_us,
+        before=base,
+        after=base,
+        modes=modes,
+        coded=coded,
+        blocks=block_numbers(coded),
+        picture=compose(modes, base.picture, base.picture),
     )
-    return BlockPrediction(still, still, own, own)
+
+
+def _predict_from_base(frame: WzFrame) -> BlockPrediction:
+    zero = np.zeros((*frame.coded.shape, 2), np.int16)
+    tiles = read_tiles(frame.picture, frame.blocks)
+    return BlockPrediction(zero, zero, tiles, tiles)

@@ -1,135 +1,197 @@
-"""Decodes a layer from the bits that came for it unasked, and keeps the stages that verify."""
+"""Decodes a layer from the bits that the camera sent ahead, and keeps the stages that verify.
 
-from dataclasses import dataclass
+The camera sends each coded block in one of two ways. Blocks that are cheaper so are *entropy-coded*,
+in a unit of coarse bands and a unit of fine bands. The others share syndromes, in a parity unit for
+each stage. Any of those units may be lost, and a syndrome may be too short.
+
+Each stage that verifies improves the side information. So the stages that failed get a second try.
+"""
+
+from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import decode_flags, decode_indices
-from sidelight.kernels.mixture import likelihoods, mean_within
 from sidelight.kernels.native import Flags, Floats, Ints
-from sidelight.protocol.fec import COARSE_CLASSES, STAGE_CLASSES
-from sidelight.wz.quantiser import ROUNDING, band_classes, indices_of
+from sidelight.protocol.fec import COARSE_CLASSES, STAGE_CLASSES, CoarseBandsUnit
+from sidelight.wz.quantiser import band_classes
 from sidelight.wz.syndrome import CHECKSUM_BYTES, StageLayout
-from sidelight_server.decoder.layer import LayerEstimate
-from sidelight_server.decoder.noise_model import NoiseModel
-from sidelight_server.decoder.robust.contents import FrameIntegrity, LayerUnits
-from sidelight_server.decoder.slepian_wolf import SyndromeCounters, codes_of, decode_codeword
-from sidelight_server.decoder.stages import ALL_BANDS, ideal_bits
+from sidelight_server.decoder.layer import (
+    ALL_BANDS,
+    LayerEstimate,
+    LayerOutcome,
+    Reconstruction,
+    Requesting,
+    Stage,
+)
+from sidelight_server.decoder.robust.contents import ReceivedLayer
+from sidelight_server.decoder.side_information.frames import block_numbers
+from sidelight_server.decoder.slepian_wolf import (
+    SyndromeCounters,
+    bit_likelihoods,
+    decode_codeword,
+    indices_from_bit_planes,
+)
+
+T = TypeVar("T")
+
+_MAX_PASSES = 2  # over the stages
 
 
-@dataclass(frozen=True, slots=True)
-class FeedbackFreeDecoder:
-    model: NoiseModel
-    refine: bool
-    tally: SyndromeCounters
-    searches: bool = True  # for motion, between stages
+def run_without_feedback(coroutine: Requesting[T]) -> T:
+    """Run a coroutine to its end. Its only syndrome sources must be `FeedbackFreeSource`s."""
+    try:
+        request = next(coroutine)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    raise AssertionError(f"there is no feedback channel for {request}")
 
-    def decode(self, estimate: LayerEstimate, covering: LayerUnits) -> FrameIntegrity:
-        """Paint the layer's frames. Without its coarse classes, it counts as not having come."""
-        if (unit := covering.alone) is None:
-            estimate.finish(in_time=True)
-            return FrameIntegrity.INTERPOLATED
-        alone = decode_flags(unit.block_selection, estimate.count)
-        self._take_alone(estimate, alone, unit.data, covering.fine)
-        others = np.flatnonzero(~alone).astype(np.int32)
-        spans = STAGE_CLASSES[unit.stages - 1 if len(others) else -1]
-        stages = [
-            StageLayout(estimate.transform, estimate.header.depths, s, len(others)) for s in spans
-        ]
-        self.tally.syndrome_bits += 8 * sum(map(len, covering.parities.values()))
-        self.tally.codewords += sum(
-            stages[n].codeword_count for n in covering.parities if n < len(stages)
-        )
-        lacks_fine = covering.fine is None and bool(alone.any())
-        left = [number for number, stage in enumerate(stages) if stage.rows]
-        # Each stage that verifies improves the side information, so those that failed try again.
-        for _ in range(2):
-            tried = len(left)
-            for number in list(left):
-                parity, is_whole = covering.parities.get(number), not (number and lacks_fine)
-                if self._stage(estimate, stages[number], others, parity, is_whole):
-                    left.remove(number)
-                    if self.refine and self.searches and left:
-                        estimate.refine()
-            if len(left) in (0, tried) or not covering.parities.keys() & left:
-                break
-        self.tally.failed_codewords += sum(
-            stages[n].codeword_count for n in covering.parities.keys() & left
-        )
-        self._reconstruct(estimate, is_whole=not left)
-        if stages[0].codeword_count and 0 not in covering.parities:
-            return FrameIntegrity.INTERPOLATED
-        return FrameIntegrity.PATCHED if left or lacks_fine else FrameIntegrity.WHOLE
 
-    def _take_alone(
-        self, estimate: LayerEstimate, alone: Flags, coarse: bytes, fine: bytes | None
-    ) -> None:
-        by_band = band_classes(estimate.transform)
-        for data, is_own in (
-            (coarse, by_band < COARSE_CLASSES.stop),
-            (fine, by_band >= COARSE_CLASSES.stop),
-        ):
-            if data is not None:
-                bands, indices = ALL_BANDS[is_own], decode_indices(data, int(alone.sum()), by_band)
-                estimate.settle(bands, alone, indices.T[bands])
-                self.tally.alone_bits += 8 * len(data)
+class FeedbackFreeSource:
+    """The syndrome source of one layer whose bits have already arrived, or never will.
 
-    def _stage(
+    `refine` asks for the final network, and `search_motion` for a new search between stages.
+    """
+
+    def __init__(
         self,
         estimate: LayerEstimate,
-        stage: StageLayout,
-        blocks: Ints,
-        parity: bytes | None,
-        is_whole: bool,
-    ) -> bool:
-        """Whether these bands of every block are known now. `is_whole`: those alone have come."""
-        if parity is None and (stage.codeword_count or not is_whole):
-            return False
-        bands, steps = stage.bands, estimate.steps[stage.bands]
-        belief = self.model.predict(estimate, bands)
-        if parity is not None and stage.codeword_count:
-            ratios = likelihoods(estimate.as_coded(belief, bands), stage.depths, steps, ROUNDING)[0]
-            verified = self._settle(estimate, stage, blocks, ratios, parity)
-            self.tally.ideal_bits += float(ideal_bits(belief, estimate, bands)[verified].sum())
-            if verified.sum() < len(blocks):
+        units: ReceivedLayer,
+        counters: SyndromeCounters,
+        *,
+        refine: bool,
+        search_motion: bool,
+    ) -> None:
+        self.outcome = LayerOutcome.PREDICTED
+        self._estimate = estimate
+        self._units = units
+        self._counters = counters
+        self._refine = refine
+        self._search_motion = search_motion
+        self._stages: list[Stage] = []
+        self._undecoded: list[Stage] = []
+        self._syndrome_blocks: Ints = np.zeros(0, np.int32)  # those that are not entropy-coded
+        self._lacks_fine_bands = False  # of entropy-coded blocks
+        # The coarse unit says how the blocks are coded, so without it nothing can be decoded.
+        if units.coarse is not None:
+            self._read_layout(units.coarse)
+
+    @property
+    def wants_refinement(self) -> bool:
+        return self._search_motion and bool(self._undecoded)
+
+    def stages(self) -> Iterator[Stage]:
+        for _ in range(_MAX_PASSES):
+            pending = list(self._undecoded)
+            for stage in pending:
+                if self._has_bits_for(stage):
+                    yield stage
+            has_progressed = len(self._undecoded) < len(pending)
+            if not has_progressed or not self._with_parity(self._undecoded):
+                return
+
+    def decode_stage(self, stage: Stage, distribution: Floats) -> Requesting[bool]:
+        yield from ()  # The interface is a coroutine, but this source never requests anything.
+        estimate = self._estimate
+        if stage.layout.codeword_count:
+            verified = self._decode_codewords(stage, distribution)
+            ideal_bits = estimate.ideal_bits(distribution, stage.layout.bands)
+            self._counters.ideal_bits += float(ideal_bits[verified].sum())
+            if verified.sum() < len(self._syndrome_blocks):
                 return False
-        estimate.asked = np.ones(estimate.count, np.bool_)
-        estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
+        estimate.last_decoded_blocks = np.ones(estimate.block_count, np.bool_)
+        self._undecoded.remove(stage)
         return True
 
-    def _reconstruct(self, estimate: LayerEstimate, is_whole: bool) -> None:
-        """Bands that are missing take what the model expects, given those that are not."""
-        if is_whole and self.refine:
-            belief = self.model.predict(estimate, ALL_BANDS, final=True)
-            estimate.accept(ALL_BANDS, mean_within(belief, estimate.low, estimate.high))
-        elif estimate.known_bands.any() and len(bands := ALL_BANDS[~estimate.known_bands]):
-            belief = self.model.predict(estimate, bands)
-            estimate.accept(bands, mean_within(belief, estimate.low[bands], estimate.high[bands]))
-        estimate.finish(in_time=True)
+    def finish(self) -> Reconstruction:
+        if self._units.coarse is None:
+            return Reconstruction.SIDE_INFORMATION
+        self._counters.failed_codewords += _count_codewords(self._with_parity(self._undecoded))
+        first = self._stages[0]
+        if first.layout.codeword_count and first.number not in self._units.parities:
+            self.outcome = LayerOutcome.PREDICTED
+        elif self._undecoded or self._lacks_fine_bands:
+            self.outcome = LayerOutcome.PARTIAL
+        else:
+            self.outcome = LayerOutcome.COMPLETE
+        if self._refine and not self._undecoded:
+            return Reconstruction.FINAL_NETWORK
+        return Reconstruction.MODEL_MEAN
 
-    def _settle(
-        self,
-        estimate: LayerEstimate,
-        stage: StageLayout,
-        blocks: Ints,
-        ratios: Floats,
-        parity: bytes,
-    ) -> Flags:
-        """The blocks of the parts that verify."""
-        parts, verified = stage.codeword_count, np.zeros(estimate.count, np.bool_)
-        size, odd = divmod(len(parity) - CHECKSUM_BYTES * parts, parts)
-        if odd or not 0 <= size <= stage.codeword_bytes:
+    def _read_layout(self, coarse: CoarseBandsUnit) -> None:
+        """Take in the entropy-coded blocks, and lay out the stages for the other blocks."""
+        estimate = self._estimate
+        entropy_coded = decode_flags(coarse.block_selection, estimate.block_count)
+        is_coarse_band = band_classes(estimate.transform) < COARSE_CLASSES.stop
+        self._read_entropy_coded(coarse.data, entropy_coded, ALL_BANDS[is_coarse_band])
+        if self._units.fine is None:
+            self._lacks_fine_bands = bool(entropy_coded.any())
+        else:
+            self._read_entropy_coded(self._units.fine, entropy_coded, ALL_BANDS[~is_coarse_band])
+
+        self._syndrome_blocks = block_numbers(~entropy_coded)
+        block_count = len(self._syndrome_blocks)
+        # With no syndromes, stages cost nothing, so the layer has as many as there can be.
+        stage_classes = STAGE_CLASSES[coarse.stages - 1] if block_count else STAGE_CLASSES[-1]
+        for number, classes in enumerate(stage_classes):
+            layout = StageLayout(estimate.transform, estimate.header.depths, classes, block_count)
+            self._stages.append(Stage(number, classes, layout))
+        self._undecoded = [stage for stage in self._stages if stage.layout.rows]
+        self._counters.syndrome_bits += 8 * sum(map(len, self._units.parities.values()))
+        self._counters.codewords += _count_codewords(self._with_parity(self._stages))
+
+    def _read_entropy_coded(self, data: bytes, blocks: Flags, bands: Ints) -> None:
+        indices = decode_indices(data, int(blocks.sum()), band_classes(self._estimate.transform))
+        self._estimate.narrow(bands, blocks, indices.T[bands])
+        self._counters.alone_bits += 8 * len(data)
+
+    def _with_parity(self, stages: list[Stage]) -> list[Stage]:
+        return [stage for stage in stages if stage.number in self._units.parities]
+
+    def _has_bits_for(self, stage: Stage) -> bool:
+        if stage.number in self._units.parities:
+            return True
+        if stage.layout.codeword_count:
+            return False
+        # Every block is entropy-coded. The first stage is then the coarse bands.
+        return stage.number == 0 or not self._lacks_fine_bands
+
+    def _decode_codewords(self, stage: Stage, distribution: Floats) -> Flags:
+        """Narrow the estimate with each codeword that verifies, and return those codewords' blocks."""
+        estimate = self._estimate
+        layout = stage.layout
+        count = layout.codeword_count
+        ratios = bit_likelihoods(estimate, layout, distribution).ratios
+        parity = self._units.parities[stage.number]
+        checksums = parity[: CHECKSUM_BYTES * count]
+        syndromes = parity[CHECKSUM_BYTES * count :]
+        syndrome_bytes, excess = divmod(len(parity) - CHECKSUM_BYTES * count, count)
+        if excess or not 0 <= syndrome_bytes <= layout.codeword_bytes:
             raise ProtocolError("a stage's syndromes do not fit its blocks")
-        for part in range(parts):
-            check = parity[CHECKSUM_BYTES * part :][:CHECKSUM_BYTES]
-            syndrome = parity[CHECKSUM_BYTES * parts + size * part :][:size]
-            own = ratios[:, blocks[part::parts]]
-            self.tally.attempts += 1
-            if (word := decode_codeword(own.ravel(), stage.order, syndrome, check)) is not None:
-                asked = np.zeros_like(verified)
-                asked[blocks[part::parts]] = True
-                codes = codes_of(word.reshape(own.shape), stage.depths)
-                estimate.settle(stage.bands, asked, indices_of(codes))
-                verified |= asked
+
+        verified = np.zeros(estimate.block_count, np.bool_)
+        for index in range(count):
+            blocks = self._syndrome_blocks[index::count]
+            codeword_ratios = ratios[:, blocks]
+            self._counters.attempts += 1
+            codeword = decode_codeword(
+                codeword_ratios.ravel(),
+                layout.order,
+                syndromes[syndrome_bytes * index : syndrome_bytes * (index + 1)],
+                checksums[CHECKSUM_BYTES * index : CHECKSUM_BYTES * (index + 1)],
+            )
+            if codeword is None:
+                continue
+            decoded = np.zeros_like(verified)
+            decoded[blocks] = True
+            planes = codeword.reshape(codeword_ratios.shape)
+            estimate.narrow(layout.bands, decoded, indices_from_bit_planes(planes, layout.depths))
+            verified |= decoded
         return verified
+
+
+def _count_codewords(stages: list[Stage]) -> int:
+    return sum(stage.layout.codeword_count for stage in stages)

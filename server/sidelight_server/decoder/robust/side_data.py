@@ -1,81 +1,95 @@
-"""Private regions and tracks, which ride in each description's shipment of their frames.
+"""Matches private regions and tracks to their frames, and notices when some were lost.
 
-A hole in a picture can be concealed, and these cannot. So it also says when some were lost.
+Each description's FEC block carries the side data of all the frames that it spans, so either
+description can supply it. A hole in a picture can be concealed, but lost side data cannot. The
+block's manifest says how much there should be. Only a camera with a feedback channel sends one.
 """
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sidelight.media import tracks
-from sidelight.media.tracks import CodedMap, Track
+from sidelight.media.tracks import CodedMap, Track, read_maps
 from sidelight.privacy.payload import GopPayload
 from sidelight.protocol.fec import FecManifest, FrameStamp
 from sidelight_server.decoder.robust.contents import FecBlockContents
-from sidelight_server.decoder.tracks import MOST_WAITING_BYTES, OVERHEAD
+from sidelight_server.decoder.tracks import ITEM_OVERHEAD_BYTES, MAX_SIDE_DATA_BYTES
 
-_MOST_SHIPMENTS = 1024  # past this, or the most bytes, the oldest one's riders count as lost
+# Past this many spans, or MAX_SIDE_DATA_BYTES, the side data of the oldest counts as lost.
+_MAX_SPANS = 1024
 
 
 class ReceivedSideData(NamedTuple):
-    """With one frame. Only a camera that hears the server says enough to tell what is lost."""
+    """One frame's side data. Without a manifest, it counts as lacking."""
 
-    bundle: GopPayload | None = None
+    gop_payload: GopPayload | None = None
     tracks: tuple[CodedMap, ...] = ()
     lacks_regions: bool = True
     lacks_tracks: bool = True
 
 
 @dataclass(slots=True)
-class _Load:
+class _SpanSideData:
+    """What arrived, in either description, for the frames that one FEC block spans."""
+
     manifest: FecManifest
-    bundles: dict[int, GopPayload] = field(default_factory=dict)  # by their last frames' times
-    tracks: dict[tuple[int, Track], CodedMap] = field(default_factory=dict)
-    size: int = 0
+    payloads: dict[int, GopPayload] = field(default_factory=dict)  # by their last frames' times
+    tracks: dict[tuple[int, Track], CodedMap] = field(default_factory=dict)  # by time and track
+    size: int = 0  # in bytes
 
 
 class SideDataBuffer:
+    """Holds side data from when its FEC block is decoded until its frames are output."""
+
     def __init__(self) -> None:
-        self.broken = 0  # 1 + the last frame whose private regions lean on a bundle that was lost
-        self._loads: dict[int, _Load] = {}  # by the numbers of their last frames
-        self._next, self._is_strip_whole = 0, False
+        # One more than the number of the last frame whose private regions reference a lost payload.
+        self.damaged_until = 0
+        self._spans: dict[int, _SpanSideData] = {}  # by the numbers of their last frames
+        self._next_number = 0
+        self._is_region_stream_intact = False
 
     def add(self, contents: FecBlockContents) -> None:
-        outline = contents.outline
-        assert outline
-        load = self._loads.setdefault(outline.last_frame.number, _Load(outline.manifest))
-        found = [own for data in contents.tracks for own in tracks.read_maps(data)]
-        load.bundles |= {own.until_us: own for own in contents.bundles}
-        load.tracks |= {(own.time_us, own.track): own for own in found}
-        load.size += sum(own.size + OVERHEAD for own in contents.bundles)
-        load.size += sum(len(own.data) + OVERHEAD for own in found)
-        while (
-            len(self._loads) > _MOST_SHIPMENTS
-            or sum(own.size for own in self._loads.values()) > MOST_WAITING_BYTES
-        ):
-            del self._loads[min(self._loads)]
+        header = contents.header
+        assert header
+        span = self._spans.setdefault(header.last_frame.number, _SpanSideData(header.manifest))
+        for payload in contents.gop_payloads:
+            span.payloads[payload.until_us] = payload
+            span.size += payload.size + ITEM_OVERHEAD_BYTES
+        for data in contents.tracks:
+            for coded in read_maps(data):
+                span.tracks[coded.time_us, coded.track] = coded
+                span.size += len(coded.data) + ITEM_OVERHEAD_BYTES
+        while len(self._spans) > _MAX_SPANS or self._size() > MAX_SIDE_DATA_BYTES:
+            del self._spans[min(self._spans)]
 
-    def of(self, frame: FrameStamp) -> ReceivedSideData:
-        """Call it for frames in their order."""
-        self._is_strip_whole &= frame.number == self._next
-        self._next = frame.number + 1
-        self._loads = {last: own for last, own in self._loads.items() if last >= frame.number}
-        if not self._loads:
-            self._is_strip_whole = False
+    def take(self, frame: FrameStamp) -> ReceivedSideData:
+        """Return a frame's side data. Frames must be asked for in order."""
+        if frame.number != self._next_number:
+            self._is_region_stream_intact = False
+        self._next_number = frame.number + 1
+        self._spans = {last: span for last, span in self._spans.items() if last >= frame.number}
+        if not self._spans:
+            self._is_region_stream_intact = False
             return ReceivedSideData()
-        load = self._loads[last := min(self._loads)]
-        manifest, times = load.manifest, [own for own in load.bundles if own >= frame.time_us]
-        bundle = load.bundles[min(times)] if times else None
-        is_listed = frame.number > last - manifest.frames
-        if not is_listed or len(load.bundles) < manifest.gop_payloads:
-            self._is_strip_whole = False
-        elif bundle is None or not bundle.index:
-            self._is_strip_whole = True
-        if is_listed and not self._is_strip_whole:
-            self.broken = frame.number + 1
-        found = (load.tracks.get((frame.time_us, track)) for track in Track)
+
+        last_number = min(self._spans)
+        span = self._spans[last_number]
+        ends_us = [until_us for until_us in span.payloads if until_us >= frame.time_us]
+        payload = span.payloads[min(ends_us)] if ends_us else None
+        is_in_manifest = frame.number > last_number - span.manifest.frames
+        if not is_in_manifest or len(span.payloads) < span.manifest.gop_payloads:
+            self._is_region_stream_intact = False
+        elif payload is None or payload.index == 0:  # Nothing earlier is referenced.
+            self._is_region_stream_intact = True
+        if is_in_manifest and not self._is_region_stream_intact:
+            self.damaged_until = frame.number + 1
+
+        tracks = (span.tracks.get((frame.time_us, track)) for track in Track)
         return ReceivedSideData(
-            bundle,
-            tuple(filter(None, found)),
-            lacks_regions=not self._is_strip_whole,
-            lacks_tracks=not is_listed or len(load.tracks) < manifest.tracks,
+            gop_payload=payload,
+            tracks=tuple(coded for coded in tracks if coded is not None),
+            lacks_regions=not self._is_region_stream_intact,
+            lacks_tracks=not is_in_manifest or len(span.tracks) < span.manifest.tracks,
         )
+
+    def _size(self) -> int:
+        return sum(span.size for span in self._spans.values())

@@ -1,4 +1,8 @@
-"""Side information: the server's guess at a frame, from the frames around it."""
+"""Side information: the server's prediction of a Wyner-Ziv frame from the frames around it.
+
+`frames` defines what a method is given and what it returns. Each method is one module, and is
+listed here under the name that `--side-information` takes.
+"""
 
 from sidelight_server.decoder.side_information import (
     dense,

@@ -1,47 +1,81 @@
-"""Curved trajectories: follow each block on into the frames beyond its references, and pass a
-polynomial through the places where it is found.
+"""Side information along curved trajectories.
+
+Each block is tracked on into the frames beyond its references, and a polynomial is passed through
+the places where it is found. Times are in reference intervals from the WZ frame. Offsets are in
+quarter samples from the block, as (rows, columns, 2).
 """
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sidelight.kernels import motion
+from sidelight.kernels.motion import MotionField
 from sidelight_server.decoder.side_information import discover
-from sidelight_server.decoder.side_information.frames import BlockPrediction, WzFrame, scaled
+from sidelight_server.decoder.side_information.frames import (
+    QUARTERS_PER_BLOCK,
+    BlockPrediction,
+    ReferenceFrame,
+    WzFrame,
+    scale_field,
+)
+from sidelight_server.decoder.side_information.warp import MAX_QUARTERS
 
-_FARTHEST = 32  # a frame more spans away than this says nothing about the curve
+_MAX_INTERVALS = 32  # A frame that is further than this from its reference says nothing useful.
 
 
-def predict(gap: WzFrame) -> BlockPrediction:
-    field = discover.estimate_motion(gap)
-    span = gap.after.time_us - gap.before.time_us
-    if not span:
-        return BlockPrediction.straight(gap, field)
-    # Times are in spans from the gap, and places are in quarter samples from the block.
-    places = {-gap.position: field * gap.position, 1 - gap.position: field * (gap.position - 1)}
-    row, column = np.indices(gap.coded.shape)
-    for near, far in ((gap.before, gap.earlier), (gap.after, gap.later)):
-        if far is None or abs(far.time_us - near.time_us) > _FARTHEST * span:
+def predict(frame: WzFrame) -> BlockPrediction:
+    field = discover.estimate_motion(frame)
+    interval_us = frame.after.time_us - frame.before.time_us
+    if not interval_us:
+        return BlockPrediction.from_linear_motion(frame, field)
+
+    before_time = -frame.position
+    after_time = 1 - frame.position
+    offsets = {before_time: field * frame.position, after_time: field * (frame.position - 1)}
+    for near, far in ((frame.before, frame.earlier), (frame.after, frame.later)):
+        if far is None or abs(far.time_us - near.time_us) > _MAX_INTERVALS * interval_us:
             continue
-        place = places[-gap.position if near is gap.before else 1 - gap.position]
-        x, y = np.moveaxis(np.rint(place / 32).astype(np.intp), 2, 0)
-        landing = (row + y).clip(0, row.max()), (column + x).clip(0, column.max())
-        active, steady = np.zeros_like(gap.coded), np.zeros_like(field)
-        active[landing[0][gap.coded], landing[1][gap.coded]] = True
-        onward = scaled(field, (near.time_us - far.time_us) / span)
-        steady[landing[0][gap.coded], landing[1][gap.coded]] = onward[gap.coded]
-        found, _ = motion.search_fine(
-            near.search_planes(0), far.search_planes(), active, steady, [], discover.BIDIRECTIONAL
-        )
-        places[(far.time_us - gap.time_us) / span] = place + found[landing]
-    # Lagrange's formula gives where the curve passes at time 0; a straight one passes through 0.
+        offset = offsets[before_time if near is frame.before else after_time]
+        linear = scale_field(field, (near.time_us - far.time_us) / interval_us)
+        far_time = (far.time_us - frame.time_us) / interval_us
+        offsets[far_time] = offset + _track_onward(frame, offset, near, far, linear)
+
+    # Lagrange's formula gives the curve's offset at time 0. That of a straight line is 0.
     bend = sum(
-        place * math.prod(other / (other - time) for other in places if other != time)
-        for time, place in places.items()
+        offset * math.prod(other / (other - time) for other in offsets if other != time)
+        for time, offset in offsets.items()
     )
     to_before, to_after = (
-        np.rint(field * share - bend).clip(-4096, 4096).astype(np.int16)
-        for share in (gap.position, gap.position - 1)
+        np.rint(field * share - bend).clip(-MAX_QUARTERS, MAX_QUARTERS).astype(np.int16)
+        for share in (frame.position, frame.position - 1)
     )
-    return BlockPrediction.along(gap, to_before, to_after)
+    return BlockPrediction.from_vectors(frame, to_before, to_after)
+
+
+def _track_onward(
+    frame: WzFrame,
+    offset: NDArray[np.number],
+    near: ReferenceFrame,
+    far: ReferenceFrame,
+    linear: MotionField,
+) -> MotionField:
+    """Return each block's vector from `near`, where it lies at `offset`, on to `far`.
+
+    The search starts from `linear`, the vectors that constant speed would give.
+    """
+    row, column = np.indices(frame.coded.shape)
+    x, y = np.moveaxis(np.rint(offset / QUARTERS_PER_BLOCK).astype(np.intp), 2, 0)
+    near_row = (row + y).clip(0, row.max())
+    near_column = (column + x).clip(0, column.max())
+    reached = near_row[frame.coded], near_column[frame.coded]
+
+    active = np.zeros_like(frame.coded)
+    active[reached] = True
+    start = np.zeros_like(linear)
+    start[reached] = linear[frame.coded]
+    found, _ = motion.search_fine(
+        near.search_planes(0), far.search_planes(), active, start, [], discover.BIDIRECTIONAL
+    )
+    return np.asarray(found[near_row, near_column])
