@@ -163,7 +163,7 @@ def _predict_temporally(
 
 
 def _combine(spatial: Plane, temporal: Plane, hole: Flags) -> Plane:
-    """Adjust the temporal result to meet the hole's border. Where it fits badly, use the spatial."""
+    """Adjust the temporal result to meet the hole's border. If it fits badly, use the spatial."""
     border = dilate(hole, 5) & ~hole
     error = spatial.astype(np.float32) - temporal
     depth = cv2.distanceTransform(hole.view(np.uint8), cv2.DIST_L2, 3)

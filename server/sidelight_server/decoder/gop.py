@@ -228,7 +228,7 @@ class PredictiveGop:
 
 
 class WaveletGop:
-    """A GOP that is coded as the bands of a temporal wavelet: a low band, then levels of high bands.
+    """A GOP that is coded as a temporal wavelet: a low band, and then levels of high bands.
 
     When the low band of a pair of frames is moved along the camera's vectors, it equals the earlier
     frame less the high band. So a high band is decoded as that earlier frame, with its bins offset.

@@ -67,7 +67,7 @@ _BLOCK_WORK = {CLASSES: 1.0, 11: 0.7, 7: 0.5, 4: 0.35, 2: 0.3}  # by the band cl
 _HISTORY_DECAY = 0.8  # from one GOP to the next
 # Only this share of the remaining time is planned for: forecasts err, and other GOPs are waiting.
 _USABLE_TIME_SHARE = 0.6
-# At most this share of it is set aside for round trips. If they take more, less work would not help.
+# At most this share of it is kept for round trips. If they take more, less work would not help.
 _MAX_WAITING_SHARE = 0.75
 
 _PREDICTION_ONLY = LayerEffort(stages=0, refine=False, request_margin=1, use_reference_views=False)

@@ -1,8 +1,9 @@
 """The decoder of every profile that has a feedback channel, which is all but the robust one.
 
-`WynerZivDecoder` checks the camera's messages, and connects three parts:
+`WynerZivDecoder` checks the camera's messages, and connects four parts:
 
 - `GopScheduler` runs the GOPs, several at a time.
+- `FeedbackLayerDecoder` decodes their layers, as far as there is time.
 - `FeedbackChannel` collects their requests into batches, matches the replies to them, and tells the
   camera which GOPs are done.
 - `FrameSequencer` outputs their frames in order.
@@ -59,7 +60,7 @@ from sidelight_server.decoder.scheduler import (
     JobState,
     ReceivedGop,
 )
-from sidelight_server.decoder.side_information.frames import WzFrame
+from sidelight_server.decoder.side_information.frames import SideInformationMethod, WzFrame
 from sidelight_server.decoder.slepian_wolf import FeedbackSource, SyndromeRateControl
 from sidelight_server.decoder.timing import LinkTiming
 from sidelight_server.decoder.tracks import TrackBuffer
@@ -87,19 +88,23 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         *,
         inter_view_model: type[InterViewModel] = InterViewModel,
     ) -> None:
-        self._model = model or options.load_model()
-        self._methods = options.side_information_methods
         self._max_coded_blocks = options.max_blocks
         self._timing = LinkTiming()
-        self._rate_control = SyndromeRateControl()
         self._complexity = ComplexityControl(fixed_stages=options.stages, refine=options.refine)
         self._joint: JointDecoding | None = None
         if reference_views:
             self._joint = JointDecoding(
                 reference_views, options.inter_view_strategy, self._timing, inter_view_model
             )
+        layers = FeedbackLayerDecoder(
+            options.side_information_methods,
+            model or options.load_model(),
+            self._complexity,
+            self._timing,
+            self._joint,
+        )
         self._scheduler = GopScheduler(
-            self._decode_layer,
+            layers.decode,
             self._max_coded_blocks,
             must_wait_for_views=self._joint.must_wait if self._joint else None,
         )
@@ -222,10 +227,45 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
             raise ProtocolError("the frames' times do not move forward")
         return times_us
 
-    def _decode_layer(
+    def _retire(self, job: GopJob, now: float) -> None:
+        """Account for a job whose frames have all been output."""
+        self._sequencer.finish_gop(job)
+        if self._joint:
+            self._joint.finish_gop(job)
+        message = job.gop.message
+        frames = job.output.frames.values()
+        self._totals.update(
+            asdict(job.counters),
+            degraded_frames=sum(1 for frame in frames if frame.is_degraded),
+            shed_frames=len(job.gop.times_us) - len(frames),
+            key_bits=8 * len(message.key or b""),
+            mode_bits=8 * (len(message.modes) + len(message.vectors or message.preferences)),
+        )
+        self._feedback.acknowledge_gop(now, is_live=job.gop.decoder.format.live)
+
+
+class FeedbackLayerDecoder:
+    """Sets up the stage loop for each layer of a stream, with bits from the feedback channel."""
+
+    def __init__(
+        self,
+        methods: Sequence[SideInformationMethod],
+        model: NoiseModel,
+        complexity: ComplexityControl,
+        timing: LinkTiming,
+        joint: JointDecoding | None,
+    ) -> None:
+        self._methods = methods
+        self._model = model
+        self._complexity = complexity
+        self._timing = timing
+        self._joint = joint
+        self._rate_control = SyndromeRateControl()
+
+    def decode(
         self, job: GopJob, number: int, header: LayerHeader, frames: Sequence[WzFrame]
     ) -> Requesting[LayerOutcome]:
-        """Decode one layer with bits from the feedback channel. This runs inside the job's tasks."""
+        """Decode one layer of a job. This runs inside the job's tasks, on any thread."""
         round_trip_s = self._timing.round_trip_s
         estimate = LayerEstimate(frames, job.gop.decoder.format.transform, header, self._methods)
         effort = self._complexity.plan_layer(job, number, estimate.block_count, round_trip_s)
@@ -245,22 +285,6 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         if self._joint and inter_view:
             self._joint.record_layer(job, inter_view)
         return outcome
-
-    def _retire(self, job: GopJob, now: float) -> None:
-        """Account for a job whose frames have all been output."""
-        self._sequencer.finish_gop(job)
-        if self._joint:
-            self._joint.finish_gop(job)
-        message = job.gop.message
-        frames = job.output.frames.values()
-        self._totals.update(
-            asdict(job.counters),
-            degraded_frames=sum(1 for frame in frames if frame.is_degraded),
-            shed_frames=len(job.gop.times_us) - len(frames),
-            key_bits=8 * len(message.key or b""),
-            mode_bits=8 * (len(message.modes) + len(message.vectors or message.preferences)),
-        )
-        self._feedback.acknowledge_gop(now, is_live=job.gop.decoder.format.live)
 
 
 class _QueuedRequest(NamedTuple):

@@ -41,7 +41,7 @@ def check_camera_groups(groups: Mapping[str, CameraGroup]) -> None:
 
 
 class CameraGroups:
-    """A server's camera groups, with a frame buffer for each reference. Use it on the event loop."""
+    """A server's camera groups, with a buffer for each reference. Use it on the event loop."""
 
     def __init__(self, groups: Mapping[str, CameraGroup]) -> None:
         self.by_name = groups

@@ -38,7 +38,7 @@ class WarpedView(NamedTuple):
 
 
 def inverse_depth(depths: Map, size: tuple[int, int]) -> Floats:
-    """Return one over the depth, at this size. Samples with no reading take one from beside them."""
+    """Return one over the depth, at this size. Samples with no reading take a neighbour's."""
     resized = np.asarray(cv2.resize(depths, size, interpolation=cv2.INTER_NEAREST_EXACT), np.uint16)
     return np.asarray(1 / np.maximum(fill_missing_depths(resized), 1), np.float32)
 

@@ -76,7 +76,7 @@ def fuse_by_motion(
 def fuse_by_mask(
     frame: WzFrame, prediction: BlockPrediction, temporal: Floats, inter_view: Floats
 ) -> Flags:
-    """Take the inter-view sample wherever it is the closer to the reference that the camera names."""
+    """Take the inter-view sample wherever it is the closer to the camera's chosen reference."""
     if frame.prefers_before is None:
         return fuse_by_references(frame, prediction, temporal, inter_view)
     to_before, to_after = _is_closer(frame, temporal, inter_view)

@@ -44,7 +44,7 @@ class JointDecoding:
     def must_wait(self, job: GopJob, now: float, may_wait: bool) -> bool:
         """Return whether a job that could start should wait for the reference cameras' frames.
 
-        If not, the job is given the frames that there are, and as much time as if it had not waited.
+        If not, it gets the frames that there are, and as much time as if it had not waited.
         """
         gop = job.gop
         if not any(gop.message.layers):

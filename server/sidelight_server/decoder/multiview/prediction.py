@@ -71,7 +71,7 @@ class ReferenceView:
 
     @cached_property
     def disparities(self) -> list[MotionField]:
-        """From each of our references to their frame of that time. These start in our references."""
+        """From each of our references to their frame of that time. These start in ours."""
         pairs = zip(self.ours, self.theirs, strict=True)
         return [_search(ours, theirs, self._active) for ours, theirs in pairs]
 
@@ -117,7 +117,7 @@ class ReferenceView:
         return BlockPicture(*fill_disocclusions(warped))
 
     def refine(self, target: ReferenceFrame) -> None:
-        """Search their frames again, for our frame as far as it is decoded (Ouaret, section 5.4)."""
+        """Search their frames again, for our partly decoded frame (Ouaret, section 5.4)."""
 
         def search(source: ReferenceFrame, start: MotionField, *hints: MotionField) -> MotionField:
             planes = target.search_planes(0), source.search_planes()
@@ -186,7 +186,7 @@ def by_depth(frame: WzFrame, views: Sequence[ReferenceView]) -> BlockPrediction:
 
 
 def by_motion(frame: WzFrame, views: Sequence[ReferenceView]) -> BlockPrediction:
-    """Move our references as their frames are seen to move, which need not be in a straight line."""
+    """Move our references as their frames are seen to move, which need not be straight."""
     predictions = [BlockPrediction.from_vectors(frame, *view.to_ours) for view in views]
     return _merge_views(frame, predictions)
 
@@ -249,7 +249,7 @@ def _position_between(coded: Flags, left: ReferenceView, right: ReferenceView) -
 
 
 def _merge_views(frame: WzFrame, predictions: Sequence[BlockPrediction]) -> BlockPrediction:
-    """Average the views' predictions. Each block favours those that agree with our picture so far."""
+    """Average the views' predictions. Each block favours those that agree with our picture."""
     first = predictions[0]
     if len(predictions) == 1:
         return first

@@ -8,6 +8,7 @@ import numpy as np
 from sidelight.coding import KeyCodec
 from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import ModeCoder, decode_weights
+from sidelight.kernels.haar import macroblock_grid
 from sidelight.kernels.native import Flags
 from sidelight.kernels.picture import BlockPicture, block_grid
 from sidelight.key_frames import create_key_decoder
@@ -96,7 +97,7 @@ class ConcealingKeyDecoder:
 
     def _lost_blocks(self, slices: Sequence[KeySliceUnit]) -> Flags:
         rows, columns = self.grid
-        lost = np.ones(_macroblock_grid(self.grid), np.bool_)
+        lost = np.ones(macroblock_grid(self.grid), np.bool_)
         for unit in slices:
             lost.ravel()[unit.macroblocks.start : unit.macroblocks.stop] = False
         return lost.repeat(2, axis=0).repeat(2, axis=1)[:rows, :columns].copy()
@@ -227,12 +228,7 @@ def _with_blend_weights(
     """Attach the camera's weights to the frames. The stream's latest frame has none."""
     stamps = (stamp for gop in header.gops for stamp in gop.frames)
     numbers = [stamp.number for stamp in stamps if stamp != header.last_frame]
-    rows, columns = _macroblock_grid(block_grid(header.format.width, header.format.height))
+    rows, columns = macroblock_grid(block_grid(header.format.width, header.format.height))
     maps = decode_weights(data, (len(numbers), rows, columns))
     by_number = dict(zip(numbers, maps, strict=True))
     return [replace(frame, blend_weights=by_number.get(frame.number)) for frame in frames]
-
-
-def _macroblock_grid(grid: tuple[int, int]) -> tuple[int, int]:
-    rows, columns = grid
-    return (rows + 1) // 2, (columns + 1) // 2

@@ -107,7 +107,7 @@ class EnhancementDecoder:
         return run_without_feedback(decode_layer(estimate, source, self._model))
 
     def _carry_skipped_blocks(self, frame_number: int, frame: WzFrame) -> BlockPicture:
-        """Return the frame's picture, with the skipped blocks that the previous frame had enhanced."""
+        """Return the frame's picture, with its skipped blocks as they were last enhanced."""
         picture = frame.picture
         enhanced_blocks = frame.coded
         previous = self._previous

@@ -1,8 +1,8 @@
 """Decodes a layer from the bits that the camera sent ahead, and keeps the stages that verify.
 
-The camera sends each coded block in one of two ways. Blocks that are cheaper so are *entropy-coded*,
-in a unit of coarse bands and a unit of fine bands. The others share syndromes, in a parity unit for
-each stage. Any of those units may be lost, and a syndrome may be too short.
+The camera sends each coded block in the cheaper of two ways. Some are *entropy-coded*, in a unit of
+coarse bands and a unit of fine bands. The others share syndromes, in a parity unit for each stage.
+Any of those units may be lost, and a syndrome may be too short.
 
 Each stage that verifies improves the side information. So the stages that failed get a second try.
 """
@@ -160,7 +160,7 @@ class FeedbackFreeSource:
         return stage.number == 0 or not self._lacks_fine_bands
 
     def _decode_codewords(self, stage: Stage, distribution: Floats) -> Flags:
-        """Narrow the estimate with each codeword that verifies, and return those codewords' blocks."""
+        """Narrow the estimate with each codeword that verifies, and return their blocks."""
         estimate = self._estimate
         layout = stage.layout
         count = layout.codeword_count
