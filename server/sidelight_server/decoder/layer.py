@@ -337,7 +337,7 @@ def _boost_gains(
     boosted_steps = [
         Quantiser.of(transform, boosted_qps(qps, boost)).steps for boost in boosts.tolist()
     ]
-    gains = Quantiser.of(transform, qps).steps[:, None] / np.stack(boosted_steps, 1)
+    gains: Floats = Quantiser.of(transform, qps).steps[:, None] / np.stack(boosted_steps, 1)
     return gains.take(boost_of_block, axis=1)
 
 

@@ -65,4 +65,5 @@ def _tiles_at(reference: ReferenceFrame, positions: Floats) -> Floats:
     chroma_positions = np.asarray(diagonal_sums.reshape(-1, 16, 2) / 4, np.float32)
     chroma = [sample_at(plane, chroma_positions).reshape(-1, 4, 4) for plane in (u, v)]
     luma = sample_at(y, positions, cv2.INTER_CUBIC)
-    return np.hstack([luma, np.concatenate(chroma, 2).reshape(-1, 32)]) - np.float32(128)
+    samples: Floats = np.hstack([luma, np.concatenate(chroma, 2).reshape(-1, 32)])
+    return samples - np.float32(128)

@@ -1,10 +1,11 @@
-"""Makes the chain coder's priors from made-up shapes: `python -m
-sidelight_server.lab.fitting.chain_priors`.
+"""Fits the priors of the mask codec's chain coder to synthetic shapes, and overwrites their file.
 
-They are part of the format, so new ones need a new version of it.
+    python -m sidelight_server.tools.fitting.chain_priors
+
+The priors are part of the format, so new ones need a new version of it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
@@ -22,113 +23,138 @@ from sidelight.kernels.shapes import (
 )
 from sidelight.shape.contours import PRIORS, ContourCoder, MaskSequenceCoder
 
-CLASSES = 64
-_SIZE = 240, 320
-_MOST_USES = 14  # that a prior counts for, so that real masks soon outweigh it
+_CONTEXT_CLASSES = 64
+_HISTORY_MOVES = 8  # A context is this many moves, each one of three.
+_MASK_SHAPE = 240, 320
+_MASKS_PER_SEQUENCE = 8
+_OVERSAMPLING = 3  # Shapes are drawn this much larger, so that they can move by parts of a sample.
+_INITIAL_MIXER_WEIGHT = 9000
+_MAX_PRIOR_COUNT = 14  # A prior counts for no more uses than this, so that real masks outweigh it.
 
 
-def scenes(random: np.random.Generator) -> Iterator[list[Map]]:
-    """Runs of blobs and polygons that drift, with edges from clean to rough."""
-    y, x = np.indices(_SIZE, np.float32)
+def fit(sequence_count: int = 150) -> ContourCodingContext:
+    """Cluster the contexts, and then let a coder adapt to all the synthetic masks."""
+    rng = np.random.default_rng(0)
+    sequences = [_random_sequence(rng) for _ in range(sequence_count)]
+    classes = cluster_contexts(_count_moves(sequences), _CONTEXT_CLASSES)
 
-    def field(scale: float) -> NDArray[np.float32]:
-        own = cv2.GaussianBlur(random.standard_normal(_SIZE, np.float32), (0, 0), scale)
-        return np.asarray(own / own.std())
+    # The model is its counters, followed by the mixer's weights.
+    mixer_words = MIXER_WEIGHTS_SHAPE[0] * MIXER_WEIGHTS_SHAPE[1]
+    model = np.zeros(MODEL_WORDS, np.uint32)
+    model[-mixer_words:] = _INITIAL_MIXER_WEIGHT
+    coder = ContourCoder(priors=ContourCodingContext(model, classes))
+    for masks in sequences:
+        MaskSequenceCoder(coder).write(BitWriter(), masks)
 
-    while True:
-        ground = field(random.uniform(12, 30))
-        labels = np.digitize(ground, [0.8, 1.7][: random.choice([1, 1, 2])]).astype(np.uint8)
-        for number in range(int(random.choice([0, 1, 3]))):
-            corners = random.uniform(40, 260, 2) + random.normal(0, 45, (random.integers(3, 7), 2))
-            cv2.fillPoly(
-                labels,
-                [cv2.convexHull(corners.astype(np.int32))],
-                1 + number * int(labels.max() > 1),
-            )
-        sway, speed = np.stack([field(30), field(30)]), random.normal(0, 2, (2, 1, 1))
-        pace, rough, grain = (
-            random.choice([0, 0.3, 1, 1, 1]),
-            random.choice([0, 0.2, 0.4, 0.7]),
-            random.uniform(1.2, 5),
-        )
-        large, run = (
-            cv2.medianBlur(
-                cv2.resize(labels, None, fx=3, fy=3, interpolation=cv2.INTER_NEAREST), 7
-            ),
-            [],
-        )
-        for time in pace * np.arange(8):
-            at = (
-                np.stack([x, y])
-                + time * (speed + sway)
-                + rough * bool(pace) * np.stack([field(grain), field(grain)])
-            )
-            run.append(
-                np.asarray(
-                    cv2.remap(
-                        large, np.dstack(3 * at + 1).astype(np.float32), None, cv2.INTER_NEAREST
-                    ),
-                    np.uint16,
-                )
-            )
-        yield run
-
-
-def moves_in(outline: ContourSet) -> NDArray[np.int64]:
-    """0 for straight on, 1 for a turn the other way from the last, and 2 for the same way."""
-    turns = np.asarray(np.mod(np.diff(outline.steps.astype(np.int64)), 4), np.int64)
-    sides, moves = turns[turns > 0], np.zeros_like(turns)
-    moves[turns > 0] = 1 + (sides == np.roll(sides, 1))
-    return moves
+    # A counter has its probability in its high bits, and its count of uses in its low byte. The
+    # probability is rounded to 12 bits, so that the file compresses well.
+    counters = coder.setting.model[:-mixer_words]
+    probabilities = counters & 0xFFF00000 | 1 << 19
+    counters[:] = probabilities | np.minimum(counters & 255, _MAX_PRIOR_COUNT)
+    return coder.setting
 
 
 def cluster_contexts(counts: NDArray[np.float64], classes: int) -> NDArray[np.uint8]:
-    """Sorts contexts into classes, so as to lose the least mutual information with the symbol.
+    """Sort contexts into classes, so as to lose the least mutual information with the symbol.
 
-    Each context in turn goes to the class where the whole loss is least, allowing for how the move
-    itself changes both (Cagnazzo, "Codage des données visuelles", section 1.3.3).
+    `counts` is (contexts, symbols). Each context in turn goes to the class where the total loss is
+    least, allowing for how the move itself changes both classes (Cagnazzo, "Codage des données
+    visuelles", section 1.3.3).
     """
-
-    def bits(own: NDArray[np.float64]) -> NDArray[np.float64]:
-        shares = own / (own.sum(axis=-1, keepdims=True) + 1e-12)
-        return np.asarray(-(own * np.log2(np.maximum(shares, 1e-12))).sum(axis=-1))
-
-    chosen = np.argsort(np.argsort(counts[:, 0] / counts.sum(axis=1))) * classes // len(counts)
-    totals = np.stack([counts[chosen == own].sum(axis=0) for own in range(classes)])
-    loss = np.inf
-    while (now := bits(totals).sum()) < 0.99999 * loss:
-        loss = now
-        for context, own in enumerate(counts):
-            totals[chosen[context]] -= own
-            chosen[context] = np.argmin(bits(totals + own) - bits(totals))
-            totals[chosen[context]] += own
-    return np.asarray(chosen, np.uint8)
+    ranks = np.argsort(np.argsort(counts[:, 0] / counts.sum(axis=1)))
+    class_of = ranks * classes // len(counts)
+    totals = np.stack([counts[class_of == number].sum(axis=0) for number in range(classes)])
+    previous_bits = np.inf
+    while (bits := _code_length(totals).sum()) < 0.99999 * previous_bits:
+        previous_bits = bits
+        for context, context_counts in enumerate(counts):
+            totals[class_of[context]] -= context_counts
+            added_bits = _code_length(totals + context_counts) - _code_length(totals)
+            class_of[context] = np.argmin(added_bits)
+            totals[class_of[context]] += context_counts
+    return np.asarray(class_of, np.uint8)
 
 
-def main(count: int = 150) -> None:
-    runs = [run for run, _ in zip(scenes(np.random.default_rng(0)), range(count), strict=False)]
+def _code_length(counts: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the bits that each row's symbols take, under that row's own frequencies."""
+    shares = counts / (counts.sum(axis=-1, keepdims=True) + 1e-12)
+    return np.asarray(-(counts * np.log2(np.maximum(shares, 1e-12))).sum(axis=-1))
+
+
+def _count_moves(sequences: Sequence[Sequence[Map]]) -> NDArray[np.float64]:
+    """Return how often each move follows each history of moves, as (HISTORIES, 3)."""
     counts = np.zeros((HISTORIES, 3))
-    for outline in filter(None, (shapes.trace(mask, 0) for run in runs for mask in run)):
-        if len(moves := moves_in(outline)) > 8:
-            histories = np.convolve(moves, 3 ** np.arange(8), "valid")[:-1]
-            np.add.at(counts, (histories, moves[8:]), 1)
-    # A history that was never seen is taken to be like its last three steps.
-    shorter = counts.reshape(-1, 27, 3).sum(axis=0) + 0.1
-    counts += np.tile(shorter / shorter.sum(axis=1, keepdims=True), (HISTORIES // 27, 1))
-    model, weights = (
-        np.zeros(MODEL_WORDS, np.uint32),
-        MIXER_WEIGHTS_SHAPE[0] * MIXER_WEIGHTS_SHAPE[1],
+    for masks in sequences:
+        for mask in masks:
+            contours = shapes.trace(mask, 0)
+            if not contours:
+                continue
+            moves = _moves_of(contours)
+            if len(moves) > _HISTORY_MOVES:
+                histories = np.convolve(moves, 3 ** np.arange(_HISTORY_MOVES), "valid")[:-1]
+                np.add.at(counts, (histories, moves[_HISTORY_MOVES:]), 1)
+    # A history that was never seen is taken to be like its last three moves.
+    short_histories = 3**3
+    short_counts = counts.reshape(-1, short_histories, 3).sum(axis=0) + 0.1
+    short_shares = short_counts / short_counts.sum(axis=1, keepdims=True)
+    counts += np.tile(short_shares, (HISTORIES // short_histories, 1))
+    return counts
+
+
+def _moves_of(contours: ContourSet) -> NDArray[np.int64]:
+    """Return 0 for straight on, 1 for a turn opposite to the last, and 2 for one the same way."""
+    turns = np.asarray(np.mod(np.diff(contours.steps.astype(np.int64)), 4), np.int64)
+    sides = turns[turns > 0]
+    moves = np.zeros_like(turns)
+    moves[turns > 0] = np.where(sides == np.roll(sides, 1), 2, 1)
+    return moves
+
+
+def _random_sequence(rng: np.random.Generator) -> list[Map]:
+    """Return masks of shapes that drift and bend, with edges that range from clean to rough."""
+    labels = _random_labels(rng)
+    bend = np.stack([_smooth_noise(rng, 30), _smooth_noise(rng, 30)])
+    velocity = rng.normal(0, 2, (2, 1, 1))
+    pace = rng.choice([0, 0.3, 1, 1, 1])
+    roughness = rng.choice([0, 0.2, 0.4, 0.7])
+    roughness_scale = rng.uniform(1.2, 5)
+    if not pace:  # A static mask does not flicker either.
+        roughness *= 0
+    enlarged = cv2.resize(
+        labels, None, fx=_OVERSAMPLING, fy=_OVERSAMPLING, interpolation=cv2.INTER_NEAREST
     )
-    model[-weights:] = 9000
-    coder = ContourCoder(priors=ContourCodingContext(model, cluster_contexts(counts, CLASSES)))
-    for run in runs:
-        MaskSequenceCoder(coder).write(BitWriter(), run)
-    model = coder.setting.model
-    model[:-weights] = (
-        model[:-weights] & 0xFFF00000 | 1 << 19 | np.minimum(model[:-weights] & 255, _MOST_USES)
-    )
-    np.savez_compressed(PRIORS, model=model, classes=coder.setting.classes)
+    enlarged = cv2.medianBlur(enlarged, 7)
+
+    y, x = np.indices(_MASK_SHAPE, np.float32)
+    masks = []
+    for time in pace * np.arange(_MASKS_PER_SEQUENCE):
+        jitter = np.stack([_smooth_noise(rng, roughness_scale) for _ in range(2)])
+        positions = np.stack([x, y]) + time * (velocity + bend) + roughness * jitter
+        in_enlarged = np.dstack(_OVERSAMPLING * positions + 1).astype(np.float32)
+        mask = cv2.remap(enlarged, in_enlarged, None, cv2.INTER_NEAREST)
+        masks.append(np.asarray(mask, np.uint16))
+    return masks
+
+
+def _random_labels(rng: np.random.Generator) -> NDArray[np.uint8]:
+    """Return blobs with one or two labels, and up to three convex polygons on top."""
+    height_map = _smooth_noise(rng, rng.uniform(12, 30))
+    thresholds = [0.8, 1.7][: rng.choice([1, 1, 2])]
+    labels = np.digitize(height_map, thresholds).astype(np.uint8)
+    for number in range(int(rng.choice([0, 1, 3]))):
+        centre = rng.uniform(40, 260, 2)
+        corners = centre + rng.normal(0, 45, (rng.integers(3, 7), 2))
+        label = 1 + number if labels.max() > 1 else 1
+        cv2.fillPoly(labels, [cv2.convexHull(corners.astype(np.int32))], label)
+    return labels
+
+
+def _smooth_noise(rng: np.random.Generator, scale: float) -> NDArray[np.float32]:
+    """Return noise of unit variance, whose features are about `scale` samples across."""
+    noise = cv2.GaussianBlur(rng.standard_normal(_MASK_SHAPE, np.float32), (0, 0), scale)
+    return np.asarray(noise / noise.std())
 
 
 if __name__ == "__main__":
-    main()
+    fitted = fit()
+    np.savez_compressed(PRIORS, model=fitted.model, classes=fitted.classes)

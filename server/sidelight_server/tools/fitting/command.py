@@ -1,9 +1,12 @@
 """Fit the noise model to footage."""
 
+# The real encoder and decoder run over random excerpts of the clips. A recorder takes the model's
+# place in the decoder, and pairs the features that it is given with the true coefficients.
+
 import argparse
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from fractions import Fraction
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -15,48 +18,33 @@ from sidelight.kernels.native import Floats, Ints
 from sidelight.kernels.picture import BlockPicture
 from sidelight.media.frame import Frame
 from sidelight.wz.quantiser import ROUNDING, bin_edges
-from sidelight_server.decoder import noise_model
 from sidelight_server.decoder.layer import LayerEstimate
-from sidelight_server.decoder.noise_model import NoiseModel
+from sidelight_server.decoder.noise_model import NoiseModel, extract_features
 from sidelight_server.decoder.options import DecoderOptions
-from sidelight_server.decoder.side_information import frames as tiles
+from sidelight_server.decoder.side_information.frames import read_tiles, transform_matrix
 from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from sidelight_server.tools.fitting import excerpts, inter_view
-from sidelight_server.tools.fitting.syndrome_prices import enhanced_at_random, play_amply
-from sidelight_server.tools.fitting.training import BITS_ALONE, TrainingSamples, train, untrained
-from sidelight_server.tools.simulation.simulator import Simulation
-from sidelight_server.tools.simulation.websocket_link import TcpConditions
+from sidelight_server.tools.fitting.syndrome_prices import (
+    decode_from_whole_syndromes,
+    random_enhanced_coding,
+)
+from sidelight_server.tools.fitting.training import BITS_ONLY, TrainingSamples, train, untrained
 
 log = logging.getLogger(__name__)
 
 _KINDS = "frames", "over_a_base", "across_views"
-KEPT = 25_000  # coefficients from each excerpt, for each net
-# The weight of bits in each net's loss. The final net codes nothing; a little keeps it steady.
-RATES = {False: 1.0, True: 0.02}
+# Most coefficients are in high bands and near zero, so a sample of them is plenty.
+_SAMPLED_SHARE = 0.15
+_MAX_SAMPLES = 25_000  # from each excerpt, for each network
+# The weight of bits in each network's loss. The final one codes nothing, but a little steadies it.
+_BITS_WEIGHTS = {"coding": 1.0, "final": 0.02}
+# These codings skip few blocks or none, so a few frames give many samples.
+_CLASSIC_FRAMES = 5
+_ENHANCED_FRAMES = 7
 
-
-@dataclass(frozen=True, eq=False)
-class _Recorder(NoiseModel):
-    """Stands in the real decoder, and notes the truth beside what the model is shown."""
-
-    originals: dict[int, BlockPicture]
-    random: np.random.Generator
-    seen: dict[bool, list[TrainingSamples]] = field(default_factory=lambda: {False: [], True: []})
-
-    def predict(self, estimate: LayerEstimate, bands: Ints, *, final: bool = False) -> Floats:
-        e, shown = estimate, noise_model.extract_features(estimate, bands)
-        originals = [tiles.read_tiles(self.originals[gap.time_us], gap.blocks) for gap in e.frames]
-        truth = (tiles.transform_matrix(e.transform) @ np.concatenate(originals).T)[bands] / e.unit
-        if final:
-            low, high = e.low[bands], e.high[bands]
-        else:
-            steps = e.steps[bands, None]
-            indices = np.trunc(truth / steps + np.copysign(ROUNDING, truth)).astype(np.int32)
-            low, high = (edge * steps for edge in bin_edges(indices))
-        # Most coefficients are in high bands and near zero, so a sample of them is plenty.
-        chosen = np.asarray(self.random.random(truth.shape) < 0.15)
-        self.seen[final].append(TrainingSamples.of(shown, chosen, truth, low, high))
-        return (self.final if final else self.coding)(shown)
+# How often each is drawn. The robust profile's WZ frames are like those of the efficient one.
+_PROFILE_SHARES = {Profile.EFFICIENT: 0.72, Profile.LOW_DELAY: 0.14, Profile.CLASSIC: 0.14}
+_METHOD_SHARES = {"discover": 0.55, "discover+flow": 0.3, "dense+flow": 0.08, "flow": 0.07}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -80,75 +68,120 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if min(arguments.rounds, arguments.excerpts, arguments.steps) < 1:
         raise SidelightError("rounds, excerpts and steps must each be at least 1")
-    random = np.random.default_rng(arguments.seed)
-    clips = [excerpts.load(name) for name in arguments.clips]
-    is_across = arguments.kind == "across_views"
-    model = NoiseModel(untrained(random, has_prior=is_across), untrained(random))
+    rng = np.random.default_rng(arguments.seed)
+    clips = [excerpts.load_clip(name) for name in arguments.clips]
+    is_inter_view = arguments.kind == "across_views"
+    model = NoiseModel(untrained(rng, has_prior=is_inter_view), untrained(rng))
     if arguments.start:
         model = NoiseModel.load(arguments.start)
-    if is_across:
-        scenes = (inter_view.record(clips, random) for _ in range(arguments.excerpts))
-        if not (parts := [_some(own, random) for own in scenes if own]):
-            raise SidelightError("these clips have too little detail to fit to")
-        log.info(
-            "loss %.4f",
-            train(model.coding, TrainingSamples.joined(parts), arguments.steps, BITS_ALONE, 0),
-        )
+
+    if is_inter_view:
+        _fit_inter_view(model, clips, arguments, rng)
         model.save(arguments.output)
-        return 0
-    for number in range(1, arguments.rounds + 1):
-        # What the decoder shows the model depends on the model, hence the rounds.
-        recorded = []
-        for clip in islice(cycle(clips), arguments.excerpts):
-            other = clips[random.integers(len(clips))]
-            frames = excerpts.excerpt(clip, other[random.integers(len(other))], random)
-            recorded.append(_record(model, frames, random, arguments.kind == "over_a_base"))
-        for final, net in ((False, model.coding), (True, model.final)):
-            if not (parts := [kept[final] for kept in recorded if final in kept]):
-                raise SidelightError("nothing moves in these clips, so there is nothing to fit")
-            loss = train(net, TrainingSamples.joined(parts), arguments.steps, RATES[final], number)
-            log.info("round %d: %s loss %.4f", number, "final" if final else "coding", loss)
-        model.save(arguments.output)
+    else:
+        # The features that the decoder computes depend on the model, hence the rounds.
+        for number in range(1, arguments.rounds + 1):
+            _fit_round(number, model, clips, arguments, rng)
+            model.save(arguments.output)
     return 0
 
 
-def _record(
-    model: NoiseModel, frames: list[Frame], random: np.random.Generator, over_a_base: bool
-) -> dict[bool, TrainingSamples]:
-    originals = {frame.time_us: BlockPicture.of(frame) for frame in frames}
-    recorder = _Recorder(model.coding, model.final, originals, random)
-    if over_a_base:
-        play_amply(frames[:7], enhanced_at_random(random), recorder)
-    else:
-        _play(frames, recorder, random)
-    return {final: _some(parts, random) for final, parts in recorder.seen.items() if parts}
+def _fit_inter_view(
+    model: NoiseModel,
+    clips: Sequence[Sequence[Frame]],
+    arguments: argparse.Namespace,
+    rng: np.random.Generator,
+) -> None:
+    per_scene = []
+    for _ in range(arguments.excerpts):
+        if per_stage := inter_view.collect_samples(clips, rng):
+            per_scene.append(_subsample(per_stage, rng))
+    if not per_scene:
+        raise SidelightError("these clips have too little detail to fit to")
+    samples = TrainingSamples.concatenate(per_scene)
+    log.info("loss %.4f", train(model.coding, samples, arguments.steps, BITS_ONLY, seed=0))
 
 
-def _some(parts: list[TrainingSamples], random: np.random.Generator) -> TrainingSamples:
-    joined = TrainingSamples.joined(parts)
-    return joined.rows(random.permutation(len(joined.truth))[:KEPT])
+def _fit_round(
+    number: int,
+    model: NoiseModel,
+    clips: Sequence[Sequence[Frame]],
+    arguments: argparse.Namespace,
+    rng: np.random.Generator,
+) -> None:
+    """Decode excerpts with the model as it is, and train both its networks on them."""
+    per_excerpt: dict[str, list[TrainingSamples]] = {"coding": [], "final": []}
+    for clip in islice(cycle(clips), arguments.excerpts):
+        frames = excerpts.random_excerpt(clip, clips, rng)
+        originals = {frame.time_us: BlockPicture.of(frame) for frame in frames}
+        recorder = _SampleRecorder(model.coding, model.final, originals, rng)
+        if arguments.kind == "over_a_base":
+            coding = random_enhanced_coding(rng)
+            decode_from_whole_syndromes(frames[:_ENHANCED_FRAMES], coding, recorder)
+        else:
+            _decode_with_random_settings(frames, recorder, rng)
+        for name, per_stage in recorder.samples.items():
+            if per_stage:
+                per_excerpt[name].append(_subsample(per_stage, rng))
+
+    for name, network in (("coding", model.coding), ("final", model.final)):
+        if not per_excerpt[name]:
+            raise SidelightError("nothing moves in these clips, so there is nothing to fit")
+        samples = TrainingSamples.concatenate(per_excerpt[name])
+        loss = train(network, samples, arguments.steps, _BITS_WEIGHTS[name], seed=number)
+        log.info("round %d: %s loss %.4f", number, name, loss)
 
 
-def _play(frames: list[Frame], recorder: _Recorder, random: np.random.Generator) -> None:
-    profile = list(Profile)[random.choice(3, p=[0.72, 0.14, 0.14])]  # robust is as efficient
-    group = int(random.choice([2, 4] if profile is Profile.CLASSIC else [4, 8, 12, 16]))
-    coding = Coding(qp=int(random.integers(16, 36)), profile=profile, group=group)
-    options = DecoderOptions(
-        side_information=str(
-            random.choice(
-                ["discover", "discover+flow", "dense+flow", "flow"], p=[0.55, 0.3, 0.08, 0.07]
-            )
-        ),
-        stages=int(random.choice([1, 2, 3, 3, 4, 4])),
+@dataclass(frozen=True, eq=False)
+class _SampleRecorder(NoiseModel):
+    """A noise model that records the true coefficients beside the features that it is given."""
+
+    originals: dict[int, BlockPicture]  # by time
+    rng: np.random.Generator
+    samples: dict[str, list[TrainingSamples]] = field(
+        default_factory=lambda: {"coding": [], "final": []}
     )
+
+    def predict(self, estimate: LayerEstimate, bands: Ints, *, final: bool = False) -> Floats:
+        features = extract_features(estimate, bands)
+        tiles = [
+            read_tiles(self.originals[frame.time_us], frame.blocks) for frame in estimate.frames
+        ]
+        coefficients = transform_matrix(estimate.transform) @ np.concatenate(tiles).T
+        truth = coefficients[bands] / estimate.unit
+        if final:
+            low = estimate.low[bands]
+            high = estimate.high[bands]
+        else:  # The bins are not decoded yet, so quantise as the camera did.
+            steps = estimate.steps[bands, None]
+            indices = np.trunc(truth / steps + np.copysign(ROUNDING, truth)).astype(np.int32)
+            low, high = (edge * steps for edge in bin_edges(indices))
+        chosen = np.asarray(self.rng.random(truth.shape) < _SAMPLED_SHARE)
+        recorded = TrainingSamples.of(features, chosen, truth, low, high)
+        self.samples["final" if final else "coding"].append(recorded)
+        network = self.final if final else self.coding
+        return network(features)
+
+
+def _decode_with_random_settings(
+    frames: list[Frame], model: NoiseModel, rng: np.random.Generator
+) -> None:
+    profile_index = rng.choice(len(_PROFILE_SHARES), p=list(_PROFILE_SHARES.values()))
+    profile = list(_PROFILE_SHARES)[profile_index]
+    gop_lengths = [4, 8, 12, 16]
     if profile is Profile.CLASSIC:
-        frames = frames[:5]  # it skips nothing, so a few frames give many samples
-    simulation = Simulation(
-        coding,
-        Fraction(1_000_000, excerpts.INTERVAL_US),
-        WynerZivDecoder(options, recorder),
-        TcpConditions(),
-        live=False,
+        gop_lengths = [2, 4]
+        frames = frames[:_CLASSIC_FRAMES]
+    gop_frames = int(rng.choice(gop_lengths))
+    coding = Coding(qp=int(rng.integers(16, 36)), profile=profile, group=gop_frames)
+    options = DecoderOptions(
+        side_information=str(rng.choice(list(_METHOD_SHARES), p=list(_METHOD_SHARES.values()))),
+        stages=int(rng.choice([1, 2, 3, 3, 4, 4])),
     )
-    for _ in simulation.play(frames):
+    for _ in excerpts.simulation(coding, WynerZivDecoder(options, model)).play(frames):
         pass
+
+
+def _subsample(parts: list[TrainingSamples], rng: np.random.Generator) -> TrainingSamples:
+    samples = TrainingSamples.concatenate(parts)
+    return samples.rows(rng.permutation(len(samples.truth))[:_MAX_SAMPLES])

@@ -1,104 +1,145 @@
-"""Makes varied stretches of video out of a few clips, for the noise model to learn from."""
+"""Makes varied stretches of video out of a few clips, for the models to learn from."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from itertools import islice
+from typing import Any
 
 import cv2
 import numpy as np
 
+from sidelight.coding import Coding
 from sidelight.media.frame import Frame, Plane, resize
 from sidelight_client.capture import open_source
-from sidelight_server.tools.fitting import synthetic_scene
+from sidelight_server.decoder.interface import VideoDecoder
+from sidelight_server.tools.fitting.synthetic_scene import PinholeCamera, random_scene
+from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
+from sidelight_server.tools.simulation.websocket_link import TcpConditions
 
-FRAMES = 17
-INTERVAL_US = 100_000
-_MOST_PIXELS = 300_000  # larger footage is scaled down
-_MOST_FRAMES = 300
+_INTERVAL_US = 100_000  # between the frames of an excerpt
+_EXCERPT_FRAMES = 17
+_MAX_STRIDE = 3  # An excerpt runs at up to this many times its clip's speed.
+_VIEW_FRAMES = 9
+_VIEW_SIZE = 416, 240
+_MAX_CLIP_PIXELS = 300_000  # Larger footage is scaled down.
+_MAX_CLIP_FRAMES = 300
 
 
-def load(name: str) -> list[Frame]:
+def load_clip(name: str) -> list[Frame]:
     frames = []
     with open_source(name) as source:
-        for frame in islice(source.frames, _MOST_FRAMES):
-            shrink = min((_MOST_PIXELS / frame.y.size) ** 0.5, 1)
+        for frame in islice(source.frames, _MAX_CLIP_FRAMES):
+            shrink = min((_MAX_CLIP_PIXELS / frame.y.size) ** 0.5, 1)
             size = round(frame.width * shrink), round(frame.height * shrink)
             frames.append(resize(frame, *size) if shrink < 1 else frame)
     return frames
 
 
-def excerpt(clip: Sequence[Frame], scenery: Frame, random: np.random.Generator) -> list[Frame]:
-    """A stretch at a random speed and direction, with sensor noise if the dice say so.
+def simulation(
+    coding: Coding, decoder: VideoDecoder[Any], references: Sequence[ReferenceCamera] = ()
+) -> Simulation:
+    """Return a simulation at the excerpts' frame rate, with a perfect link and no deadlines."""
+    rate = Fraction(1_000_000, _INTERVAL_US)
+    return Simulation(coding, rate, decoder, TcpConditions(), live=False, references=references)
 
-    Half the time, a cut-out of it crosses `scenery`, as things cross a fixed camera's view.
+
+def random_excerpt(
+    clip: Sequence[Frame], backgrounds: Sequence[Sequence[Frame]], rng: np.random.Generator
+) -> list[Frame]:
+    """Return a stretch of the clip at a random speed and direction, at times with sensor noise.
+
+    Half the time, a cut-out of it crosses a frame of the `backgrounds`, as things cross the view of
+    a fixed camera.
     """
-    stride = int(random.integers(1, min(max(len(clip) // FRAMES, 1), 3) + 1))
-    first = int(random.integers(max(len(clip) - stride * FRAMES, 0) + 1))
-    chosen = clip[first : first + stride * FRAMES : stride][:: random.choice([1, -1])]
-    crossing = random.random() < 0.5
-    pictures = _crossing(chosen, scenery, random) if crossing else (f.planes for f in chosen)
-    noise = random.choice([0, 0, 0, 1.5, 2.5])
+    background_clip = backgrounds[rng.integers(len(backgrounds))]
+    background = background_clip[rng.integers(len(background_clip))]
+    max_stride = min(max(len(clip) // _EXCERPT_FRAMES, 1), _MAX_STRIDE)
+    stride = int(rng.integers(1, max_stride + 1))
+    length = stride * _EXCERPT_FRAMES
+    first = int(rng.integers(max(len(clip) - length, 0) + 1))
+    direction = rng.choice([1, -1])
+    chosen = clip[first : first + length : stride][::direction]
+    is_cut_out = rng.random() < 0.5
+    noise_level = rng.choice([0, 0, 0, 1.5, 2.5])
 
-    def noisy(plane: Plane) -> Plane:
-        grain = noise * random.standard_normal(plane.shape, np.float32)
-        return np.asarray((plane + grain + 0.5).clip(0, 255), np.uint8)
+    def add_noise(plane: Plane) -> Plane:
+        noise = noise_level * rng.standard_normal(plane.shape, np.float32)
+        return np.asarray((plane + noise + 0.5).clip(0, 255), np.uint8)
 
+    originals = (frame.planes for frame in chosen)
+    pictures = _cut_out_crossing(chosen, background, rng) if is_cut_out else originals
     return [
-        Frame(noisy(y), noisy(u), noisy(v), INTERVAL_US * i) for i, (y, u, v) in enumerate(pictures)
+        Frame(add_noise(y), add_noise(u), add_noise(v), _INTERVAL_US * number)
+        for number, (y, u, v) in enumerate(pictures)
     ]
 
 
-def views(
-    clips: Sequence[Sequence[Frame]], random: np.random.Generator
+def random_views(
+    clips: Sequence[Sequence[Frame]], rng: np.random.Generator
 ) -> tuple[list[Frame], list[list[Frame]]]:
-    """A made-up scene as one camera sees it, and as one or two beside it do."""
-    things = synthetic_scene.random_scene(clips, random, int(random.integers(4, 14)))
-    speed = random.normal([0, 0, 0.25], [0.06, 0.01, 0.15]) * (random.random() < 0.6)
-    apart, noise = random.uniform(0.1, 0.7), random.choice([0, 1, 2, 3])
+    """Return a synthetic scene as one camera sees it, and as one or two cameras beside it do."""
+    objects = random_scene(clips, rng, int(rng.integers(4, 14)))
+    velocity = rng.normal([0, 0, 0.25], [0.06, 0.01, 0.15])  # of all the cameras together
+    if rng.random() >= 0.6:
+        velocity = np.zeros(3)
+    baseline = rng.uniform(0.1, 0.7)
+    noise_level = rng.choice([0, 1, 2, 3])
 
-    def filmed(side: int) -> list[Frame]:
-        lens = synthetic_scene.PinholeCamera(
-            size=(416, 240),
-            place=(side * apart, random.normal(0, 0.03), 0),
-            turn=tuple(random.normal(0, random.choice([0.002, 0.03]), 3)),
-            zoom=0.8 * random.choice([1, 1, random.uniform(0.8, 1.2)]),
-            speed=tuple(speed),
-            gain=random.uniform(0.85, 1.15),
-            blur=random.uniform(0.1, 0.6),
-            noise=noise,
-            seed=int(random.integers(1 << 30)),
+    def film(side: int) -> list[Frame]:
+        camera = PinholeCamera(
+            size=_VIEW_SIZE,
+            place=(side * baseline, rng.normal(0, 0.03), 0),
+            turn=tuple(rng.normal(0, rng.choice([0.002, 0.03]), 3)),
+            zoom=0.8 * rng.choice([1, 1, rng.uniform(0.8, 1.2)]),
+            speed=tuple(velocity),
+            gain=rng.uniform(0.85, 1.15),
+            blur=rng.uniform(0.1, 0.6),
+            noise=noise_level,
+            seed=int(rng.integers(1 << 30)),
         )
-        wrong_by = random.choice([0, 0, random.normal(0, 0.15)])  # of a frame, by its clock
-        frames = lens.render_clip(things, 9, INTERVAL_US, late=wrong_by)
-        return [replace(frame, time_us=INTERVAL_US * n) for n, frame in enumerate(frames)]
+        # The frames are stamped as if they were on time, whatever the camera's clock error is.
+        clock_error = rng.choice([0, 0, rng.normal(0, 0.15)])  # in frames
+        frames = camera.render_clip(objects, _VIEW_FRAMES, _INTERVAL_US, late=clock_error)
+        return [
+            replace(frame, time_us=_INTERVAL_US * number) for number, frame in enumerate(frames)
+        ]
 
-    return filmed(0), [
-        filmed(side) for side in random.permutation([1, -1])[: random.choice([1, 1, 2])]
-    ]
+    ours = film(0)
+    sides = rng.permutation([1, -1])[: rng.choice([1, 1, 2])]
+    return ours, [film(side) for side in sides]
 
 
-def _crossing(
-    frames: Sequence[Frame], scenery: Frame, random: np.random.Generator
+def _cut_out_crossing(
+    frames: Sequence[Frame], background: Frame, rng: np.random.Generator
 ) -> Iterator[Sequence[Plane]]:
+    """Yield pictures in which an ellipse of the frames moves and turns over the background."""
     size = np.array([frames[0].width, frames[0].height])
-    outline = np.zeros(frames[0].y.shape, np.uint8)
-    cv2.ellipse(
-        outline, (size / 2, size * random.uniform(0.25, 0.7, 2), random.uniform(0, 180)), 255, -1
-    )
-    speed, push = random.normal(0, random.choice([1.5, 5, 14]), 2), random.normal(0, 0.3, 2)
-    turn, zoom = random.normal(0, 0.5), random.uniform(0.7, 1.3)
+    to_centre = (np.array([background.width, background.height]) - size) / 2
+    cut_out = np.zeros(frames[0].y.shape, np.uint8)
+    ellipse = size / 2, size * rng.uniform(0.25, 0.7, 2), rng.uniform(0, 180)
+    cv2.ellipse(cut_out, ellipse, 255, -1)
+    velocity = rng.normal(0, rng.choice([1.5, 5, 14]), 2)
+    acceleration = rng.normal(0, 0.3, 2)
+    degrees_per_frame = rng.normal(0, 0.5)
+    zoom = rng.uniform(0.7, 1.3)
+
     for index, frame in enumerate(frames):
         time = index - len(frames) / 2
-        place = cv2.getRotationMatrix2D(size / 2, turn * time, zoom)
-        place[:, 2] += (np.array([scenery.width, scenery.height]) - size) / 2 + (
-            speed + push * time
-        ) * time
+        affine = cv2.getRotationMatrix2D(size / 2, degrees_per_frame * time, zoom)
+        affine[:, 2] += to_centre + (velocity + acceleration * time) * time
         planes = []
-        for front, back, scale in zip(frame.planes, scenery.planes, (1, 2, 2), strict=True):
-            shape, own = back.shape[::-1], place / [1, 1, scale]
-            cover = cv2.warpAffine(outline[::scale, ::scale], own, shape) / np.float32(255)
+        for front, back, step in zip(frame.planes, background.planes, (1, 2, 2), strict=True):
+            plane_size = back.shape[::-1]
+            plane_affine = affine / [1, 1, step]
+            moved_cut_out = cv2.warpAffine(cut_out[::step, ::step], plane_affine, plane_size)
+            alpha = moved_cut_out / np.float32(255)
             moved = cv2.warpAffine(
-                front, own, shape, flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT
+                front,
+                plane_affine,
+                plane_size,
+                flags=cv2.INTER_CUBIC,
+                borderMode=cv2.BORDER_REFLECT,
             )
-            planes.append(np.asarray(cover * moved + (1 - cover) * back + 0.5, np.uint8))
+            planes.append(np.asarray(alpha * moved + (1 - alpha) * back + 0.5, np.uint8))
         yield planes

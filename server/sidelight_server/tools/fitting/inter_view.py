@@ -1,66 +1,83 @@
-"""What the neighbours' net learns from: rendered scenes, through the real encoder and decoder."""
+"""Collects samples for the inter-view network, by coding and decoding rendered scenes."""
 
 from collections.abc import Sequence
-from fractions import Fraction
-from unittest import mock
 
 import numpy as np
 
 from sidelight.coding import Coding, Profile
 from sidelight.kernels.native import Flags, Floats, Ints
 from sidelight.media.frame import Frame
-from sidelight_server.decoder import wyner_ziv
-from sidelight_server.decoder.multiview import prediction
 from sidelight_server.decoder.multiview.fusion import InterViewModel
+from sidelight_server.decoder.multiview.prediction import INTER_VIEW_METHODS
 from sidelight_server.decoder.multiview.reference_views import ReferenceViews
 from sidelight_server.decoder.noise_model import NoiseFeatures
 from sidelight_server.decoder.options import DEFAULT_ACROSS_VIEWS, DecoderOptions
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from sidelight_server.tools.fitting import excerpts
 from sidelight_server.tools.fitting.training import TrainingSamples
-from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
-from sidelight_server.tools.simulation.websocket_link import TcpConditions
+from sidelight_server.tools.simulation.simulator import ReferenceCamera
 
-_PROFILES = *[Profile.EFFICIENT] * 4, Profile.WAVELET, Profile.WAVELET, Profile.LOW_DELAY
+# Each is listed in proportion to how often it is drawn.
+_PROFILES = *[Profile.EFFICIENT] * 4, *[Profile.WAVELET] * 2, Profile.LOW_DELAY
+_SAMPLED_SHARE = 0.2  # of the coefficients that are decoded
 
 
-def record(clips: Sequence[Sequence[Frame]], random: np.random.Generator) -> list[TrainingSamples]:
-    """What is decoded does not depend on the net, so none is used."""
-    seen = list[TrainingSamples]()
+class _FixedReferenceViews(ReferenceViews):
+    """Keeps its homographies although nothing is saved, as no network is applied here."""
 
-    class Noted(InterViewModel):
-        last: tuple[NoiseFeatures, Floats]
+    def record_saving(self, single_view_bits: float, joint_bits: float, time_us: int) -> None:
+        pass
 
-        def on(self, bands: Ints, belief: Floats) -> Floats:
-            self.last = self.shown(bands, belief), belief
-            return belief
 
-        def settled(self, bands: Ints, asked: Flags, alone: float, joint: float) -> None:
-            (shown, prior), e = self.last, self.estimate
-            chosen = asked & (random.random(shown.side_information.shape) < 0.2)
-            low, high = e.low[bands], e.high[bands]
-            seen.append(TrainingSamples.of(shown, chosen, (low + high) / 2, low, high, prior))
+def collect_samples(
+    clips: Sequence[Sequence[Frame]], rng: np.random.Generator
+) -> list[TrainingSamples]:
+    """Decode one random scene with reference views, and return the samples of each stage."""
+    samples: list[TrainingSamples] = []
 
-    own, others = excerpts.views(clips, random)
-    qp, group = int(random.integers(18, 37)), int(random.choice([2, 2, 4, 8]))
-    theirs = Coding(qp=qp + int(random.integers(-4, 3)), group=int(random.choice([1, 2, 2, 4])))
-    references = [
-        ReferenceCamera(_simulation(theirs, wyner_ziv.WynerZivDecoder(DecoderOptions())), f)
-        for f in others
+    class InterViewRecorder(InterViewModel):
+        """Records the network's inputs. What is decoded does not depend on its outputs."""
+
+        stage_features: NoiseFeatures
+        stage_prior: Floats
+
+        def sharpen(self, bands: Ints, distribution: Floats) -> Floats:
+            self.stage_features = self.features(bands, distribution)
+            self.stage_prior = distribution
+            return distribution
+
+        def record_stage(
+            self, bands: Ints, blocks: Flags, single_view_bits: float, joint_bits: float
+        ) -> None:
+            low = self.estimate.low[bands]
+            high = self.estimate.high[bands]
+            chosen = blocks & (rng.random(low.shape) < _SAMPLED_SHARE)
+            samples.append(
+                TrainingSamples.of(
+                    self.stage_features, chosen, (low + high) / 2, low, high, self.stage_prior
+                )
+            )
+
+    our_frames, reference_clips = excerpts.random_views(clips, rng)
+    qp = int(rng.integers(18, 37))
+    gop_frames = int(rng.choice([2, 2, 4, 8]))
+    their_coding = Coding(qp=qp + int(rng.integers(-4, 3)), group=int(rng.choice([1, 2, 2, 4])))
+    cameras = [
+        ReferenceCamera(excerpts.simulation(their_coding, WynerZivDecoder(DecoderOptions())), clip)
+        for clip in reference_clips
     ]
-    neighbours = ReferenceViews([reference.sightings for reference in references], 0)
-    methods = random.choice(
-        [DEFAULT_ACROSS_VIEWS, *prediction.INTER_VIEW_METHODS],
-        p=[0.8, *[0.2 / len(prediction.INTER_VIEW_METHODS)] * len(prediction.INTER_VIEW_METHODS)],
+    decoder = WynerZivDecoder(
+        DecoderOptions(across_views=_random_methods(rng)),
+        reference_views=_FixedReferenceViews([camera.view_buffer for camera in cameras], wait_s=0),
+        inter_view_model=InterViewRecorder,
     )
-    decoder = wyner_ziv.WynerZivDecoder(DecoderOptions(across_views=str(methods)), None, neighbours)
-    coding = Coding(qp=qp, group=group, profile=_PROFILES[int(random.integers(len(_PROFILES)))])
-    with mock.patch.object(wyner_ziv, "Opinion", Noted), mock.patch.object(neighbours, "judge"):
-        list(_simulation(coding, decoder, references).play(own))
-    return seen
+    coding = Coding(qp=qp, group=gop_frames, profile=_PROFILES[int(rng.integers(len(_PROFILES)))])
+    list(excerpts.simulation(coding, decoder, cameras).play(our_frames))
+    return samples
 
 
-def _simulation(
-    coding: Coding, decoder: wyner_ziv.WynerZivDecoder, references: Sequence[ReferenceCamera] = ()
-) -> Simulation:
-    rate = Fraction(1_000_000, excerpts.INTERVAL_US)
-    return Simulation(coding, rate, decoder, TcpConditions(), False, None, references)
+def _random_methods(rng: np.random.Generator) -> str:
+    """Return the default methods four times in five, and otherwise any one method."""
+    count = len(INTER_VIEW_METHODS)
+    choices = [DEFAULT_ACROSS_VIEWS, *INTER_VIEW_METHODS]
+    return str(rng.choice(choices, p=[0.8, *[0.2 / count] * count]))

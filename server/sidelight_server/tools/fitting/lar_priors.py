@@ -1,7 +1,9 @@
-"""Fits what a LAR coder knows before it starts: `python -m` this module, a file and some pictures.
+"""Fits the priors that each substream of the LAR still codec starts from.
 
-The priors are part of the format, so new ones need a new version of it. The shipped ones come from
-ten pictures that no benchmark of stills uses; docs/lar.md names them.
+    python -m sidelight_server.tools.fitting.lar_priors OUTPUT.npy PICTURE...
+
+The priors are part of the format, so new ones need a new version of it. Those that come with
+Sidelight are from ten pictures that no benchmark of stills uses. docs/lar.md names them.
 """
 
 import sys
@@ -14,42 +16,50 @@ from sidelight.lar import Picture, read_picture
 from sidelight.lar.container import priors
 from sidelight.lar.encoder import LarOptions, PyramidEncoder
 
-PIECE = 128  # pictures are cut up and shuffled, so that the last one does not have the last word
-PATIENCES = 6, 7, 8, 8  # of each pass
-STEPS = 5.0, 32.0  # in lossy coding
-REMEMBERED = 20_000  # symbols in each context, while fitting
-TRUSTED = 800  # and in the result: how many a substream needs to outweigh them
+# Pictures are cut into squares of this side and shuffled, so that the last one does not dominate.
+_CROP_SIDE = 128
+_ADAPTATION_SHIFTS = 6, 7, 8, 8  # for each pass. Each step up halves the learning rate.
+_LOSSY_STEP_RANGE = 5.0, 32.0
+_MAX_SYMBOLS_WHILE_FITTING = 20_000  # that each context remembers
+_MAX_SYMBOLS_IN_PRIOR = 800  # A substream needs about this many symbols to outweigh the prior.
+_GREY_CHANNEL = 0
+_ALPHA_CHANNEL = 3
 
 
 def fit(pictures: Sequence[Picture]) -> Models:
-    """This changes the priors of the running process."""
-    models, random = priors(), np.random.default_rng(0)
-    models["value"], models["spread"], models["split"] = 0, 400, 1 << 15
+    """Return priors for pictures like these. This changes the priors of the running process."""
+    models = priors()
+    models["value"] = 0
+    models["spread"] = 400
     models["spread"][..., 3] = 100
+    models["split"] = 1 << 15
     models["counts"] = 1 + (256 >> np.arange(16))
-    pieces = [
-        Picture(picture.pixels[y : y + PIECE, x : x + PIECE])
+
+    rng = np.random.default_rng(0)
+    crops = [
+        Picture(picture.pixels[y : y + _CROP_SIDE, x : x + _CROP_SIDE])
         for picture in pictures
-        for y in range(0, picture.height - PIECE + 1, PIECE)
-        for x in range(0, picture.width - PIECE + 1, PIECE)
+        for y in range(0, picture.height - _CROP_SIDE + 1, _CROP_SIDE)
+        for x in range(0, picture.width - _CROP_SIDE + 1, _CROP_SIDE)
     ]
-    for patience in PATIENCES:
-        settings = LarOptions(threads=1, fitting=patience)
-        for number in random.permutation(len(pieces)):
-            PyramidEncoder.exact(pieces[number], settings).encode()
-            PyramidEncoder.lossy(pieces[number], settings).encode(
-                float(np.exp(random.uniform(*np.log(STEPS))))
-            )
-            _forget_beyond(models, REMEMBERED)
-    _forget_beyond(models, TRUSTED)
-    for field in ("value", "spread"):  # alpha is coded as grey is, and always exactly
-        models[field][..., 3, :, :] = models[field][0, ..., 0, :, :]
+    for shift in _ADAPTATION_SHIFTS:
+        options = LarOptions(threads=1, fitting=shift)
+        for index in rng.permutation(len(crops)):
+            step = float(np.exp(rng.uniform(*np.log(_LOSSY_STEP_RANGE))))
+            PyramidEncoder.exact(crops[index], options).encode()
+            PyramidEncoder.lossy(crops[index], options).encode(step)
+            _limit_counts(models, _MAX_SYMBOLS_WHILE_FITTING)
+    _limit_counts(models, _MAX_SYMBOLS_IN_PRIOR)
+
+    for field in ("value", "spread"):  # Alpha is coded like grey, and always losslessly.
+        models[field][..., _ALPHA_CHANNEL, :, :] = models[field][0, ..., _GREY_CHANNEL, :, :]
     return models
 
 
-def _forget_beyond(models: Models, symbols: int) -> None:
+def _limit_counts(models: Models, max_symbols: int) -> None:
+    """Scale down the counts of each context that has seen more than this many symbols."""
     counts = models["counts"]
-    share = np.minimum(symbols * SYMBOL_COUNT / counts.sum(axis=-1, keepdims=True), 1)
+    share = np.minimum(max_symbols * SYMBOL_COUNT / counts.sum(axis=-1, keepdims=True), 1)
     counts[:] = np.maximum(counts * share, 1)
 
 
