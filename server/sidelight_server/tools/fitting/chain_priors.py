@@ -47,7 +47,7 @@ def fit(sequence_count: int = 150) -> ContourCodingContext:
         MaskSequenceCoder(coder).write(BitWriter(), masks)
 
     # A counter has its probability in its high bits, and its count of uses in its low byte. The
-    # probability is rounded to 12 bits, so that the file compresses well.
+    # priors keep 12 bits of the probability.
     counters = coder.setting.model[:-mixer_words]
     probabilities = counters & 0xFFF00000 | 1 << 19
     counters[:] = probabilities | np.minimum(counters & 255, _MAX_PRIOR_COUNT)

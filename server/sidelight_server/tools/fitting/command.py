@@ -1,7 +1,8 @@
-"""Fit the noise model to footage."""
+"""`sidelight fit`, which fits the noise model to footage.
 
-# The real encoder and decoder run over random excerpts of the clips. A recorder takes the model's
-# place in the decoder, and pairs the features that it is given with the true coefficients.
+The real encoder and decoder run over random excerpts of the clips. A recorder takes the model's
+place in the decoder, and pairs the features that it is given with the true coefficients.
+"""
 
 import argparse
 import logging
