@@ -24,7 +24,7 @@ from sidelight_client.encoder.coded_gop import CodedLayer
 from sidelight_client.encoder.robust import description, enhancement
 from sidelight_client.encoder.robust.rate_allocation import (
     CLASS_SPANS,
-    LayerUnits,
+    AllocatedLayer,
     RateModel,
     allocate_layer,
 )
@@ -84,7 +84,9 @@ def decode_from_whole_syndromes(
     """
     features: list[Floats] = []
 
-    def allocate_whole(layer: CodedLayer, gop: int, number: int, usual: RateModel) -> LayerUnits:
+    def allocate_whole(
+        layer: CodedLayer, gop: int, number: int, usual: RateModel
+    ) -> AllocatedLayer:
         assert layer.features is not None
         features.append(layer.features)
         generous = RateModel(usual.weights, _WHOLE_SYNDROME_MARGIN, may_go_alone=False)
