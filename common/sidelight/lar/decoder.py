@@ -409,4 +409,4 @@ def _decode_clamped(decoder: Decoder, level: int, window: Rect, as_stored: bool)
     needed = Rect.from_edges(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
     picture = decoder.decode(level, needed.doubled(level), as_stored=as_stored).picture
     pixels = np.atleast_3d(picture.pixels)
-    return pixels.take(rows - needed.y, axis=0).take(columns - needed.x, axis=1)
+    return np.asarray(pixels[rows - needed.y][:, columns - needed.x])
