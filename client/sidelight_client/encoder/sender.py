@@ -149,7 +149,7 @@ class WynerZivSender:
             self._phase = _StreamPhase.FINISHING
 
     def receive(self, message: SenderMessage | bytes) -> None:
-        if isinstance(message, bytes):  # TEMP
+        if isinstance(message, bytes):  # TEMP: tests/released/reading.py passes payloads
             message = parse_downlink(message)  # type: ignore[assignment]
         match message:
             case Heartbeat():

@@ -46,13 +46,10 @@ class WynerZivEncoder:
         coding: Coding,
         rate: Fraction,
         live: bool,
-        traits: ProfileTraits | None = None,
+        traits: ProfileTraits,
         extract_features: FeatureExtractor | None = None,
     ) -> None:
-        if traits is None:  # TEMP: callers are moving to create_encoder
-            from sidelight_client.encoder.profiles import PROFILES
-
-            traits = PROFILES[coding.profile].traits
+        """With `extract_features`, every coded layer gets the `features` that it returns."""
         self.qp_offset = 0  # this is added to every QP that rate control chooses
         self._coding = coding
         self._traits = traits

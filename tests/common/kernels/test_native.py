@@ -17,10 +17,9 @@ from tests.support.shapes import room, swaying
 
 HERE = Path(__file__).parent
 KERNELS = ROOT / "common/sidelight/kernels/c"
-# Between them, these call every kernel.
 SANITISED_TESTS = [
     HERE,
-    ROOT / "tests/server/decode/test_sizes.py",
+    ROOT / "tests/system/test_awkward_pictures.py",
     ROOT / "tests/common/transport/test_erasure.py",
     ROOT / "tests/common/shape",
 ]

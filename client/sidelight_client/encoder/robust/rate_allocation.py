@@ -140,7 +140,7 @@ def allocate_layer(
 
     indices = _quantiser_indices(layer)
     if rate_model.may_go_alone:
-        is_entropy_coded = _cheaper_alone(indices, bits.sum(axis=0))
+        is_entropy_coded = _choose_entropy_coded(indices, bits.sum(axis=0))
     else:
         is_entropy_coded = np.zeros(len(indices), np.bool_)
     syndrome_blocks = np.flatnonzero(~is_entropy_coded).astype(np.int32)
@@ -219,6 +219,3 @@ def _span_membership() -> Floats:
     """Return (96, spans): 1 where the band's class is in the span, and otherwise 0."""
     classes = band_classes(Transform.DCT8)
     return np.array([np.isin(classes, span) for span in CLASS_SPANS], np.float32).T
-
-
-_cheaper_alone = _choose_entropy_coded  # TEMP: tests patch it
