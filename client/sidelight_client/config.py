@@ -275,12 +275,3 @@ def ignored_flags(config: CameraConfig) -> Iterator[str]:
         for name in ("qp", "store_size", "folder", "public_level"):
             if getattr(config.stills, name) != getattr(Stills, name):
                 yield f"--stills-{name.replace('_', '-')} is ignored, because stills are turned off"
-
-
-def add_picture_flags(parser: argparse.ArgumentParser) -> None:  # TEMP
-    PICTURE_SETTINGS.add_flags(parser)
-    parser.set_defaults(deinterlace="auto")
-
-
-def view_from_flags(flags: argparse.Namespace) -> Viewport:  # TEMP
-    return PICTURE_SETTINGS.from_flags(flags).new_viewport()

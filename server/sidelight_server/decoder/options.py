@@ -4,13 +4,13 @@ They are the server's alone: none of them changes what a camera sends before it 
 """
 
 import argparse
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sidelight.errors import ProtocolError, SidelightError
+from sidelight.errors import SidelightError
 from sidelight.settings import RESEARCH_FLAGS, FlagGroup, Settings, setting
 from sidelight_server.decoder.concealment import Concealment
+from sidelight_server.decoder.gop import BYTES_PER_CODED_BLOCK
 from sidelight_server.decoder.multiview.fusion import (
     FUSION_RULES,
     MAX_INTER_VIEW_METHODS,
@@ -19,7 +19,7 @@ from sidelight_server.decoder.multiview.fusion import (
 from sidelight_server.decoder.multiview.prediction import INTER_VIEW_METHODS
 from sidelight_server.decoder.noise_model import NoiseModel, shipped_model
 from sidelight_server.decoder.side_information import METHODS
-from sidelight_server.decoder.side_information.frames import SideInformationMethod, WzFrame
+from sidelight_server.decoder.side_information.frames import SideInformationMethod
 from sidelight_server.decoder.slepian_wolf import MAX_STAGES
 
 DEFAULT_SIDE_INFORMATION = "discover"
@@ -28,7 +28,6 @@ DEFAULT_MEGABYTES = 2000
 MODEL_FUSION = "model"  # a noise model weighs the predictions, in place of a published rule
 _FUSION_CHOICES = [MODEL_FUSION, *FUSION_RULES]
 _MAX_SIDE_INFORMATION_METHODS = 2
-_BYTES_PER_BLOCK = 14_000  # the memory that a coded block takes while its layer is decoded
 
 DECODER_FLAGS = FlagGroup("decoding")
 
@@ -140,17 +139,7 @@ class DecoderOptions:
     @property
     def max_blocks(self) -> int:
         """The most coded blocks of one camera that fit in `megabytes`."""
-        return self.megabytes * 10**6 // _BYTES_PER_BLOCK
-
-    def check_memory(self, frames: Sequence[WzFrame]) -> None:
-        """Raise ProtocolError if a layer of these frames is too large to decode by itself."""
-        blocks = sum(len(frame.blocks) for frame in frames)
-        if blocks > self.max_blocks:
-            megabytes = blocks * _BYTES_PER_BLOCK // 10**6
-            raise ProtocolError(
-                f"a layer of {blocks} coded blocks needs {megabytes} MB: lower "
-                "the camera's --scale or --group, or raise the server's --decoder-megabytes"
-            )
+        return self.megabytes * 10**6 // BYTES_PER_CODED_BLOCK
 
     @property
     def side_information_methods(self) -> list[SideInformationMethod]:
@@ -177,5 +166,5 @@ def add_decoder_flags(parser: argparse.ArgumentParser) -> None:
     _DECODER_SETTINGS.add_flags(parser)
 
 
-def options_from_flags(arguments: argparse.Namespace, _: object = None) -> DecoderOptions:  # TEMP _
+def options_from_flags(arguments: argparse.Namespace) -> DecoderOptions:
     return _DECODER_SETTINGS.from_flags(arguments)
