@@ -10,8 +10,8 @@
 #define SL_SURVEY 160
 #define SL_MODE_CONTEXTS 512
 #define SL_HAAR_FARTHEST 512 /* half samples */
-#define SL_WIDTHS 24 /* contexts for a number of any size */
-#define SL_GENERATION 96 /* symbols that are coded together, at most */
+#define SL_WIDTHS 24         /* contexts for a number of any size */
+#define SL_GENERATION 96     /* symbols that are coded together, at most */
 
 /* The noise model's net. Its outputs are rounded up to a multiple of four. */
 #define SL_DIRECTIONS 5
@@ -64,7 +64,8 @@ typedef struct {
 } sl_light;
 
 void sl_haar_match(const sl_picture *target, const sl_picture *source, int price, int16_t *vectors);
-void sl_haar_return(const sl_picture *source, const int16_t *vectors, uint8_t *taken, const sl_picture *out);
+void sl_haar_return(const sl_picture *source, const int16_t *vectors, uint8_t *taken,
+                    const sl_picture *out);
 void sl_haar_shift(const sl_picture *source, const int16_t *vectors, const sl_picture *out);
 
 /* Masks and depth. A map is (height, width) labels, or depths. */
@@ -83,7 +84,8 @@ typedef struct {
 
 /* Closed loops along the cracks between samples, each painted over those before it. */
 typedef struct {
-    int32_t *loops; /* (count, 4): x and y of its first sample, its label, and how many steps it has */
+    int32_t
+        *loops; /* (count, 4): x and y of its first sample, its label, and how many steps it has */
     uint8_t *steps; /* all the loops', in a row: 0 to 3 for right, down, left, up */
     int count, length, most_loops, most_steps, background;
 } sl_outline;
@@ -96,16 +98,17 @@ typedef struct {
 
 typedef struct {
     sl_chain_model *model;
-    const uint8_t *classes; /* the class of each history */
+    const uint8_t *classes;           /* the class of each history */
     const sl_outline *before, *after; /* either may have no loops */
-    int share; /* of the way from one to the other, in eighths */
+    int share;                        /* of the way from one to the other, in eighths */
     int effort;
 } sl_chain_setting;
 
 int sl_trace(const sl_map *map, const sl_map *canvas, sl_outline *outline);
 int64_t sl_code_outline(int decoding, const sl_chain_setting *setting, sl_outline *outline,
                         const sl_map *canvas, uint8_t *bytes, size_t size);
-int64_t sl_code_raster(int decoding, const sl_map *map, int top, const uint16_t *ranges, uint8_t *bytes, size_t size);
+int64_t sl_code_raster(int decoding, const sl_map *map, int top, const uint16_t *ranges,
+                       uint8_t *bytes, size_t size);
 void sl_patches(const sl_map *map, int side, int jump, int32_t *patches);
 void sl_object_wavelet(int inverse, const sl_map *objects, int levels, int32_t *values);
 size_t sl_code_object_bands(int decoding, const sl_map *objects, int levels, int32_t *values,
@@ -144,7 +147,8 @@ typedef struct {
     uint8_t *split;             /* a flag for each 2x2 parents */
     int32_t steps[4], shifts[4], threshold;
     float bit_worth; /* the squared error, in steps, that the encoder accepts to save a bit */
-    int fitting; /* if set, learn this patiently from the exact details, and update the models */
+    int fitting; /* if set, learn at this rate shift from the exact details, and update the models
+                  */
 } sl_lar_tile;
 
 typedef struct {
@@ -208,8 +212,8 @@ int sl_absorb(const sl_kernels *kernels, uint8_t *rows, int count, size_t size, 
 void sl_search_coarse(const uint8_t *target, const uint8_t *source, const uint8_t *active, int rows,
                       int columns, int reach, int16_t *vectors);
 void sl_search_fine(const sl_reference *a, const sl_reference *b, const uint8_t *active,
-                    const int16_t *hints, int hint_count, const sl_search *search,
-                    int16_t *vectors, int32_t *errors);
+                    const int16_t *hints, int hint_count, const sl_search *search, int16_t *vectors,
+                    int32_t *errors);
 void sl_weighted_median(const sl_reference *a, const sl_reference *b, const uint8_t *active,
                         const int16_t *vectors, int16_t *smoothed);
 void sl_compensate(const sl_reference *luma, const sl_picture *picture, const uint8_t *active,
@@ -217,6 +221,8 @@ void sl_compensate(const sl_reference *luma, const sl_picture *picture, const ui
 void sl_refine_dense(const uint8_t *before, const uint8_t *after, int rows, int columns,
                      float position, const int32_t *blocks, size_t count, float *flow);
 
-void sl_lar_from_pixels(const sl_lar_pixels *form, const void *pixels, int32_t *samples, size_t count);
-void sl_lar_to_pixels(const sl_lar_pixels *form, const int32_t *samples, void *pixels, size_t count);
+void sl_lar_from_pixels(const sl_lar_pixels *form, const void *pixels, int32_t *samples,
+                        size_t count);
+void sl_lar_to_pixels(const sl_lar_pixels *form, const int32_t *samples, void *pixels,
+                      size_t count);
 void sl_lar_halve(const int32_t *samples, int rows, int columns, int32_t *parents);

@@ -21,15 +21,20 @@ static uint32_t block_error(const sl_picture *x, const sl_picture *a, const sl_p
 
 void sl_compare_plain(const sl_picture *x, const sl_picture *a, const sl_picture *b,
                       uint32_t *errors) {
-    for (int row = 0; row < x->rows; row++)
-        for (int column = 0; column < x->columns; column++)
+    for (int row = 0; row < x->rows; row++) {
+        for (int column = 0; column < x->columns; column++) {
             *errors++ = block_error(x, a, b, row, column);
+        }
+    }
 }
 
 #if defined(SL_AVX2)
 /* Four blocks' row: 32 luma samples, or 16 of U and 16 of V. */
-SL_AVX2 static inline __m256i load_row(const sl_picture *x, int chroma, int row, int column, int y) {
-    if (!chroma) return _mm256_loadu_si256((const __m256i *)sl_samples(x, 0, row, column, y));
+SL_AVX2 static inline __m256i load_row(const sl_picture *x, int chroma, int row, int column,
+                                       int y) {
+    if (!chroma) {
+        return _mm256_loadu_si256((const __m256i *)sl_samples(x, 0, row, column, y));
+    }
     return _mm256_loadu2_m128i((const __m128i *)sl_samples(x, 2, row, column, y),
                                (const __m128i *)sl_samples(x, 1, row, column, y));
 }
@@ -64,7 +69,9 @@ SL_AVX2 void sl_compare_avx2(const sl_picture *x, const sl_picture *a, const sl_
                 _mm_add_epi32(_mm256_castsi256_si128(chroma), _mm256_extracti128_si256(chroma, 1));
             _mm_storeu_si128((__m128i *)(errors + column), _mm_add_epi32(y, uv));
         }
-        for (; column < x->columns; column++) errors[column] = block_error(x, a, b, row, column);
+        for (; column < x->columns; column++) {
+            errors[column] = block_error(x, a, b, row, column);
+        }
     }
 }
 
@@ -72,7 +79,8 @@ SL_AVX2 void sl_compare_avx2(const sl_picture *x, const sl_picture *a, const sl_
 /* Squared errors of 16 samples a row, summed down the rows and over each four adjacent samples. */
 static inline uint32x4_t sum_fours(const sl_picture *x, const sl_picture *a, const sl_picture *b,
                                    int p, int row, int column) {
-    uint32x4_t left = vdupq_n_u32(0), right = left;
+    uint32x4_t left = vdupq_n_u32(0);
+    uint32x4_t right = left;
     for (int y = 0; y < (p ? 4 : 8); y++) {
         const uint8x16_t mean = vrhaddq_u8(vld1q_u8(sl_samples(a, p, row, column, y)),
                                            vld1q_u8(sl_samples(b, p, row, column, y)));
@@ -94,7 +102,9 @@ void sl_compare_neon(const sl_picture *x, const sl_picture *a, const sl_picture 
                 vaddq_u32(sum_fours(x, a, b, 1, row, column), sum_fours(x, a, b, 2, row, column));
             vst1q_u32(errors + column, vaddq_u32(y, uv));
         }
-        for (; column < x->columns; column++) errors[column] = block_error(x, a, b, row, column);
+        for (; column < x->columns; column++) {
+            errors[column] = block_error(x, a, b, row, column);
+        }
     }
 }
 #endif

@@ -22,21 +22,21 @@
 #error "Sidelight's kernels need a little-endian processor"
 #endif
 
-#define SL_DECLARE_CAMERA(set)                                                                    \
+#define SL_DECLARE_CAMERA(set)                                                                     \
     void sl_compare_##set(const sl_picture *, const sl_picture *, const sl_picture *, uint32_t *); \
-    void sl_transform_##set(int16_t *, size_t, const sl_basis *);                                 \
-    void sl_quantise_##set(int16_t *, size_t, const uint16_t *, const uint16_t *, uint16_t *);    \
-    void sl_pack_##set(const uint16_t *, size_t, int, uint32_t *);                                \
-    void sl_polar_##set(uint64_t *, int);                                                         \
-    void sl_combine_##set(uint8_t *, const uint8_t *, size_t, const uint8_t *, int, size_t);      \
-    int sl_lar_encode_##set(const sl_lar_tile *, sl_lar_layer *);                                 \
+    void sl_transform_##set(int16_t *, size_t, const sl_basis *);                                  \
+    void sl_quantise_##set(int16_t *, size_t, const uint16_t *, const uint16_t *, uint16_t *);     \
+    void sl_pack_##set(const uint16_t *, size_t, int, uint32_t *);                                 \
+    void sl_polar_##set(uint64_t *, int);                                                          \
+    void sl_combine_##set(uint8_t *, const uint8_t *, size_t, const uint8_t *, int, size_t);       \
+    int sl_lar_encode_##set(const sl_lar_tile *, sl_lar_layer *);                                  \
     int sl_lar_decode_##set(const sl_lar_tile *, sl_lar_layer *, int)
-#define SL_DECLARE_SERVER(set)                                                                    \
-    void sl_network_##set(const sl_net *, const float *, const float *, const float *,            \
-                          const float *, size_t, size_t, float *);                                \
-    void sl_likelihoods_##set(const float *, size_t, size_t, const int32_t *, const float *,      \
-                              float, float *, float *, float *);                                  \
-    void sl_mean_within_##set(const float *, size_t, const float *, const float *, float *);      \
+#define SL_DECLARE_SERVER(set)                                                                     \
+    void sl_network_##set(const sl_net *, const float *, const float *, const float *,             \
+                          const float *, size_t, size_t, float *);                                 \
+    void sl_likelihoods_##set(const float *, size_t, size_t, const int32_t *, const float *,       \
+                              float, float *, float *, float *);                                   \
+    void sl_mean_within_##set(const float *, size_t, const float *, const float *, float *);       \
     int sl_list_decode_##set(const float *, const uint8_t *, int, uint8_t *, float *)
 
 SL_DECLARE_CAMERA(plain);
@@ -45,9 +45,15 @@ SL_DECLARE_CAMERA(neon);
 SL_DECLARE_SERVER(plain);
 SL_DECLARE_SERVER(avx2);
 
-static inline int sl_min(int a, int b) { return a < b ? a : b; }
-static inline int sl_max(int a, int b) { return a > b ? a : b; }
-static inline int sl_clamp(int x, int low, int high) { return sl_min(sl_max(x, low), high); }
+static inline int sl_min(int a, int b) {
+    return a < b ? a : b;
+}
+static inline int sl_max(int a, int b) {
+    return a > b ? a : b;
+}
+static inline int sl_clamp(int x, int low, int high) {
+    return sl_min(sl_max(x, low), high);
+}
 
 /* Row `y` of plane `p` in the block at (row, column). */
 static inline uint8_t *sl_samples(const sl_picture *picture, int p, int row, int column, int y) {

@@ -14,13 +14,15 @@ enum { FIRST_GRADIENT, SECOND_GRADIENT, MEANS_APART, DETAILS };
 SL_INLINE i32x4 split_block(const i32x4 *upper, const i32x4 *lower, i32x4 details[DETAILS]) {
     details[FIRST_GRADIENT] = upper[0] - lower[1];
     details[SECOND_GRADIENT] = upper[1] - lower[0];
-    const i32x4 first = (upper[0] + lower[1]) >> 1, second = (upper[1] + lower[0]) >> 1;
+    const i32x4 first = (upper[0] + lower[1]) >> 1;
+    const i32x4 second = (upper[1] + lower[0]) >> 1;
     details[MEANS_APART] = first - second;
     return (first + second + 1) >> 1;
 }
 
 SL_INLINE void join_block(i32x4 parent, const i32x4 details[DETAILS], i32x4 *upper, i32x4 *lower) {
-    const i32x4 first = parent + (details[MEANS_APART] >> 1), second = first - details[MEANS_APART];
+    const i32x4 first = parent + (details[MEANS_APART] >> 1);
+    const i32x4 second = first - details[MEANS_APART];
     lower[1] = first - (details[FIRST_GRADIENT] >> 1);
     upper[0] = lower[1] + details[FIRST_GRADIENT];
     lower[0] = second - (details[SECOND_GRADIENT] >> 1);

@@ -5,24 +5,35 @@
 #include "outline.h"
 
 void sl_clear(const sl_map *canvas, int label) {
-    for (size_t i = 0; i < (size_t)canvas->width * canvas->height; i++) canvas->samples[i] = (uint16_t)label;
+    for (size_t i = 0; i < (size_t)canvas->width * canvas->height; i++) {
+        canvas->samples[i] = (uint16_t)label;
+    }
 }
 
-/* Returns the area that it went over. `scratch` has a byte for each corner, and is left all zero. */
-int64_t sl_paint(const sl_map *canvas, const loop *own, uint8_t *scratch) {
+/* Returns the area that it went over. `scratch` has a byte for each corner, and is left all zero.
+ */
+int64_t sl_paint(const sl_map *canvas, const loop *contour, uint8_t *scratch) {
     const size_t stride = (size_t)canvas->width + 1;
-    point at = {own->x, own->y}, low = at, high = at;
-    for (int i = 0; i < own->length; i++) {
-        const int way = own->steps[i];
-        if (way & 1) scratch[(at.y - (way == 3)) * stride + at.x] ^= 1;
+    point at = {contour->x, contour->y};
+    point low = at;
+    point high = at;
+    for (int i = 0; i < contour->length; i++) {
+        const int way = contour->steps[i];
+        if (way & 1) {
+            scratch[(at.y - (way == 3)) * stride + at.x] ^= 1;
+        }
         at = plus(at, SL_MOVES[way]);
         low = (point){sl_min(low.x, at.x), sl_min(low.y, at.y)};
         high = (point){sl_max(high.x, at.x), sl_max(high.y, at.y)};
     }
     for (int y = low.y; y < high.y; y++) {
-        uint8_t *crossings = scratch + y * stride, is_inside = 0;
-        for (int x = low.x; x < high.x; x++)
-            if (is_inside ^= crossings[x]) canvas->samples[(size_t)y * canvas->width + x] = (uint16_t)own->label;
+        uint8_t *crossings = scratch + y * stride;
+        uint8_t is_inside = 0;
+        for (int x = low.x; x < high.x; x++) {
+            if (is_inside ^= crossings[x]) {
+                canvas->samples[(size_t)y * canvas->width + x] = (uint16_t)contour->label;
+            }
+        }
         memset(crossings + low.x, 0, (size_t)(high.x - low.x + 1));
     }
     return (int64_t)(high.x - low.x) * (high.y - low.y);
@@ -36,10 +47,16 @@ static int follow(const sl_map *map, const sl_map *canvas, point first, uint8_t 
     for (int way = 0, length = 0; length < room;) {
         steps[length++] = (uint8_t)way;
         at = plus(at, SL_MOVES[way]);
-        if (at.x == first.x && at.y == first.y) return length;
-        const point left = plus(at, SL_AHEAD[(way + 3) & 3]), right = plus(at, SL_AHEAD[way]);
-        if (label_at(map, left) == label && label_at(canvas, left) != label) way = (way + 3) & 3;
-        else if (label_at(map, right) != label || label_at(canvas, right) == label) way = (way + 1) & 3;
+        if (at.x == first.x && at.y == first.y) {
+            return length;
+        }
+        const point left = plus(at, SL_AHEAD[(way + 3) & 3]);
+        const point right = plus(at, SL_AHEAD[way]);
+        if (label_at(map, left) == label && label_at(canvas, left) != label) {
+            way = (way + 3) & 3;
+        } else if (label_at(map, right) != label || label_at(canvas, right) == label) {
+            way = (way + 1) & 3;
+        }
     }
     return 0;
 }
@@ -51,12 +68,18 @@ int sl_trace(const sl_map *map, const sl_map *canvas, sl_outline *outline) {
     outline->count = outline->length = 0;
     sl_clear(canvas, outline->background);
     for (int y = 0; y < map->height && allowed >= 0; y++) {
-        const uint16_t *wanted = map->samples + (size_t)y * map->width, *shown = canvas->samples + (size_t)y * map->width;
-        if (!memcmp(wanted, shown, sizeof *shown * map->width)) continue;
+        const uint16_t *wanted = map->samples + (size_t)y * map->width;
+        const uint16_t *shown = canvas->samples + (size_t)y * map->width;
+        if (!memcmp(wanted, shown, sizeof *shown * map->width)) {
+            continue;
+        }
         for (int x = 0; x < map->width && allowed >= 0; x++) {
-            if (wanted[x] == shown[x]) continue;
+            if (wanted[x] == shown[x]) {
+                continue;
+            }
             uint8_t *steps = outline->steps + outline->length;
-            const int length = follow(map, canvas, (point){x, y}, steps, outline->most_steps - outline->length);
+            const int length =
+                follow(map, canvas, (point){x, y}, steps, outline->most_steps - outline->length);
             if (!length || outline->count == outline->most_loops) {
                 allowed = -1;
                 break;

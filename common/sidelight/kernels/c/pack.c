@@ -2,18 +2,22 @@
 #include "kernels.h"
 
 void sl_pack_plain(const uint16_t *codes, size_t count, int depth, uint32_t *packed) {
-    for (; count--; codes += SL_BANDS)
-        for (int plane = 0; plane < depth; plane++)
+    for (; count--; codes += SL_BANDS) {
+        for (int plane = 0; plane < depth; plane++) {
             for (int first = 0; first < SL_BANDS; first += 32) {
                 uint32_t bits = 0;
-                for (int i = 0; i < 32; i++) bits |= (uint32_t)(codes[first + i] >> plane & 1) << i;
+                for (int i = 0; i < 32; i++) {
+                    bits |= (uint32_t)(codes[first + i] >> plane & 1) << i;
+                }
                 *packed++ = bits;
             }
+        }
+    }
 }
 
 #if defined(SL_AVX2)
 SL_AVX2 void sl_pack_avx2(const uint16_t *codes, size_t count, int depth, uint32_t *packed) {
-    for (; count--; codes += SL_BANDS)
+    for (; count--; codes += SL_BANDS) {
         for (int plane = 0; plane < depth; plane++) {
             const __m128i to_sign = _mm_cvtsi32_si128(15 - plane);
             for (const __m256i *in = (const __m256i *)codes, *end = in + 6; in < end; in += 2) {
@@ -23,12 +27,13 @@ SL_AVX2 void sl_pack_avx2(const uint16_t *codes, size_t count, int depth, uint32
                 *packed++ = (uint32_t)_mm256_movemask_epi8(_mm256_permute4x64_epi64(signs, 0xd8));
             }
         }
+    }
 }
 
 #elif defined(SL_NEON)
 void sl_pack_neon(const uint16_t *codes, size_t count, int depth, uint32_t *packed) {
     const uint8x16_t place = vreinterpretq_u8_u64(vdupq_n_u64(0x8040201008040201));
-    for (; count--; codes += SL_BANDS)
+    for (; count--; codes += SL_BANDS) {
         for (int plane = 0; plane < depth; plane++) {
             const uint16x8_t bit = vdupq_n_u16((uint16_t)(1 << plane));
             for (int first = 0; first < SL_BANDS; first += 32) {
@@ -45,5 +50,6 @@ void sl_pack_neon(const uint16_t *codes, size_t count, int depth, uint32_t *pack
                 *packed++ = vgetq_lane_u32(vreinterpretq_u32_u8(vpaddq_u8(bytes, bytes)), 0);
             }
         }
+    }
 }
 #endif

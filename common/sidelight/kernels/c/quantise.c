@@ -7,7 +7,7 @@
 
 void sl_quantise_plain(int16_t *tiles, size_t count, const uint16_t *scale,
                        const uint16_t *rounding, uint16_t *seen) {
-    for (; count--; tiles += SL_BANDS)
+    for (; count--; tiles += SL_BANDS) {
         for (int band = 0; band < SL_BANDS; band++) {
             const int value = tiles[band];
             const uint16_t size = (uint16_t)((value < 0 ? -value : value) + rounding[band]);
@@ -17,13 +17,14 @@ void sl_quantise_plain(int16_t *tiles, size_t count, const uint16_t *scale,
             tiles[band] = (int16_t)code;
             seen[band] |= code;
         }
+    }
 }
 
 #if defined(SL_AVX2)
 SL_AVX2 void sl_quantise_avx2(int16_t *tiles, size_t count, const uint16_t *scale,
                               const uint16_t *rounding, uint16_t *seen) {
 #define LOAD(array) _mm256_loadu_si256((const __m256i *)(array + band))
-    for (; count--; tiles += SL_BANDS)
+    for (; count--; tiles += SL_BANDS) {
         for (int band = 0; band < SL_BANDS; band += 16) {
             const __m256i value = LOAD(tiles);
             const __m256i size = _mm256_add_epi16(_mm256_abs_epi16(value), LOAD(rounding));
@@ -34,20 +35,21 @@ SL_AVX2 void sl_quantise_avx2(int16_t *tiles, size_t count, const uint16_t *scal
             _mm256_storeu_si256((__m256i *)(tiles + band), code);
             _mm256_storeu_si256((__m256i *)(seen + band), _mm256_or_si256(LOAD(seen), code));
         }
+    }
 }
 
 #elif defined(SL_NEON)
 void sl_quantise_neon(int16_t *tiles, size_t count, const uint16_t *scale, const uint16_t *rounding,
                       uint16_t *seen) {
-    for (; count--; tiles += SL_BANDS)
+    for (; count--; tiles += SL_BANDS) {
         for (int band = 0; band < SL_BANDS; band += 8) {
             const int16x8_t value = vld1q_s16(tiles + band);
             const uint16x8_t by = vld1q_u16(scale + band);
             const uint16x8_t size =
                 vaddq_u16(vreinterpretq_u16_s16(vabsq_s16(value)), vld1q_u16(rounding + band));
-            const int16x8_t steps = vuzp2q_s16(
-                vreinterpretq_s16_u32(vmull_u16(vget_low_u16(size), vget_low_u16(by))),
-                vreinterpretq_s16_u32(vmull_high_u16(size, by)));
+            const int16x8_t steps =
+                vuzp2q_s16(vreinterpretq_s16_u32(vmull_u16(vget_low_u16(size), vget_low_u16(by))),
+                           vreinterpretq_s16_u32(vmull_high_u16(size, by)));
             const int16x8_t index = vbslq_s16(vcltzq_s16(value), vnegq_s16(steps), steps);
             const uint16x8_t gray = vreinterpretq_u16_s16(veorq_s16(index, vshrq_n_s16(index, 1)));
             const uint16x8_t code =
@@ -55,5 +57,6 @@ void sl_quantise_neon(int16_t *tiles, size_t count, const uint16_t *scale, const
             vst1q_s16(tiles + band, vreinterpretq_s16_u16(code));
             vst1q_u16(seen + band, vorrq_u16(vld1q_u16(seen + band), code));
         }
+    }
 }
 #endif

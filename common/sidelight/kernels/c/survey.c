@@ -9,38 +9,61 @@ static float ranked(const float *unsorted, int count, int rank) {
     memcpy(values, unsorted, (size_t)count * sizeof *values);
     for (int low = 0, high = count - 1; low < high;) {
         const float pivot = values[rank];
-        int i = low, j = high;
+        int i = low;
+        int j = high;
         while (i <= j) {
-            while (values[i] < pivot) i++;
-            while (values[j] > pivot) j--;
-            if (i > j) break;
+            while (values[i] < pivot) {
+                i++;
+            }
+            while (values[j] > pivot) {
+                j--;
+            }
+            if (i > j) {
+                break;
+            }
             const float swapped = values[i];
-            values[i++] = values[j], values[j--] = swapped;
+            values[i++] = values[j];
+            values[j--] = swapped;
         }
-        if (j < rank) low = i;
-        if (rank < i) high = j;
+        if (j < rank) {
+            low = i;
+        }
+        if (rank < i) {
+            high = j;
+        }
     }
     return values[rank];
 }
 
-static float middle(const float *values, int count) { return ranked(values, count, count / 2); }
+static float middle(const float *values, int count) {
+    return ranked(values, count, count / 2);
+}
 
-/* `kept` holds the luma of the same blocks of the last picture, and is brought up to date. */
+/* `previous` holds the luma of the same blocks of the last picture, and is brought up to date. */
 void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
-                       uint8_t *kept, sl_survey *found) {
-    float shifts[SL_SURVEY] = {0}, changes[SL_SURVEY] = {0};
-    for (int n = 0; n < count; n++, kept += 64) {
-        const int row = blocks[n] / picture->columns, column = blocks[n] % picture->columns;
+                       uint8_t *previous, sl_survey *found) {
+    float shifts[SL_SURVEY] = {0};
+    float changes[SL_SURVEY] = {0};
+    for (int n = 0; n < count; n++, previous += 64) {
+        const int row = blocks[n] / picture->columns;
+        const int column = blocks[n] % picture->columns;
         uint8_t now[64];
-        for (int y = 0; y < 8; y++) memcpy(now + 8 * y, sl_samples(picture, 0, row, column, y), 8);
-        int32_t sum = 0, shift = 0, squares = 0;
-        for (int i = 0; i < 64; i++) {
-            const int16_t difference = (int16_t)(now[i] - kept[i]);
-            sum += now[i], shift += difference, squares += difference * difference;
+        for (int y = 0; y < 8; y++) {
+            memcpy(now + 8 * y, sl_samples(picture, 0, row, column, y), 8);
         }
-        memcpy(kept, now, 64);
+        int32_t sum = 0;
+        int32_t shift = 0;
+        int32_t squares = 0;
+        for (int i = 0; i < 64; i++) {
+            const int16_t difference = (int16_t)(now[i] - previous[i]);
+            sum += now[i];
+            shift += difference;
+            squares += difference * difference;
+        }
+        memcpy(previous, now, 64);
         found->levels[n] = (float)sum / 64 - 128;
-        shifts[n] = (float)shift / 64, changes[n] = (float)squares / 64;
+        shifts[n] = (float)shift / 64;
+        changes[n] = (float)squares / 64;
     }
     const float common = middle(shifts, count);
     int moving = 0;
@@ -48,33 +71,57 @@ void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int cou
         changes[n] += common * (common - 2 * shifts[n]);
         moving += changes[n] > threshold;
     }
-    found->count = count, found->moving = (float)moving / (float)count;
-    found->quiet = ranked(changes, count, count / 6), found->median = middle(changes, count);
+    found->count = count;
+    found->moving = (float)moving / (float)count;
+    found->quiet = ranked(changes, count, count / 6);
+    found->median = middle(changes, count);
 }
 
-/* Least squares, weighted again three times so that blocks where something moved count for little. */
+/* Least squares, weighted again three times so that blocks where something moved count for little.
+ */
 sl_light sl_fit_light(const sl_survey *picture, const sl_survey *reference) {
     const int count = sl_min(picture->count, reference->count);
     const float *levels = reference->levels;
-    float change[SL_SURVEY] = {0}, miss[SL_SURVEY] = {0};
-    for (int n = 0; n < count; n++) change[n] = picture->levels[n] - levels[n];
-    float gain = 0, shift = middle(change, count), typical = 0;
-    if (fabsf(shift) < 0.4f) return (sl_light){0, 0, 1}; /* it would be lost in rounding */
+    float change[SL_SURVEY] = {0};
+    float miss[SL_SURVEY] = {0};
+    for (int n = 0; n < count; n++) {
+        change[n] = picture->levels[n] - levels[n];
+    }
+    float gain = 0;
+    float shift = middle(change, count);
+    float typical = 0;
+    if (fabsf(shift) < 0.4f) {
+        return (sl_light){0, 0, 1}; /* it would be lost in rounding */
+    }
     for (int round = 0;; round++) {
-        for (int n = 0; n < count; n++) miss[n] = fabsf(change[n] - gain * levels[n] - shift);
-        typical = middle(miss, count);
-        if (round == 3) break;
-        double w = 0, x = 0, y = 0, xx = 0, xy = 0;
         for (int n = 0; n < count; n++) {
-            const float doubt = typical * typical + 0.05f + miss[n] * miss[n];
-            const double weight = 1 / (doubt * doubt);
-            w += weight, x += weight * levels[n], y += weight * change[n];
-            xx += weight * levels[n] * levels[n], xy += weight * levels[n] * change[n];
+            miss[n] = fabsf(change[n] - gain * levels[n] - shift);
         }
-        x /= w, y /= w;
+        typical = middle(miss, count);
+        if (round == 3) {
+            break;
+        }
+        double w = 0;
+        double x = 0;
+        double y = 0;
+        double xx = 0;
+        double xy = 0;
+        for (int n = 0; n < count; n++) {
+            const float variance = typical * typical + 0.05f + miss[n] * miss[n];
+            const double weight = 1 / (variance * variance);
+            w += weight;
+            x += weight * levels[n];
+            y += weight * change[n];
+            xx += weight * levels[n] * levels[n];
+            xy += weight * levels[n] * change[n];
+        }
+        x /= w;
+        y /= w;
         gain = (float)((xy / w - x * y) / (xx / w - x * x + 4)); /* a flat scene shows no gain */
         shift = (float)(y - gain * x);
     }
-    for (int n = 0; n < count; n++) miss[n] = fabsf(change[n]);
+    for (int n = 0; n < count; n++) {
+        miss[n] = fabsf(change[n]);
+    }
     return (sl_light){gain, shift, typical / middle(miss, count)};
 }
