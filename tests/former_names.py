@@ -10,15 +10,14 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from pkgutil import resolve_name
 
+ADAPTERS = "tests.support.former_interfaces"
 SEGMENT = "sidelight_client.spool.segment"
 
 # For each former module, its former names and where each one is today.
 FORMER_MODULES = {
     "sidelight.kernels.maps": {"ModeCoder": "sidelight.kernels.entropy_coding:ModeCoder"},
-    "sidelight.protocol.handshake": {
-        "CameraHandshake": "sidelight.transport.handshake:CameraHandshake"
-    },
-    "sidelight_client.sender": {"Sender": "sidelight_client.encoder.sender:WynerZivSender"},
+    "sidelight.protocol.handshake": {"CameraHandshake": f"{ADAPTERS}:FormerCameraHandshake"},
+    "sidelight_client.sender": {"Sender": f"{ADAPTERS}:FormerSender"},
     "sidelight_client.spool.reel": {
         "Entry": f"{SEGMENT}:SpoolEntry",
         "Label": f"{SEGMENT}:SpoolSegmentHeader",
@@ -30,9 +29,7 @@ FORMER_MODULES = {
     "sidelight_server.access": {},
     "sidelight_server.access.roles": {"Definition": "sidelight_server.auth.roles:RoleDefinition"},
     "sidelight_server.decode": {},
-    "sidelight_server.decode.decoder": {
-        "Decoder": "sidelight_server.decoder.wyner_ziv:WynerZivDecoder"
-    },
+    "sidelight_server.decode.decoder": {"Decoder": f"{ADAPTERS}:FormerDecoder"},
     "sidelight_server.decode.noise": {},
     "sidelight_server.decode.noise.model": {
         "shipped": "sidelight_server.decoder.noise_model:shipped_model"

@@ -54,7 +54,7 @@ def run(clips, server, output):
                     kinds[fault.__name__] += 1
                     time.sleep(chance.uniform(0, 4))
                 site.wait_until_live()
-                totals = site.reckon()
+                totals = site.stop_and_count_frames()
             counts = (totals[own] for own in ("acknowledged", "damaged", "lost", "doubled"))
             rows.append([name, f"{count}, of {len(kinds)} kinds", *counts])
     heads = "site", "faults", "frames acknowledged", "overwritten on purpose", "lost", "doubled"

@@ -21,7 +21,7 @@ from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.capacity import cpu_seconds, megabytes, plain_server, workshop
 from tests.benchmarks.curves import table
 from tests.support.api import Api
-from tests.support.archives import NOON_US, shelved
+from tests.support.archives import NOON_US, open_archive
 from tests.support.footage import INTERVAL_US, RATE, carphone, crossing
 from tests.support.pictures import photo
 from tests.support.processes import eventually
@@ -106,7 +106,7 @@ def recordings(times):
     """The server's CPU for 100 timelines of an hour and 100 frames, and all its memory."""
     with workshop() as (folder, spawn):
         (data := folder / "data").mkdir()
-        with shelved(data) as shelf:
+        with open_archive(data) as shelf:
             for minute in range(count := 300 * times):
                 shelf.record(range(2), run=minute + 1, offset_us=NOON_US + 60_000_000 * minute)
         api, chance = Api(server := plain_server(folder, spawn)), random.Random(0)

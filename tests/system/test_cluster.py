@@ -26,7 +26,7 @@ def site(tmp_path_factory, postgres):
 
 def test_the_api_node_shows_and_steers_cameras_that_are_on_decoders(site):
     api = Api(site.api)
-    assert {site.decoder_of(name) for name in site.runs} == set(site.decoders)
+    assert {site.decoder_of(name) for name in site.cameras} == set(site.decoders)
     assert [(c["name"], c["link"]) for c in api.get("cameras").json["cameras"]] == [
         ("fragile", "mqtt"),
         ("steady", "mqtt"),
@@ -96,13 +96,13 @@ def test_roles_and_private_regions_hold_through_the_api_node(site):
 def test_no_acknowledged_frame_is_lost_or_doubled_whatever_fails(site):
     site.kill_a_decoder()
     site.wait_until_live()
-    assert "the server is gone" in site.runs["steady"][0].log
+    assert "the server is gone" in site.cameras["steady"][0].log
     for fault in site.faults[1:]:
         fault()
         if fault in (site.kill_the_broker, site.cut_the_link):
             site.wait_until_live()
     site.wait_until_live()
-    totals = site.reckon()
+    totals = site.stop_and_count_frames()
     assert (totals["lost"], totals["doubled"]) == (0, 0)
     assert totals["acknowledged"] > 10 * totals["damaged"] > 0
 

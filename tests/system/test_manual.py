@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from sidelight import cli
+from sidelight_client.config import CAMERA_SETTINGS
 from sidelight_server import config
 from tests.support.footage import crossing, write_video
 from tests.support.pictures import photo, saved
@@ -67,8 +68,7 @@ def test_every_settings_file_is_read(folder):
     for text in blocks("toml"):
         (path := folder / "settings.toml").write_text(text)
         if text.startswith("source"):
-            flags = cli._parser("camera").parse_args(["camera"])
-            assert flags.layered(flags, path).name == "porch"
+            assert CAMERA_SETTINGS.load(path, {}).name == "porch"
         else:
             assert config.load(path) != config.Config()
 
@@ -102,7 +102,7 @@ def test_every_command_runs(page, folder, own_server, command):
             done = subprocess.run([*curl, *words[1:]], capture_output=True, timeout=PATIENCE_S)
             assert done.returncode == 0, (line, done)
         elif " ".join(words[1:]).startswith(ONLY_PARSED):
-            cli._parser(words[1]).parse_args(words[1:])
+            cli.build_parser(words[1]).parse_args(words[1:])
         else:
             status, output, error = command(*words[1:])
             person = "".join(re.findall(r"slk_\w{20,}", output)[:1]) or person

@@ -8,10 +8,11 @@ from sidelight.errors import SidelightError
 from sidelight.media.frame import from_array, to_av
 from sidelight.rect import Rect
 from sidelight.shape import Page
-from sidelight_client.capture.geometry import Flip, PixelSquarer, Viewport
+from sidelight_client.capture.geometry import Flip, PixelSquarer, Scaler, Viewport
 from sidelight_client.privacy.masker import Masker
 from sidelight_client.privacy.options import Privacy
 from tests.support.footage import crossing, read, write_video
+from tests.support.pictures import photo
 from tests.support.sources import y4m_with
 
 
@@ -68,3 +69,9 @@ def test_a_crop_keeps_to_its_part_of_the_scene_and_must_fit():
     assert np.array_equal(view.of_frame(large).y, large.y[8:40, 16:80])
     with pytest.raises(SidelightError, match="reaches outside the picture of 48x64"):
         Viewport(270, crop=Rect(0, 0, 64, 48)).of_frame(crossing(1, 64, 48)[0])
+
+
+def test_video_is_shrunk_to_fit_and_never_enlarged():
+    frame = from_array(photo(), "rgb", 0)
+    scaled = [Scaler(box)(frame) for box in ((200, 200), (640, 68), (640, 360))]
+    assert [(each.width, each.height) for each in scaled] == [(200, 136), (100, 68), (400, 272)]
