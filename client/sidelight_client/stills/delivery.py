@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from sidelight.errors import ProtocolError
 from sidelight.protocol.fec import STILLS_SUBSTREAM
-from sidelight.protocol.parser import parse_still_message, serialize
+from sidelight.protocol.parser import serialize
 from sidelight.protocol.stills import (
     AGE_BITS,
     FetchStillReply,
@@ -42,9 +42,7 @@ class StillResponder:
         self._offered_ids: set[int] = set()
         self._pending_reply: FetchStillReply | None = None
 
-    def receive(self, message: StillMessage | bytes) -> None:
-        if isinstance(message, bytes):  # TEMP
-            message = parse_still_message(message)
+    def receive(self, message: StillMessage) -> None:
         match message:
             case TakeStillRequest(request_id):
                 self._capture.request(request_id)

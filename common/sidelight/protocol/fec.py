@@ -442,27 +442,3 @@ def _read_gop_summaries(
             later = frame
         gops.append(GopSummary(tuple(reversed(frames)), slice_count, is_idr))
     return tuple(reversed(gops))
-
-
-def write(lane: int, units: Sequence[bytes]) -> bytes:  # TEMP
-    return bytes([0xF8 + lane]) + join_units(units)
-
-
-def read(payload: bytes) -> tuple[int, list[bytes]]:  # TEMP
-    return payload[0] - 0xF8, list(split_units(payload[1:]))
-
-
-def lane_of(payload: bytes) -> int | None:  # TEMP
-    return payload[0] - 0xF8 if payload and 0xF8 <= payload[0] < 0xFB else None
-
-
-def is_advice(payload: bytes) -> bool:  # TEMP
-    return payload[:1] == bytes([0xFC])
-
-
-def write_report(advice: ReceiverReport) -> bytes:  # TEMP
-    return bytes([0xFC]) + advice.to_bytes()
-
-
-def read_report(payload: bytes) -> ReceiverReport:  # TEMP
-    return ReceiverReport.from_bytes(payload[1:])

@@ -70,17 +70,3 @@ def _read_polygon(reader: BitReader) -> Region:
         return Region(name=name, points=tuple(points), in_shares=True)
     except SidelightError as error:
         raise ProtocolError(str(error)) from None
-
-
-def is_about_privacy(payload: bytes) -> bool:  # TEMP
-    return payload[:1] == bytes([0xF0])
-
-
-def write(terms: PrivacyPolicy) -> bytes:  # TEMP
-    return bytes([0xF0]) + terms.to_bytes()
-
-
-def read(payload: bytes, camera: str) -> PrivacyPolicy:  # TEMP
-    from sidelight.protocol import parser
-
-    return parser.parse_privacy_policy(payload, camera)

@@ -181,27 +181,3 @@ def _blank_unprintable(text: bytes) -> str:
     """Decode a camera's text so that it cannot forge lines in the server's log."""
     characters = text.decode(errors="replace")
     return "".join(character if character.isprintable() else " " for character in characters)
-
-
-def is_about_recording(payload: bytes) -> bool:  # TEMP
-    return bool(payload) and payload[0] >> 3 == 0xE8 >> 3
-
-
-def write(message: RecordingMessage) -> bytes:  # TEMP
-    from sidelight.protocol import parser
-
-    return parser.serialize(message)
-
-
-def read(payload: bytes) -> RecordingMessage:  # TEMP
-    from sidelight.protocol import parser
-
-    return parser._parse_recording_message(payload)
-
-
-def on_backlog(serial: int, batch: bytes) -> bytes:  # TEMP
-    return bytes([0xFF, serial % 256]) + batch
-
-
-def from_backlog(payload: bytes) -> tuple[int, bytes] | None:  # TEMP
-    return (payload[1], payload[2:]) if len(payload) > 2 and payload[0] == 0xFF else None

@@ -221,9 +221,3 @@ def write(message: StillMessage) -> bytes:  # TEMP
     from sidelight.protocol import parser
 
     return parser.serialize(message)
-
-
-def read(payload: bytes) -> StillMessage:  # TEMP
-    from sidelight.protocol import parser
-
-    return parser.parse_still_message(payload)

@@ -1,6 +1,7 @@
 """Reads a recording segment's file, with its private regions and its tracks."""
 
 from dataclasses import replace
+from io import BytesIO
 
 from sidelight.media.frame import Colours
 from sidelight.media.tracks import read_maps
@@ -11,7 +12,7 @@ from sidelight_server.recording.fragment import (
     Fragment,
     FragmentMotion,
     RecordingFormat,
-    fragments_in,
+    read_fragments,
 )
 from sidelight_server.recording.mp4 import Mp4Sample, to_annex_b
 from tests.fuzz import samples
@@ -40,7 +41,7 @@ def seeds():
 
 
 def read(data):
-    for fragment, _ in fragments_in(data):
+    for fragment, _ in read_fragments(BytesIO(data), len(data)):
         yield fragment
         fragment.header()
         fragment.to_segment_bytes(1, 0)

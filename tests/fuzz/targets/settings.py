@@ -2,22 +2,18 @@
 
 import argparse
 import contextlib
-from functools import cache
 from io import BytesIO
 
 from sidelight import times
-from sidelight.coding import coding_from_flags
 from sidelight.media import y4m
 from sidelight.transport.address import ServerAddress
 from sidelight.transport.udp import host_and_port
 from sidelight.units import parse_bitrate, parse_size
 from sidelight.urls import redacted
-from sidelight_client import command
 from sidelight_client.capture.geometry import parse_box, parse_crop
 from sidelight_client.capture.jpeg import START, JpegSplitter
 from sidelight_client.capture.timing import parse_rate
-from sidelight_client.privacy.options import privacy_from_flags
-from sidelight_client.stills.options import stills_from_flags
+from sidelight_client.config import CAMERA_SETTINGS
 from sidelight_server import config
 from sidelight_server.auth.rights import WeeklyHours
 from tests.fuzz.samples import as_file
@@ -59,23 +55,13 @@ VALUE_PARSERS = (
 JPEG_READ_BYTES = 7  # Small reads split the markers.
 
 
-@cache
-def default_camera_flags():
-    parser = argparse.ArgumentParser()
-    command.configure(parser)
-    return parser.parse_args([])
-
-
 def read_server_settings(data):
     config.load(as_file(data, "server.toml"))
 
 
 def read_camera_settings(data):
-    defaults = default_camera_flags()
-    flags = defaults.layered(defaults, as_file(data, "camera.toml"))
-    coding_from_flags(flags)
-    stills_from_flags(flags)
-    for region in privacy_from_flags(flags).parsed_regions:
+    camera_config = CAMERA_SETTINGS.load(as_file(data, "camera.toml"), {})
+    for region in camera_config.private.parsed_regions:
         if region.points:
             region.rasterise(40, 30)
 
