@@ -60,7 +60,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         group.add_to(parser)
     CAMERA_SETTINGS.add_flags(parser)
     add_config_flag(parser)
-    parser.set_defaults(layered=lambda flags, path: CAMERA_SETTINGS.load(path, vars(flags)))  # TEMP
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -94,7 +94,3 @@ class Stills:
             raise SidelightError(
                 f"{self.store_size} bytes hold no still; did you mean {self.store_size}M?"
             )
-
-
-def stills_from_flags(_: object) -> Stills:  # TEMP
-    return Stills()
