@@ -17,7 +17,7 @@ from sidelight.coding import Coding
 from sidelight.errors import LinkError, ProtocolError
 from sidelight.kernels.entropy_coding import decode_flags
 from sidelight.protocol.fec import ReceiverReport
-from sidelight.protocol.parser import Heartbeat, VideoBatch, parse_downlink, serialize
+from sidelight.protocol.parser import Heartbeat, VideoBatch, serialize
 from sidelight.protocol.video import (
     CLOCK_TICK_S,
     CLOCK_TICKS,
@@ -148,9 +148,7 @@ class WynerZivSender:
         if self._phase is _StreamPhase.OPEN:
             self._phase = _StreamPhase.FINISHING
 
-    def receive(self, message: SenderMessage | bytes) -> None:
-        if isinstance(message, bytes):  # TEMP: tests/released/reading.py passes payloads
-            message = parse_downlink(message)  # type: ignore[assignment]
+    def receive(self, message: SenderMessage) -> None:
         match message:
             case Heartbeat():
                 self._count_overhead(_DOWNLINK_FRAMING_BYTES)
