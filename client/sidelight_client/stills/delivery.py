@@ -61,6 +61,8 @@ class StillResponder:
             return serialize(reply)
         if self._capture.refusals:
             return serialize(self._capture.refusals.popleft())
+        if not self._capture.store.has_unsent:
+            return None
         offer = self._next_offer(wall_time)
         return serialize(offer) if offer else None
 

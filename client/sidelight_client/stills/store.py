@@ -53,6 +53,7 @@ class CameraStillStore:
 
     def __init__(self, max_bytes: int, folder: Path | None) -> None:
         self.changed = threading.Condition()
+        self.has_unsent = False  # The link checks this before every send, without the lock.
         self._max_bytes = max_bytes
         self._folder = folder
         self._stills: dict[int, CapturedStill] = {}  # by ID, oldest first
@@ -70,6 +71,7 @@ class CameraStillStore:
             still.data = data
         with self.changed:
             self._stills[still.id] = still
+            self.has_unsent = bool(self.unsent())
 
     def unsent(self) -> list[CapturedStill]:
         """Return the stills whose coarse layers the server does not have, oldest first."""
@@ -96,6 +98,7 @@ class CameraStillStore:
                 return
             old_name = still.file_name
             still.is_unsent = False
+            self.has_unsent = bool(self.unsent())
             self.changed.notify_all()
             if self._folder:
                 # If this fails, a later fetch is answered as if the still had been dropped.
@@ -140,6 +143,7 @@ class CameraStillStore:
                 oldest = self._stills.pop(next(iter(self._stills)))
                 total_bytes -= oldest.size
                 dropped.append(oldest)
+            self.has_unsent = bool(self.unsent())
         if self._folder:
             for still in dropped:
                 self._path(still).unlink(missing_ok=True)

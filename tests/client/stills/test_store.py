@@ -35,8 +35,18 @@ def test_stills_in_a_folder_survive_a_restart_and_other_files_are_not_touched(tm
     restarted = CameraStillStore(2500, tmp_path)
     assert restarted.unsent() == [replace(still, data=None) for still in store.unsent()]
     assert restarted.unsent()[0].id == 8
+    assert restarted.has_unsent
     assert restarted.read(7, [range(3)]) == b"\7" * 3
 
     smaller = CameraStillStore(1500, tmp_path)
     assert smaller.read(7, [range(3)]) == b""
     assert (tmp_path / "holiday.lar").exists()
+
+
+def test_the_store_says_whether_any_still_is_unsent():
+    store = CameraStillStore(2500, None)
+    assert not store.has_unsent
+    add_still(store, 1, Cause.TIMER)
+    assert store.has_unsent
+    store.mark_sent(1)
+    assert not store.has_unsent
