@@ -75,7 +75,7 @@ def bridge_shortest_gaps(spans: list[FootageSpan], max_spans: int) -> list[Foota
 
 def _is_continuous(earlier: RecordingSegment, later: RecordingSegment, gap_us: int) -> bool:
     """Return whether no frame is missing between two segments that are `gap_us` apart."""
-    if earlier.run != later.run or earlier is later:
+    if earlier.session_id != later.session_id or earlier is later:
         return gap_us <= _MAX_SEAM_US
     # Within a capture session the frames' session times decide, because live video and the backlog
     # may be dated a little differently.

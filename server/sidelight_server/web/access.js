@@ -1,70 +1,152 @@
-// For admins: adding, renaming and revoking cameras and people's tokens, with the roles and the audit log below.
+// The admin's view: the tokens of cameras and people, the roles, and the latest of the audit log.
 
 import * as api from "./api.js";
-import { moment } from "./format.js";
-import { showAudit, showRoles } from "./roles.js";
+import { byId, cloneTemplate, plainButton } from "./dom.js";
+import { asSentence, formatTime } from "./format.js";
 
-const find = (id) => document.getElementById(id);
+let onRolesChanged;
 
-let rolesChanged;
-
-export async function showAccess(onRoles = rolesChanged) {
-  rolesChanged = onRoles;
-  const roles = await api.listRoles();
-  const chosen = find("new-role").value;
-  find("new-role").replaceChildren(...["camera", ...roles.map(({ name }) => name)].map((name) => new Option(name)));
-  find("new-role").value = roles.some(({ name }) => name === chosen) ? chosen : "camera";
-  showRoles(roles, (request) => change(() => request().then(rolesChanged), "role-fault"));
-  showAudit(await api.audit());
-  const rows = (await api.listTokens()).map((holder) => {
-    const row = find("holder").content.firstElementChild.cloneNode(true);
-    const [title, name, role, created] = row.cells;
-    row.dataset.holder = holder.name;
-    [title.textContent, name.textContent] = [holder.title, holder.name];
-    [role.textContent, created.textContent] = [holder.role, moment(holder.created)];
-    if (holder.expires) role.textContent += `, until ${moment(holder.expires)}`;
-    row.querySelector(".rename").onclick = () => {
-      const chosen = prompt(`What is ${holder.name} to be called?`, holder.title);
-      if (chosen !== null) change(() => api.renameHolder(holder.id, chosen));
-    };
-    row.querySelector(".revoke").onclick = () => {
-      if (confirm(`Revoke this token of ${holder.title}? That cannot be undone.`)) change(() => api.revokeToken(holder.id));
-    };
-    return row;
-  });
-  find("holders").replaceChildren(...rows);
+/** Open the view. `rolesChanged` is called whenever a role has been set or deleted. */
+export function showAccess(rolesChanged) {
+  onRolesChanged = rolesChanged;
+  return refreshAccess();
 }
 
-/** A new token is on the page only until its view is left. */
+/** Clear the view, so that a new token is on the page only until the view is left. */
 export function closeAccess() {
-  find("issued").hidden = true;
-  find("secret").textContent = find("access-fault").textContent = "";
-  for (const list of ["holders", "roles", "entries"]) find(list).replaceChildren();
+  byId("issued").hidden = true;
+  byId("secret").textContent = "";
+  byId("access-fault").textContent = "";
+  for (const list of ["holders", "roles", "entries"]) byId(list).replaceChildren();
 }
 
-async function change(request, fault = "access-fault") {
+async function refreshAccess() {
+  const roles = await api.listRoles();
+  showRoleChoices(roles.map(({ name }) => name));
+  byId("roles").replaceChildren(...roles.map(roleRow));
+  showAudit(await api.latestAudit());
+  const tokens = await api.listTokens();
+  byId("holders").replaceChildren(...tokens.map(tokenRow));
+}
+
+/** Make a request, and then show either the new state or the error, in the element `faultId`. */
+async function applyChange(request, faultId = "access-fault") {
   try {
     await request();
-    find(fault).textContent = "";
-    await showAccess();
+    byId(faultId).textContent = "";
+    await refreshAccess();
   } catch (error) {
-    find(fault).textContent = error.message;
+    byId(faultId).textContent = error.message;
   }
 }
 
-find("new-token").onsubmit = (event) => {
-  event.preventDefault();
-  change(async () => {
-    const { name, token, command } = await api.addToken(find("new-name").value.trim(), find("new-role").value, find("new-expiry").value);
-    find("secret").textContent = command ?? `${new URL(".", document.baseURI)}#token=${token}`;
-    find("issued-words").textContent =
-      `${command ? `Run this on ${name}` : `Give ${name} this link`}. It will not be shown again.`;
-    [find("issued").hidden, find("new-name").value, find("copy").textContent] = [false, "", "Copy"];
-  });
-};
-find("copy").onclick = async () => {
-  getSelection().selectAllChildren(find("secret"));
+function tableRow(...cells) {
+  const row = document.createElement("tr");
+  for (const cell of cells) row.insertCell().append(...[cell].flat());
+  return row;
+}
+
+// Tokens.
+
+function showRoleChoices(names) {
+  const menu = byId("new-role");
+  const selected = menu.value;
+  menu.replaceChildren(...["camera", ...names].map((name) => new Option(name)));
+  menu.value = names.includes(selected) ? selected : "camera";
+}
+
+function tokenRow(token) {
+  const row = cloneTemplate("holder");
+  const [title, name, role, created] = row.cells;
+  row.dataset.holder = token.name;
+  title.textContent = token.title;
+  name.textContent = token.name;
+  role.textContent = token.expires ? `${token.role}, until ${formatTime(token.expires)}` : token.role;
+  created.textContent = formatTime(token.created);
+  row.querySelector(".rename").onclick = () => {
+    const newTitle = prompt(`What is ${token.name} to be called?`, token.title);
+    if (newTitle !== null) applyChange(() => api.renameHolder(token.id, newTitle));
+  };
+  row.querySelector(".revoke").onclick = () => {
+    const isConfirmed = confirm(`Revoke this token of ${token.title}? That cannot be undone.`);
+    if (isConfirmed) applyChange(() => api.revokeToken(token.id));
+  };
+  return row;
+}
+
+async function addToken() {
+  const issued = await api.addToken(byId("new-name").value.trim(), byId("new-role").value, byId("new-expiry").value);
+  const signInLink = `${new URL(".", document.baseURI)}#token=${issued.token}`;
+  const instruction = issued.command ? `Run this on ${issued.name}` : `Give ${issued.name} this link`;
+  byId("secret").textContent = issued.command ?? signInLink;
+  byId("issued-words").textContent = `${instruction}. It will not be shown again.`;
+  byId("issued").hidden = false;
+  byId("new-name").value = "";
+  byId("copy").textContent = "Copy";
+}
+
+async function copySecret() {
+  getSelection().selectAllChildren(byId("secret"));
   // Only a page over HTTPS or on this machine has a clipboard to write to.
-  const copying = navigator.clipboard?.writeText(find("secret").textContent).then(() => true, () => false);
-  find("copy").textContent = (await copying) || document.execCommand("copy") ? "Copied" : "Press Ctrl-C";
+  const isWritten = await navigator.clipboard?.writeText(byId("secret").textContent).then(
+    () => true,
+    () => false,
+  );
+  const isCopied = isWritten || document.execCommand("copy");
+  byId("copy").textContent = isCopied ? "Copied" : "Press Ctrl-C";
+}
+
+// Roles.
+
+function changeRoles(request) {
+  return applyChange(async () => {
+    await request();
+    await onRolesChanged();
+  }, "role-fault");
+}
+
+function roleRow(role) {
+  const definition = role.source === "built-in" ? "Built in" : JSON.stringify(role.definition);
+  return tableRow(role.name, definition, roleActions(role));
+}
+
+function roleActions({ name, source, definition }) {
+  if (source === "config") return "In the config file";
+  if (name === "admin") return "";
+  const edit = plainButton("Edit", () => {
+    byId("role-name").value = name;
+    byId("role-json").value = JSON.stringify(definition);
+    byId("role-json").focus();
+  });
+  const remove = plainButton("Delete", () => changeRoles(() => api.deleteRole(name)));
+  return [edit, " ", source === "api" ? remove : ""];
+}
+
+function putRole() {
+  const definition = JSON.parse(byId("role-json").value.trim() || "{}");
+  return api.putRole(byId("role-name").value.trim(), definition);
+}
+
+// The audit log.
+
+function showAudit({ entries, faults }) {
+  const warning = `The log has been tampered with. ${faults.map(asSentence).join(" ")}`;
+  byId("audit-fault").textContent = faults.length ? warning : "";
+  byId("entries").replaceChildren(...entries.map(auditRow));
+}
+
+function auditRow({ time, who, action, subject, detail }) {
+  const row = tableRow(formatTime(time), who, `${action.replaceAll("_", " ")} ${subject}`, detail);
+  row.classList.toggle("unmask", action === "unmask");
+  return row;
+}
+
+byId("new-token").onsubmit = (event) => {
+  event.preventDefault();
+  applyChange(addToken);
+};
+byId("copy").onclick = copySecret;
+byId("role-form").onsubmit = (event) => {
+  event.preventDefault();
+  changeRoles(putRole);
 };

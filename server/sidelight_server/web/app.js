@@ -1,49 +1,61 @@
-// The page: signing in, moving between its views, and keeping the grid in step with the server's list of cameras.
+// The page: it signs in, moves between views, and keeps the grid in step with the server's list of cameras.
+//
+// The part of the URL after the # says which view is open. Everything on the page belongs to one person with one set
+// of rights. When either changes, the page is loaded again.
 
 import * as api from "./api.js";
 import { closeAccess, showAccess } from "./access.js";
-import { showBetween } from "./between.js";
-import { sentence } from "./format.js";
+import { showViewBetween } from "./between.js";
+import { byId } from "./dom.js";
+import { asSentence } from "./format.js";
 import { clearGallery, refreshGallery } from "./gallery.js";
 import { refreshRecording, showRecording } from "./playback.js";
-import { Tile } from "./tile.js";
+import { CameraTile } from "./tile.js";
 import { showImage } from "./zoom.js";
 
-const POLL_MS = 1000;
-// Each view, by the word after the # that opens it, and the link that leads to its section.
-const VIEWS = { image: "image", images: "gallery", recording: "playback", access: "access" };
-const LINKS = { cameras: "to-cameras", playback: "to-cameras", gallery: "to-images", image: "to-images", access: "to-access" };
+const POLL_INTERVAL_MS = 1000;
+// A view is named by the id of its element.
+const VIEW_FOR_PARAMETER = { image: "image", images: "gallery", recording: "playback", access: "access" };
+const NAVIGATION_LINK_FOR_VIEW = {
+  cameras: "to-cameras",
+  playback: "to-cameras",
+  gallery: "to-images",
+  image: "to-images",
+  access: "to-access",
+};
 
-const find = (id) => document.getElementById(id);
-const fragment = () => new URLSearchParams(location.hash.slice(1));
-const tiles = new Map();
-let shownView = null;
-let person; // undefined until the server has said; null when signed out
-let isStartingOver = false;
-let isSigningIn = false; // meanwhile the old cookie may be refused, before the new one has come
-// Tabs share the cookie, so each tells the others when it has changed that.
+const hashParameters = () => new URLSearchParams(location.hash.slice(1));
+const tiles = new Map(); // by camera
+// Tabs share the cookie, so each notifies the others when it has changed that.
 const otherTabs = new BroadcastChannel("sidelight-session");
 
-/** Loading the page again drops every stream, every picture, and every answer that is on its way. */
-function startOver() {
-  isStartingOver = true;
+let openView = null;
+let person; // undefined until the server has said; null when signed out
+let isReloading = false;
+let isSigningIn = false; // meanwhile the old cookie may be refused, before the new one has come
+
+// Who is signed in.
+
+/** Load the page again, which drops every stream, every picture, and every response that is on its way. */
+function reloadPage() {
+  isReloading = true;
   document.documentElement.style.visibility = "hidden";
   showPerson(null);
   location.reload();
 }
 
-/** Whatever is on the page belongs to one identity, with one set of rights, and goes with it. */
 function setPerson(next) {
-  if (isStartingOver || isSigningIn) return;
-  if (person && person.stamp !== next?.stamp) startOver();
-  else if (person === undefined || person?.stamp !== next?.stamp) showPerson(next);
+  if (isReloading || isSigningIn) return;
+  const hasChanged = person?.stamp !== next?.stamp;
+  if (person && hasChanged) reloadPage();
+  else if (person === undefined || hasChanged) showPerson(next);
 }
 
-/** Ask who the cookie stands for now. An answer that a sign-in has overtaken is dropped. */
+/** Ask who the cookie stands for now. A response that a sign-in has overtaken is dropped. */
 async function checkPerson() {
   const before = person;
   const next = await api.whoAmI().catch((error) => {
-    if (error instanceof api.Unauthorised) return null;
+    if (error instanceof api.UnauthorizedError) return null;
     throw error;
   });
   if (person === before) setPerson(next);
@@ -51,28 +63,109 @@ async function checkPerson() {
 
 function showPerson(next) {
   person = next;
-  find("sign-in").hidden = Boolean(person);
-  find("controls").hidden = find("sections").hidden = !person;
+  byId("sign-in").hidden = Boolean(person);
+  byId("controls").hidden = !person;
+  byId("sections").hidden = !person;
   document.body.dataset.may = person?.may.join(" ") ?? "";
-  showTrial();
-  find("who").textContent = person?.name ?? "";
-  if (person) return arrange();
+  showRolePreview();
+  byId("who").textContent = person?.name ?? "";
+  if (person) {
+    showCurrentView();
+    return;
+  }
   clearGallery();
-  find("alarm").textContent = "";
+  byId("alarm").textContent = "";
   showCameras([]);
-  find("token").focus();
+  byId("token").focus();
 }
 
-/** An admin can see the whole viewer as another role does. */
-async function showTrial() {
-  const [choice, tried] = [find("view-as"), person?.as_role];
-  choice.hidden = !(tried || person?.may.includes("admin"));
-  find("trial").textContent = tried ? `This is what the role ${tried} sees.` : "";
-  if (choice.hidden) return;
-  const roles = tried ? [tried] : (await api.listRoles().catch(() => [])).map(({ name }) => name);
-  const others = roles.filter((name) => name !== person?.role).map((name) => new Option(`View as ${name}`, name));
-  choice.replaceChildren(new Option("View as myself", ""), ...others);
-  choice.value = tried ?? "";
+/** Show the menu with which an admin sees the whole viewer as another role does. */
+async function showRolePreview() {
+  const menu = byId("view-as");
+  const previewed = person?.as_role;
+  menu.hidden = !(previewed || person?.may.includes("admin"));
+  byId("role-preview").textContent = previewed ? `This is what the role ${previewed} sees.` : "";
+  if (menu.hidden) return;
+  const roles = previewed ? [{ name: previewed }] : await api.listRoles().catch(() => []);
+  const options = roles
+    .filter(({ name }) => name !== person?.role)
+    .map(({ name }) => new Option(`View as ${name}`, name));
+  menu.replaceChildren(new Option("View as myself", ""), ...options);
+  menu.value = previewed ?? "";
+}
+
+async function signIn(token) {
+  try {
+    isSigningIn = true;
+    const next = await api.signIn(token).finally(() => {
+      isSigningIn = false;
+    });
+    setPerson(next);
+    otherTabs.postMessage(null);
+    byId("token").value = "";
+    byId("refusal").textContent = "";
+    await refresh();
+  } catch (error) {
+    byId("refusal").textContent = signInFailureText(error);
+  }
+}
+
+function signInFailureText(error) {
+  if (error instanceof api.UnauthorizedError) return "That token is not valid here. A camera's token cannot sign in.";
+  if (error instanceof api.RefusedError) return asSentence(error.message);
+  return "The server cannot be reached.";
+}
+
+// The views.
+
+function currentView() {
+  if (!person) return null;
+  const parameters = hashParameters();
+  const parameter = Object.keys(VIEW_FOR_PARAMETER).find((name) => parameters.has(name));
+  return VIEW_FOR_PARAMETER[parameter] ?? "cameras";
+}
+
+/** Open the view that the URL names, and close the others. */
+function showCurrentView() {
+  const view = currentView();
+  const parameters = hashParameters();
+  for (const id of Object.keys(NAVIGATION_LINK_FOR_VIEW)) byId(id).hidden = id !== view;
+  byId("overlay-switch").hidden = view !== "cameras";
+  for (const link of byId("sections").children) {
+    link.ariaCurrent = link.id === NAVIGATION_LINK_FOR_VIEW[view] ? "page" : null;
+  }
+
+  const playedTile = view === "playback" ? tiles.get(parameters.get("recording")) : null;
+  showRecording(playedTile?.camera ?? null);
+  byId("playback-name").textContent = playedTile?.title ?? "";
+  byId("to-live").href = `#camera=${playedTile?.camera ?? ""}`;
+
+  if (view !== openView) {
+    openView = view;
+    if (view === "access") {
+      showAccess(showRolePreview).catch((error) => {
+        byId("access-fault").textContent = error.message;
+      });
+    } else {
+      closeAccess();
+    }
+  }
+  showImage(view === "image" ? parameters.get("image") : null, parameters.get("region"));
+  arrangeGrid(view, tiles.get(parameters.get("camera")), parameters.get("group"));
+}
+
+/** Show one tile if one is selected, or else one camera group's, or else all. */
+function arrangeGrid(view, selectedTile, group) {
+  byId("back").hidden = !selectedTile && !group;
+  byId("grid").classList.toggle("single", Boolean(selectedTile) || tiles.size === 1);
+  for (const tile of tiles.values()) {
+    if (selectedTile) tile.element.hidden = tile !== selectedTile;
+    else tile.element.hidden = Boolean(group) && tile.group !== group;
+    tile.player.showsCodedBlocks = byId("overlay").checked;
+    tile.fitStream();
+  }
+  const isGroupView = view === "cameras" && group;
+  showViewBetween(isGroupView ? [...tiles.values()].filter((tile) => tile.group === group) : []);
 }
 
 function showCameras(cameras) {
@@ -81,123 +174,90 @@ function showCameras(cameras) {
     tile.remove();
     tiles.delete(name);
   }
-  cameras.forEach((camera, place) => {
+  const grid = byId("grid");
+  cameras.forEach((camera, position) => {
     if (!tiles.has(camera.name)) {
-      tiles.set(camera.name, new Tile(camera.name));
-      find("grid").insertBefore(tiles.get(camera.name).element, find("grid").children[place] ?? null);
+      const tile = new CameraTile(camera.name);
+      tiles.set(camera.name, tile);
+      grid.insertBefore(tile.element, grid.children[position] ?? null);
     }
     tiles.get(camera.name).update(camera);
   });
-  find("empty").hidden = cameras.length > 0 || !person;
-  arrange();
+  byId("empty").hidden = cameras.length > 0 || !person;
+  showCurrentView();
 }
 
-function viewNow() {
-  if (!person) return null;
-  return VIEWS[Object.keys(VIEWS).find((word) => fragment().has(word))] ?? "cameras";
+function showAlarm(troubles) {
+  const text = troubles.map(asSentence).join(" ");
+  // A screen reader announces an alert each time that it is written.
+  if (byId("alarm").textContent !== text) byId("alarm").textContent = text;
 }
 
-function arrange() {
-  const view = viewNow();
-  for (const name of Object.keys(LINKS)) find(name).hidden = name !== view;
-  find("overlay-switch").hidden = view !== "cameras";
-  for (const link of find("sections").children) link.ariaCurrent = link.id === LINKS[view] ? "page" : null;
-  const recorded = view === "playback" ? tiles.get(fragment().get("recording")) : null;
-  showRecording(recorded ? recorded.element.dataset.name : null);
-  find("playback-name").textContent = recorded?.title ?? "";
-  find("to-live").href = `#camera=${recorded?.element.dataset.name ?? ""}`;
-  if (view !== shownView) {
-    shownView = view;
-    if (view === "access") showAccess(showTrial).catch((error) => (find("access-fault").textContent = error.message));
-    else closeAccess();
-  }
-  showImage(view === "image" ? fragment().get("image") : null, fragment().get("region"));
-  const chosen = tiles.get(fragment().get("camera"));
-  const group = fragment().get("group");
-  find("back").hidden = !chosen && !group;
-  find("grid").classList.toggle("single", Boolean(chosen) || tiles.size === 1);
-  for (const tile of tiles.values()) {
-    tile.element.hidden = chosen ? tile !== chosen : Boolean(group) && tile.group !== group;
-    tile.player.overlay = find("overlay").checked;
-    tile.fit();
-  }
-  showBetween([...tiles.values()].filter((tile) => view === "cameras" && group && tile.group === group));
-}
-
+/** Bring the page up to date with the server. */
 async function refresh() {
   try {
     if (person !== null) await checkPerson();
     if (document.hidden) return;
-    const state = person && (await api.listCameras());
-    if (person && state) showCameras(state.cameras);
-    const alarm = person && state ? state.troubles.map(sentence).join(" ") : "";
-    if (find("alarm").textContent !== alarm) find("alarm").textContent = alarm;
+    const listing = person ? await api.listCameras() : null;
+    // The person may have signed out while that was on its way.
+    const isCurrent = person && listing;
+    if (isCurrent) showCameras(listing.cameras);
+    showAlarm(isCurrent ? listing.troubles : []);
     await refreshRecording();
-    if (viewNow() === "gallery") await refreshGallery();
-    find("trouble").hidden = true;
+    if (currentView() === "gallery") await refreshGallery();
+    byId("trouble").hidden = true;
   } catch (error) {
-    if (error instanceof api.Unauthorised) setPerson(null);
-    if (error instanceof api.Refused) {
+    if (error instanceof api.UnauthorizedError) setPerson(null);
+    if (error instanceof api.RefusedError) {
       showCameras([]);
-      [find("empty").hidden, find("alarm").textContent] = [true, sentence(error.message)];
+      byId("empty").hidden = true;
+      byId("alarm").textContent = asSentence(error.message);
     }
-    find("trouble").hidden = error instanceof api.Unauthorised || error instanceof api.Refused;
+    byId("trouble").hidden = error instanceof api.UnauthorizedError || error instanceof api.RefusedError;
   }
 }
 
-async function signIn(token) {
-  try {
-    isSigningIn = true;
-    setPerson(await api.signIn(token).finally(() => (isSigningIn = false)));
-    otherTabs.postMessage(null);
-    find("token").value = find("refusal").textContent = "";
-    await refresh();
-  } catch (error) {
-    find("refusal").textContent =
-      error instanceof api.Unauthorised
-        ? "That token is not valid here. A camera's token cannot sign in."
-        : error instanceof api.Refused ? sentence(error.message) : "The server cannot be reached.";
-  }
-}
-
-/** A sign-in link holds its token after the #, which browsers never send or pass on. */
+/** Act on the URL. A sign-in link holds its token after the #, which browsers never send or pass on. */
 async function followLink() {
-  const token = fragment().get("token");
+  const token = hashParameters().get("token");
   if (token) {
     history.replaceState(null, "", location.pathname);
     await signIn(token);
   }
-  arrange();
-  if (viewNow() === "gallery") await refresh();
+  showCurrentView();
+  if (currentView() === "gallery") await refresh();
 }
 
-find("sign-in").onsubmit = (event) => {
+byId("sign-in").onsubmit = (event) => {
   event.preventDefault();
-  signIn(find("token").value);
+  signIn(byId("token").value);
 };
-find("sign-out").onclick = () =>
+byId("sign-out").onclick = () =>
   api.signOut().then(() => {
     otherTabs.postMessage(null);
     setPerson(null);
   }, refresh);
-find("view-as").onchange = async ({ target }) => {
-  await api.viewAs(target.value);
-  if (viewNow() === "access") location.hash = "";
+byId("view-as").onchange = async ({ target }) => {
+  await api.previewRole(target.value);
+  if (currentView() === "access") location.hash = "";
   otherTabs.postMessage(null);
-  startOver();
+  reloadPage();
 };
-otherTabs.onmessage = () => checkPerson().catch(() => person && startOver());
-find("overlay").onchange = arrange;
+otherTabs.onmessage = () =>
+  checkPerson().catch(() => {
+    if (person) reloadPage();
+  });
+byId("overlay").onchange = showCurrentView;
 document.onvisibilitychange = () => {
-  arrange();
+  showCurrentView();
   if (person && !document.hidden) refresh();
 };
 window.onhashchange = followLink;
-find("camera-command").textContent =
-  `sidelight camera /dev/video0 --name porch --server ${api.socketUrl(".")} --token TOKEN`;
+byId("camera-command").textContent =
+  `sidelight camera /dev/video0 --name porch --server ${api.webSocketUrl(".")} --token TOKEN`;
 
 await followLink();
-for (;;) {
+while (true) {
   await refresh();
-  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+  await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL_MS));
 }

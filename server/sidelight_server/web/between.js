@@ -1,48 +1,61 @@
-// A slider for the viewpoint between two cameras of a group.
+// Shows the view from a point between two cameras of a group, with a slider for that point.
 
-import { betweenPicture } from "./api.js";
-import { sentence } from "./format.js";
+import { fetchViewBetween } from "./api.js";
+import { byId } from "./dom.js";
+import { asSentence } from "./format.js";
 
-const FRAME_MS = 66;
-const RETRY_MS = 1500;
+const FRAME_INTERVAL_MS = 66;
+const RETRY_DELAY_MS = 1500;
 
-const find = (id) => document.getElementById(id);
-let pair = "";
-let isRunning = false;
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-/** `cameras` are the group's tiles, or none to stop. */
-export function showBetween(cameras) {
-  find("between").hidden = cameras.length < 2;
-  const names = cameras.map(({ element }) => element.dataset.name);
-  if (names.join() === pair) return;
-  pair = names.join();
-  ["between-from", "between-to"].forEach((id, place) => {
-    find(id).replaceChildren(...cameras.map((tile, n) => new Option(tile.title, names[n], false, n === place)));
-  });
-  if (!isRunning) run();
+let listedCameras = ""; // the names in the two menus, joined
+let isPolling = false;
+
+/** Show the view for a group's tiles. With fewer than two, it stops. */
+export function showViewBetween(tiles) {
+  byId("between").hidden = tiles.length < 2;
+  const cameras = tiles.map((tile) => tile.camera).join();
+  if (cameras === listedCameras) return;
+  listedCameras = cameras;
+  fillMenu(byId("between-from"), tiles, 0);
+  fillMenu(byId("between-to"), tiles, 1);
+  if (!isPolling) pollPictures();
 }
 
-/** The last picture stays until the next has come, so moving the slider never blanks it. */
-async function run() {
-  isRunning = true;
-  while (!find("between").hidden) {
-    const [from, to, position] = ["between-from", "between-to", "viewpoint"].map((id) => find(id).value);
-    let pause = new Promise((resolve) => setTimeout(resolve, FRAME_MS));
+function fillMenu(menu, tiles, selectedIndex) {
+  const options = tiles.map((tile, index) => new Option(tile.title, tile.camera, false, index === selectedIndex));
+  menu.replaceChildren(...options);
+}
+
+/** Fetch one picture after another. Each stays until the next has come, so moving the slider never blanks it. */
+async function pollPictures() {
+  isPolling = true;
+  while (!byId("between").hidden) {
+    let pause = sleep(FRAME_INTERVAL_MS);
     try {
-      if (!document.hidden) draw(await createImageBitmap(await betweenPicture(from, to, position)), position);
-      find("between-fault").textContent = "";
+      if (!document.hidden) await fetchAndDraw();
+      byId("between-fault").textContent = "";
     } catch (error) {
-      find("between-fault").textContent = sentence(error.message);
-      pause = new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+      byId("between-fault").textContent = asSentence(error.message);
+      pause = sleep(RETRY_DELAY_MS);
     }
     await pause;
   }
-  [isRunning, pair, find("between-picture").width] = [false, "", 0];
+  isPolling = false;
+  listedCameras = "";
+  byId("between-picture").width = 0;
 }
 
-function draw(picture, position) {
-  const canvas = Object.assign(find("between-picture"), { width: picture.width, height: picture.height });
+async function fetchAndDraw() {
+  const position = byId("viewpoint").value;
+  const jpeg = await fetchViewBetween(byId("between-from").value, byId("between-to").value, position);
+  const picture = await createImageBitmap(jpeg);
+  const canvas = byId("between-picture");
+  canvas.width = picture.width;
+  canvas.height = picture.height;
   canvas.getContext("2d").drawImage(picture, 0, 0);
-  Object.assign(canvas.dataset, { position, count: Number(canvas.dataset.count ?? 0) + 1 });
+  canvas.dataset.position = position;
+  canvas.dataset.count = Number(canvas.dataset.count ?? 0) + 1;
   picture.close();
 }

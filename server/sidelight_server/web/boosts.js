@@ -1,97 +1,115 @@
-// On a camera's live picture: dragging out a region to boost, and the boosts that are in force.
+// On a camera's live picture: dragging out a region to boost, and showing the boosts that are in force.
 
 import * as api from "./api.js";
-import { bytes } from "./format.js";
+import { cloneTemplate } from "./dom.js";
+import { formatBytes } from "./format.js";
 
-const LEAST_DRAG = 8; // CSS pixels
-const SIDES = { left: "x", top: "y", width: "width", height: "height" };
+const MIN_DRAG = 8; // CSS pixels
 
-export class Boosts {
-  #name;
-  #stage;
+export class BoostControls {
+  #camera;
+  #overlay;
   #list;
-  #report;
-  #size = null;
-  #shown = new Map();
+  #onError;
+  #videoSize = null;
+  #elements = new Map(); // each boost's outline and row, by its id
 
-  /** `stage` lies exactly over the picture. `report` is given errors, in words. */
-  constructor(name, stage, list, report) {
-    [this.#name, this.#stage, this.#list, this.#report] = [name, stage, list, report];
-    stage.onpointerdown = (event) => event.button === 0 && this.#size && this.#drag(event);
+  /** `overlay` lies exactly over the picture, and `list` gets a row for each boost. */
+  constructor(camera, overlay, list, onError) {
+    this.#camera = camera;
+    this.#overlay = overlay;
+    this.#list = list;
+    this.#onError = onError;
+    overlay.onpointerdown = (event) => {
+      if (event.button !== 0) event.preventDefault();
+      else if (this.#videoSize) this.#drag(event);
+    };
   }
 
   update({ width, height, boosts }) {
-    this.#size = width && { width, height };
-    if (width) this.#stage.parentElement.style.setProperty("--shape", width / height);
-    for (const [id, { frame, row }] of this.#shown) {
+    this.#videoSize = width ? { width, height } : null;
+    if (width) this.#overlay.parentElement.style.setProperty("--shape", width / height);
+    for (const [id, { outline, row }] of this.#elements) {
       if (boosts.some((boost) => boost.id === id)) continue;
-      frame.remove();
+      outline.remove();
       row.remove();
-      this.#shown.delete(id);
+      this.#elements.delete(id);
     }
-    boosts.forEach((boost) => this.#show(boost));
-  }
-
-  #show(boost) {
-    if (!this.#shown.has(boost.id)) {
-      const row = document.querySelector("#boost").content.firstElementChild.cloneNode(true);
-      row.querySelector(".end").onclick = () => api.endBoost(this.#name, boost.id).catch(this.#report);
-      row.querySelector(".exact").onclick = ({ target }) => this.openStill(target, boost);
-      this.#list.append(row);
-      this.#shown.set(boost.id, { frame: this.#frame(boost), row });
-    }
-    this.#shown.get(boost.id).row.querySelector("span").textContent =
-      `${boost.width} × ${boost.height} boosted · ${Math.ceil(boost.seconds_left)} s left · ` +
-      `${bytes(boost.bytes)} sent, ${bytes(boost.extra_bytes)} over the rate before`;
+    for (const boost of boosts) this.#show(boost);
   }
 
   /** Take a still, and open it at the same region of the scene, if one is given. */
   async openStill(button, region) {
     button.disabled = true;
     try {
-      const still = await api.takeStill(this.#name);
-      const place = { image: still.id };
+      const still = await api.takeStill(this.#camera);
+      const parameters = { image: still.id };
       if (region) {
-        const scale = still.width / this.#size.width;
-        place.region = Object.values(SIDES).map((side) => Math.round(region[side] * scale)).join();
+        const scale = still.width / this.#videoSize.width;
+        const { x, y, width, height } = region;
+        parameters.region = [x, y, width, height].map((pixels) => Math.round(pixels * scale)).join();
       }
-      location.hash = new URLSearchParams(place);
+      location.hash = new URLSearchParams(parameters);
     } catch (error) {
-      this.#report(error);
+      this.#onError(error);
     }
     button.disabled = false;
   }
 
-  #frame(region, element = this.#stage.appendChild(document.createElement("div"))) {
-    for (const [style, side] of Object.entries(SIDES)) {
-      const whole = side === "x" || side === "width" ? this.#size.width : this.#size.height;
-      element.style[style] = `${(100 * region[side]) / whole}%`;
+  #show(boost) {
+    if (!this.#elements.has(boost.id)) {
+      const row = cloneTemplate("boost");
+      row.querySelector(".end").onclick = () => api.endBoost(this.#camera, boost.id).catch(this.#onError);
+      row.querySelector(".exact").onclick = ({ target }) => this.openStill(target, boost);
+      this.#list.append(row);
+      this.#elements.set(boost.id, { outline: this.#addOutline(boost), row });
     }
-    return element;
+    this.#elements.get(boost.id).row.querySelector("span").textContent =
+      `${boost.width} × ${boost.height} boosted · ${Math.ceil(boost.seconds_left)} s left · ` +
+      `${formatBytes(boost.bytes)} sent, ${formatBytes(boost.extra_bytes)} over the rate before`;
+  }
+
+  #addOutline(region) {
+    const outline = this.#overlay.appendChild(document.createElement("div"));
+    this.#moveOutline(outline, region);
+    return outline;
+  }
+
+  #moveOutline(outline, region) {
+    const { width, height } = this.#videoSize;
+    outline.style.left = `${(100 * region.x) / width}%`;
+    outline.style.top = `${(100 * region.y) / height}%`;
+    outline.style.width = `${(100 * region.width) / width}%`;
+    outline.style.height = `${(100 * region.height) / height}%`;
   }
 
   #drag(start) {
-    const stage = this.#stage;
-    const box = stage.getBoundingClientRect();
-    const scale = this.#size.width / box.width;
-    const inVideo = (offset, most) => Math.round(Math.min(Math.max(offset * scale, 0), most));
-    const regionTo = (event) => {
-      const xs = [start, event].map((e) => inVideo(e.clientX - box.left, this.#size.width));
-      const ys = [start, event].map((e) => inVideo(e.clientY - box.top, this.#size.height));
-      const [x, y] = [Math.min(...xs), Math.min(...ys)];
+    const overlay = this.#overlay;
+    const box = overlay.getBoundingClientRect();
+    const scale = this.#videoSize.width / box.width;
+    const inVideo = (offset, side) => Math.round(Math.min(Math.max(offset * scale, 0), side));
+    const regionTo = (end) => {
+      const xs = [start, end].map((event) => inVideo(event.clientX - box.left, this.#videoSize.width));
+      const ys = [start, end].map((event) => inVideo(event.clientY - box.top, this.#videoSize.height));
+      const x = Math.min(...xs);
+      const y = Math.min(...ys);
       return { x, y, width: Math.max(...xs) - x, height: Math.max(...ys) - y };
     };
-    const frame = this.#frame(regionTo(start));
-    start.preventDefault();
-    stage.setPointerCapture(start.pointerId);
-    stage.onpointermove = (event) => this.#frame(regionTo(event), frame);
-    stage.onpointerup = stage.onpointercancel = async (event) => {
-      stage.onpointermove = stage.onpointerup = stage.onpointercancel = null;
+    const outline = this.#addOutline(regionTo(start));
+    const finish = async (event) => {
+      overlay.onpointermove = null;
+      overlay.onpointerup = null;
+      overlay.onpointercancel = null;
       const region = regionTo(event);
-      if (event.type === "pointerup" && Math.min(region.width, region.height) >= LEAST_DRAG * scale) {
-        await api.addBoost(this.#name, region).then((boost) => this.#show(boost), this.#report);
+      if (event.type === "pointerup" && Math.min(region.width, region.height) >= MIN_DRAG * scale) {
+        await api.addBoost(this.#camera, region).then((boost) => this.#show(boost), this.#onError);
       }
-      frame.remove();
+      outline.remove();
     };
+    start.preventDefault();
+    overlay.setPointerCapture(start.pointerId);
+    overlay.onpointermove = (event) => this.#moveOutline(outline, regionTo(event));
+    overlay.onpointerup = finish;
+    overlay.onpointercancel = finish;
   }
 }

@@ -1,80 +1,143 @@
-// Stills and uploads as a grid of thumbnails. Looking at it fetches nothing from a camera.
+// Shows stills and uploads as a grid of thumbnails, and uploads files. Looking at it fetches nothing from a camera.
 
 import * as api from "./api.js";
-import { bytes, moment, percent } from "./format.js";
-import { uploadAsNew } from "./upload.js";
+import { byId, cloneTemplate } from "./dom.js";
+import { formatBytes, formatPercent, formatTime } from "./format.js";
 
-const PAGE = 48;
-const THUMBNAIL = 320;
-const find = (id) => document.getElementById(id);
-const cards = new Map();
-let pages = 1;
-let uploading = null;
+const IMAGES_PER_PAGE = 48;
+const THUMBNAIL_SIDE = 320; // pixels
+// The server's statuses when the name is being uploaded to just now, and when it is stored already.
+const NAME_TAKEN_STATUSES = [409, 412];
+const MAX_NAME_CLASHES = 20;
+
+const cards = new Map(); // by id and time, so that an image that is replaced gets a new card
+let pageCount = 1;
+let uploadingName = null;
 
 export async function refreshGallery() {
-  const lists = Array.from({ length: pages }, (_, page) => api.listImages(PAGE, page * PAGE));
-  const answers = await Promise.all(lists);
-  const images = new Map(answers.flatMap(({ images }) => images.map((i) => [`${i.id} ${i.time}`, i])));
+  const requests = Array.from({ length: pageCount }, (_, page) =>
+    api.listImages(IMAGES_PER_PAGE, page * IMAGES_PER_PAGE),
+  );
+  const pages = await Promise.all(requests);
+  const images = new Map(pages.flatMap((page) => page.images).map((image) => [`${image.id} ${image.time}`, image]));
+  showCards(images);
+  byId("no-images").hidden = images.size > 0;
+  byId("more-images").hidden = pages[0].total <= pageCount * IMAGES_PER_PAGE;
+  if (uploadingName) showEncodingProgress(await api.describeImage(uploadingName).catch(() => ({})));
+}
+
+export function clearGallery() {
+  cards.clear();
+  byId("cards").replaceChildren();
+}
+
+function showCards(images) {
   for (const [key, card] of cards) {
     if (images.has(key)) continue;
     card.remove();
     cards.delete(key);
   }
-  [...images].forEach(([key, image], place) => {
+  const grid = byId("cards");
+  [...images].forEach(([key, image], position) => {
     if (!cards.has(key)) {
       cards.set(key, makeCard(image));
-      find("cards").insertBefore(cards.get(key), find("cards").children[place] ?? null);
+      grid.insertBefore(cards.get(key), grid.children[position] ?? null);
     }
-    const held = image.camera ? ` · ${percent(image.bytes_held / image.bytes)} fetched` : "";
+    const fetched = image.camera ? ` · ${formatPercent(image.bytes_held / image.bytes)} fetched` : "";
     cards.get(key).querySelector(".facts").textContent =
-      `${image.width} × ${image.height} · ${bytes(image.bytes)}${held}`;
+      `${image.width} × ${image.height} · ${formatBytes(image.bytes)}${fetched}`;
   });
-  find("no-images").hidden = images.size > 0;
-  find("more-images").hidden = answers[0].total <= pages * PAGE;
-  if (uploading) showCoding(await api.describeImage(uploading).catch(() => ({})));
-}
-
-export function clearGallery() {
-  cards.clear();
-  find("cards").replaceChildren();
 }
 
 function makeCard(image) {
-  const card = find("card").content.firstElementChild.cloneNode(true);
-  const size = Math.max(image.width, image.height) > THUMBNAIL ? `!${THUMBNAIL},${THUMBNAIL}` : "max";
+  const card = cloneTemplate("card");
+  const isLarge = Math.max(image.width, image.height) > THUMBNAIL_SIDE;
+  const size = isLarge ? `!${THUMBNAIL_SIDE},${THUMBNAIL_SIDE}` : "max";
   card.href = `#${new URLSearchParams({ image: image.id })}`;
   card.querySelector("img").src = `${api.iiifUrl(image.id, "full", size, "default.jpg")}?pull=false`;
   card.querySelector("h2").textContent = image.camera ?? image.id;
-  card.querySelector(".when").textContent = `${moment(image.time)} · ${image.cause ?? "upload"}`;
+  card.querySelector(".when").textContent = `${formatTime(image.time)} · ${image.cause ?? "upload"}`;
   return card;
 }
 
-function showCoding({ state, progress }) {
-  if (state === "coding" && progress && uploading) find("upload-state").textContent = `Coding: ${percent(progress)}`;
+// Uploading.
+
+function showEncodingProgress({ state, progress }) {
+  if (state === "coding" && progress && uploadingName) {
+    byId("upload-state").textContent = `Coding: ${formatPercent(progress)}`;
+  }
 }
 
-find("upload").onchange = async ({ target }) => {
-  const state = find("upload-state");
-  const notes = [];
-  target.disabled = true;
-  for (const file of target.files) {
+async function uploadChosenFiles(input) {
+  const status = byId("upload-state");
+  const messages = [];
+  input.disabled = true;
+  for (const file of input.files) {
     try {
       const warning = await uploadAsNew(file, (name, share) => {
-        uploading = name;
-        state.textContent = `Sending: ${percent(share)}`;
+        uploadingName = name;
+        status.textContent = `Sending: ${formatPercent(share)}`;
       });
-      if (warning) notes.push(`${file.name}: ${warning}`);
+      if (warning) messages.push(`${file.name}: ${warning}`);
     } catch (error) {
-      notes.push(`${file.name}: ${error.message}`);
+      messages.push(`${file.name}: ${error.message}`);
     }
   }
-  uploading = null;
-  state.textContent = notes.join("; ");
-  target.value = "";
-  target.disabled = false;
+  uploadingName = null;
+  status.textContent = messages.join("; ");
+  input.value = "";
+  input.disabled = false;
   await refreshGallery();
-};
-find("more-images").onclick = () => {
-  pages++;
+}
+
+/**
+ * Store a file under a free name like its own, and return any warning about it. This never replaces an image.
+ * @param {File} file
+ * @param {(name: string, share: number) => void} onProgress is given the share of the body that has been sent
+ * @returns {Promise<string | null>}
+ */
+async function uploadAsNew(file, onProgress) {
+  const stem = imageNameFor(file.name);
+  let clashes = 0;
+  for (let number = 1; ; number++) {
+    const name = number > 1 ? `${stem}-${number}` : stem;
+    // Asking first only saves sending the body in vain. It is the server's precondition that protects.
+    if (await api.describeImage(name).catch(() => null)) continue;
+    const request = await putIfAbsent(name, file, (share) => onProgress(name, share));
+    if (request.status < 300) return request.getResponseHeader("Sidelight-Warning");
+    clashes++;
+    if (!NAME_TAKEN_STATUSES.includes(request.status) || clashes === MAX_NAME_CLASHES) {
+      throw new Error(request.response?.detail ?? `the server answered ${request.status}`);
+    }
+  }
+}
+
+/** Return a file's name without its suffix, in the characters that an image's name may have. */
+function imageNameFor(fileName) {
+  const stem = fileName.replace(/\.[^.]*$/, "");
+  const allowed = stem.replace(/[^\w.-]+/g, "-").replace(/^[_.-]+/, "");
+  return allowed.slice(0, 100) || "image";
+}
+
+/**
+ * Upload a file, with an XMLHttpRequest because `fetch` cannot tell how much of a body has been sent.
+ * @returns {Promise<XMLHttpRequest>}
+ */
+function putIfAbsent(name, file, onProgress) {
+  return new Promise((resolve, reject) => {
+    const request = new XMLHttpRequest();
+    request.open("PUT", `api/v1/images/${encodeURIComponent(name)}`);
+    request.setRequestHeader("If-None-Match", "*");
+    request.responseType = "json";
+    request.upload.onprogress = ({ loaded, total }) => onProgress(loaded / total);
+    request.onerror = () => reject(new Error("the connection was lost"));
+    request.onload = () => resolve(request);
+    request.send(file);
+  });
+}
+
+byId("upload").onchange = ({ target }) => uploadChosenFiles(target);
+byId("more-images").onclick = () => {
+  pageCount++;
   refreshGallery();
 };

@@ -1,105 +1,128 @@
-// The tiles of one image that have come so far, and the fetching of those that a view lacks.
+// Keeps the tiles of one image that have come so far, and fetches those that a view lacks.
 
 import * as api from "./api.js";
 
 // A still's tiles are small, so that little outside the view crosses the camera's link.
-const SIDES = { still: 128, upload: 512 };
-const AT_ONCE = 2; // more would only queue on the camera's link, for a view that has moved on
-const MOST_KEPT = 400;
-const RETRY_MS = 3000;
+const STILL_TILE_SIDE = 128;
+const UPLOAD_TILE_SIDE = 512;
+const MAX_CONCURRENT_FETCHES = 2; // more would only queue on the camera's link, for a view that has moved on
+const MAX_CACHED_TILES = 400;
+const RETRY_DELAY_MS = 3000;
+// With no shortfall, or one of these, asking again would give nothing better.
+const FINAL_SHORTFALLS = [null, "dropped-by-camera", "damaged", "sealed"];
 
 export class Mosaic {
-  cost = 0; // bytes on the camera's link
-  trouble = null; // a reason why the view is coarse, or an error's words
+  linkBytes = 0; // what the tiles have cost on the camera's link
+  shortfall = null; // the server's reason why the view is coarse, or an error's message
   #image;
-  #changed;
-  #side;
-  #top;
-  #tiles = new Map(); // the least recently wanted first
+  #onChange;
+  #tileSide;
+  #topLevel;
+  #cached = new Map(); // by key, the least recently wanted first
   #wanted = [];
-  #running = new Set();
-  #retry;
+  #fetching = new Set(); // of keys
+  #retryTimer;
 
-  constructor(image, changed) {
-    [this.#image, this.#changed] = [image, changed];
-    this.#side = SIDES[image.camera ? "still" : "upload"];
-    this.#top = Math.max(Math.ceil(Math.log2(Math.max(image.width, image.height) / this.#side)), image.finest_level);
+  constructor(image, onChange) {
+    this.#image = image;
+    this.#onChange = onChange;
+    this.#tileSide = image.camera ? STILL_TILE_SIDE : UPLOAD_TILE_SIDE;
+    const oneTileLevel = Math.ceil(Math.log2(Math.max(image.width, image.height) / this.#tileSide));
+    this.#topLevel = Math.max(oneTileLevel, image.finest_level);
   }
 
-  get isBusy() {
-    return this.#running.size > 0;
+  get isFetching() {
+    return this.#fetching.size > 0;
   }
 
-  /** Coarse levels come first: their layers are needed for the fine ones anyway. */
-  want(view, level) {
-    this.#wanted = [];
-    const finest = Math.min(level, this.#top);
-    for (const own of new Set([this.#top, Math.min(finest + 1, this.#top), finest])) {
-      const span = this.#side << own;
-      const places = [];
-      for (let y = Math.floor(view.top / span) * span; y < view.bottom; y += span) {
-        for (let x = Math.floor(view.left / span) * span; x < view.right; x += span) {
-          const [width, height] = [Math.min(span, this.#image.width - x), Math.min(span, this.#image.height - y)];
-          const away = Math.hypot(2 * x + width - view.left - view.right, 2 * y + height - view.top - view.bottom);
-          places.push({ key: `${own}/${x}/${y}`, level: own, x, y, width, height, away });
-        }
-      }
-      this.#wanted.push(...places.sort((a, b) => a.away - b.away));
-    }
+  /** Fetch a view's tiles. Coarse levels come first, because the fine ones need their layers anyway. */
+  request(view, level) {
+    const finest = Math.min(level, this.#topLevel);
+    const levels = new Set([this.#topLevel, Math.min(finest + 1, this.#topLevel), finest]);
+    this.#wanted = [...levels].flatMap((each) => this.#tilesCovering(view, each));
     for (const { key } of this.#wanted) {
-      const tile = this.#tiles.get(key);
-      if (this.#tiles.delete(key)) this.#tiles.set(key, tile);
+      const tile = this.#cached.get(key);
+      if (this.#cached.delete(key)) this.#cached.set(key, tile);
     }
     this.#fetchMore();
   }
 
-  /** Coarse under fine, and what is partial under what is whole. */
-  drawable(level) {
-    const all = [...this.#tiles.values()].filter((tile) => tile.bitmap && tile.level >= level - 1);
-    return all.sort((a, b) => Boolean(b.partial) - Boolean(a.partial) || b.level - a.level);
+  /** Return the tiles to draw at a level, in order: partial ones under whole ones, and coarse under fine. */
+  drawableTiles(level) {
+    const tiles = [...this.#cached.values()].filter((tile) => tile.bitmap && tile.level >= level - 1);
+    const partial = tiles.filter((tile) => tile.shortfall);
+    const whole = tiles.filter((tile) => !tile.shortfall);
+    const coarseFirst = (a, b) => b.level - a.level;
+    return [...partial.sort(coarseFirst), ...whole.sort(coarseFirst)];
   }
 
   close() {
     this.#wanted = [];
-    this.#changed = () => {};
-    clearTimeout(this.#retry);
-    for (const tile of this.#tiles.values()) tile.bitmap?.close();
+    this.#onChange = () => {};
+    clearTimeout(this.#retryTimer);
+    for (const tile of this.#cached.values()) tile.bitmap?.close();
+  }
+
+  /** Return a level's tiles in a view, nearest to its centre first. Their places are in the full image's pixels. */
+  #tilesCovering(view, level) {
+    const side = this.#tileSide << level;
+    const tiles = [];
+    for (let y = Math.floor(view.top / side) * side; y < view.bottom; y += side) {
+      for (let x = Math.floor(view.left / side) * side; x < view.right; x += side) {
+        const width = Math.min(side, this.#image.width - x);
+        const height = Math.min(side, this.#image.height - y);
+        const distance = Math.hypot(2 * x + width - view.left - view.right, 2 * y + height - view.top - view.bottom);
+        tiles.push({ key: `${level}/${x}/${y}`, level, x, y, width, height, distance });
+      }
+    }
+    return tiles.sort((a, b) => a.distance - b.distance);
   }
 
   #fetchMore() {
-    for (const place of this.#wanted) {
-      const due = (this.#tiles.get(place.key)?.retryAt ?? 0) <= performance.now();
-      if (due && !this.#running.has(place.key) && this.#running.size < AT_ONCE) this.#fetch(place);
+    for (const tile of this.#wanted) {
+      const isDue = (this.#cached.get(tile.key)?.retryAt ?? 0) <= performance.now();
+      if (isDue && !this.#fetching.has(tile.key) && this.#fetching.size < MAX_CONCURRENT_FETCHES) this.#fetch(tile);
     }
-    this.trouble = this.#wanted.map(({ key }) => this.#tiles.get(key)?.partial).find(Boolean) ?? null;
+    this.shortfall = this.#wanted.map(({ key }) => this.#cached.get(key)?.shortfall).find(Boolean) ?? null;
   }
 
-  async #fetch(place) {
-    const { key, level, x, y, width, height } = place;
-    const size = [width, height].map((side) => Math.ceil(side / 2 ** level));
-    const file = level === 0 || this.#image.channels % 2 === 0 ? "default.png" : "default.jpg";
-    let answer;
-    this.#running.add(key);
+  async #fetch(tile) {
+    let result;
+    this.#fetching.add(tile.key);
     try {
-      answer = await api.fetchPicture(api.iiifUrl(this.#image.id, [x, y, width, height], size, file));
-      this.cost += answer.cost;
-      this.#tiles.get(key)?.bitmap?.close();
+      result = await api.fetchPicture(this.#urlOf(tile));
+      this.linkBytes += result.linkBytes;
+      this.#cached.get(tile.key)?.bitmap?.close();
     } catch (error) {
-      answer = { bitmap: this.#tiles.get(key)?.bitmap, partial: error.message };
+      result = { bitmap: this.#cached.get(tile.key)?.bitmap, shortfall: error.message };
     }
-    this.#running.delete(key);
-    const isFinal = [null, "dropped-by-camera", "damaged", "sealed"].includes(answer.partial);
-    this.#tiles.set(key, { ...place, ...answer, retryAt: isFinal ? Infinity : performance.now() + RETRY_MS });
-    for (const [old, tile] of this.#tiles) {
-      if (this.#tiles.size <= Math.max(MOST_KEPT, 2 * this.#wanted.length)) break;
-      tile.bitmap?.close();
-      this.#tiles.delete(old);
-    }
+    this.#fetching.delete(tile.key);
+
+    const isFinal = FINAL_SHORTFALLS.includes(result.shortfall);
+    const retryAt = isFinal ? Infinity : performance.now() + RETRY_DELAY_MS;
+    this.#cached.set(tile.key, { ...tile, ...result, retryAt });
+    this.#evict();
     if (!isFinal) {
-      clearTimeout(this.#retry);
-      this.#retry = setTimeout(() => this.#fetchMore(), RETRY_MS + 50);
+      clearTimeout(this.#retryTimer);
+      this.#retryTimer = setTimeout(() => this.#fetchMore(), RETRY_DELAY_MS + 50);
     }
     this.#fetchMore();
-    this.#changed();
+    this.#onChange();
+  }
+
+  #urlOf({ level, x, y, width, height }) {
+    const size = [width, height].map((side) => Math.ceil(side / 2 ** level));
+    const hasAlpha = this.#image.channels % 2 === 0;
+    const file = level === 0 || hasAlpha ? "default.png" : "default.jpg";
+    return api.iiifUrl(this.#image.id, [x, y, width, height], size, file);
+  }
+
+  #evict() {
+    const maxTiles = Math.max(MAX_CACHED_TILES, 2 * this.#wanted.length);
+    for (const [key, tile] of this.#cached) {
+      if (this.#cached.size <= maxTiles) break;
+      tile.bitmap?.close();
+      this.#cached.delete(key);
+    }
   }
 }

@@ -1,170 +1,247 @@
-// One camera's recording: its timeline, its events, and a player that seeks by asking for a new clip.
+// The view of one camera's recording: its timeline, its events, and a player that seeks by asking for a new clip.
+//
+// A role that may not export gets no clips, so it is shown a slideshow of single frames instead.
+// Times are in milliseconds since 1970, by the server's clock.
 
 import * as api from "./api.js";
-import { may, moment, seconds } from "./format.js";
-import { joined, TimelineBar } from "./timeline.js";
+import { byId, cloneTemplate, hasPermission } from "./dom.js";
+import { formatSeconds, formatTime } from "./format.js";
+import { joinSpans, TimelineBar } from "./timeline.js";
 
-const SHORTEST_CLIP_MS = 30_000;
-const LONGEST_CLIP_MS = 600_000;
-// The server goes through a whole clip before it sends any, and for some roles codes it again.
+const MIN_CLIP_MS = 30_000;
+const MAX_CLIP_MS = 600_000;
+// The server goes through a whole clip before it sends any, and for some roles it transcodes it.
 // Each clip's length is chosen so that this takes about so long.
-const WAIT_MS = 1500;
-const PLAYED_THROUGH_MS = 1000; // a shorter gap is not worth a new clip
-const SLOW_FRAME_MS = 500;
-const BEFORE_EVENT_MS = 2000;
-const EVENTS_SHOWN = 24;
-const REFRESH_MS = 3000;
-const STEP_MS = 500;
-const find = (id) => document.getElementById(id);
-const video = find("footage");
-const bar = new TimelineBar(find("timeline"), seek);
-const inMs = ({ start, end, frames, missing_s = 0 }) => ({ start: Date.parse(start), end: Date.parse(end), frames, missing: 1000 * missing_s });
-let open = null;
+const TARGET_WAIT_MS = 1500;
+const MAX_PLAYED_GAP_MS = 1000; // a gap up to this is not worth a new clip
+const SLOW_FRAME_MS = 500; // if frames last longer than this, a seek looks for the one that is showing
+const OPENING_LEAD_MS = 30_000; // the view opens this long before the end of the footage
+const EVENT_LEAD_MS = 2000;
+const MAX_EVENT_CARDS = 24;
+const EVENT_CARD_WIDTH = 320; // pixels
+const REFRESH_INTERVAL_MS = 3000;
+const SLIDE_INTERVAL_MS = 500;
 
-/** With no name, the view is closed. */
-export function showRecording(name) {
-  if (open?.name === name) return;
-  // With no `end`, the stretch that is shown follows the present.
-  open = name ? { name, end: null, spans: [], clip: null, clipMs: SHORTEST_CLIP_MS, cards: new Map(), askedAt: -Infinity } : null;
-  for (const source of ["src", "poster"]) video.removeAttribute(source);
+const video = byId("footage");
+const bar = new TimelineBar(byId("timeline"), seek);
+// The state of the open recording, or null. Work that waits keeps its own reference, to notice that another has opened.
+let current = null;
+
+const timelineLengthMs = () => Number(byId("stretch").value);
+const speed = () => Number(byId("speed").value);
+
+/** Open a camera's recording. With no camera, close the view. */
+export function showRecording(camera) {
+  if (current?.camera === camera) return;
+  current = camera ? newState(camera) : null;
+  video.removeAttribute("src");
+  video.removeAttribute("poster");
   video.load();
   bar.cursor = null;
-  find("events").replaceChildren();
-  find("playback-time").textContent = "";
-  find("download").hidden = true;
-  if (open) refreshRecording().catch(() => {});
+  byId("events").replaceChildren();
+  byId("playback-time").textContent = "";
+  byId("download").hidden = true;
+  if (current) refreshRecording().catch(() => {});
 }
 
-export async function refreshRecording(force = false) {
-  const own = open;
-  if (!own || (!force && performance.now() < own.askedAt + REFRESH_MS)) return;
-  const askedAt = (own.askedAt = performance.now());
-  const length = Number(find("stretch").value);
-  // The server's clock counts, not this one's, so the first question is only about that.
-  own.present ??= presentIn(await api.timeline(own.name, 0, 1));
-  const found = await api.timeline(own.name, (own.end ?? own.present) - length, own.end);
-  if (own !== open || askedAt !== own.askedAt) return;
-  [own.present, own.spans] = [presentIn(found), joined(found.spans.map(inMs), PLAYED_THROUGH_MS)];
-  const end = own.end ?? own.present;
-  bar.show(end - length, end, own.spans, found.events.map(inMs));
-  find("stretch-words").textContent = `${moment(end - length)} to ${own.end ? moment(end) : "now"}`;
-  find("later").disabled = own.end === null;
-  showEvents(found.events.map(inMs).slice(-EVENTS_SHOWN).reverse());
-  if (!own.clip) {
-    const last = own.spans.at(-1);
-    if (last) play(Math.max(last.start, last.end - 30_000), last);
-    else find("playback-time").textContent = "Nothing is recorded in this stretch";
-  } else if (video.ended) playOn();
+function newState(camera) {
+  return {
+    camera,
+    present: null, // the server's time, once it is known
+    timelineEnd: null, // with none, the timeline follows the present
+    spans: [],
+    eventCards: new Map(), // by start
+    refreshedAt: -Infinity,
+    clip: null,
+    clipLengthMs: MIN_CLIP_MS,
+  };
 }
 
-const presentIn = ({ now, latest }) => Math.max(Date.parse(now), Date.parse(latest ?? now));
+// The timeline and its events.
+
+export async function refreshRecording({ force = false } = {}) {
+  const opened = current;
+  if (!opened) return;
+  const refreshedAt = performance.now();
+  if (!force && refreshedAt < opened.refreshedAt + REFRESH_INTERVAL_MS) return;
+  opened.refreshedAt = refreshedAt;
+  const lengthMs = timelineLengthMs();
+  // It is the server's clock that counts, so the first request is only for that.
+  opened.present ??= presentOf(await api.timeline(opened.camera, 0, 1));
+  const start = (opened.timelineEnd ?? opened.present) - lengthMs;
+  const timeline = await api.timeline(opened.camera, start, opened.timelineEnd);
+  const isSuperseded = opened !== current || refreshedAt !== opened.refreshedAt;
+  if (isSuperseded) return;
+  showTimeline(timeline, lengthMs);
+  if (!opened.clip) playLatest();
+  else if (video.ended) playNext();
+}
+
+const presentOf = ({ now, latest }) => Math.max(Date.parse(now), Date.parse(latest ?? now));
+
+function inMilliseconds({ start, end, frames, missing_s = 0 }) {
+  return { start: Date.parse(start), end: Date.parse(end), frames, missing: 1000 * missing_s };
+}
+
+function showTimeline(timeline, lengthMs) {
+  current.present = presentOf(timeline);
+  current.spans = joinSpans(timeline.spans.map(inMilliseconds), MAX_PLAYED_GAP_MS);
+  const events = timeline.events.map(inMilliseconds);
+  const end = current.timelineEnd ?? current.present;
+  const start = end - lengthMs;
+  bar.show(start, end, current.spans, events);
+  byId("stretch-words").textContent = `${formatTime(start)} to ${current.timelineEnd ? formatTime(end) : "now"}`;
+  byId("later").disabled = current.timelineEnd === null;
+  showEvents(events.slice(-MAX_EVENT_CARDS).reverse());
+}
 
 function showEvents(events) {
-  const cards = events.map(({ start, end }) => {
-    const card = open.cards.get(start) ?? find("event").content.firstElementChild.cloneNode(true);
-    const picture = card.querySelector("img");
-    if (!picture.src) picture.src = api.frameUrl(open.name, start + Math.min((end - start) / 2, 1000) + 1, 320);
-    card.querySelector("span").textContent = `${moment(start)} · ${seconds((end - start) / 1000)}`;
-    card.onclick = () => seek(start - BEFORE_EVENT_MS, start);
-    return [start, card];
-  });
-  const isSame = cards.length === open.cards.size && cards.every(([start]) => open.cards.has(start));
-  open.cards = new Map(cards);
-  if (!isSame) find("events").replaceChildren(...open.cards.values());
+  const before = current.eventCards;
+  const cards = events.map((event) => [event.start, eventCard(event)]);
+  const isSame = cards.length === before.size && cards.every(([start]) => before.has(start));
+  current.eventCards = new Map(cards);
+  if (!isSame) byId("events").replaceChildren(...current.eventCards.values());
 }
 
-/** Plays from the first footage at or after the time. */
-function seek(time, within = time) {
-  const span = open?.spans.find(({ end }) => end > within + 1);
+function eventCard({ start, end }) {
+  const card = current.eventCards.get(start) ?? cloneTemplate("event");
+  const picture = card.querySelector("img");
+  const pictureTime = start + Math.min((end - start) / 2, 1000) + 1;
+  if (!picture.src) picture.src = api.frameUrl(current.camera, pictureTime, EVENT_CARD_WIDTH);
+  card.querySelector("span").textContent = `${formatTime(start)} · ${formatSeconds((end - start) / 1000)}`;
+  card.onclick = () => seek(start - EVENT_LEAD_MS, start);
+  return card;
+}
+
+/** Move the timeline by its own length: back for a direction of -1, and forward for 1. */
+function pageTimeline(direction) {
+  const end = (current.timelineEnd ?? current.present) + direction * timelineLengthMs();
+  current.timelineEnd = end < current.present - REFRESH_INTERVAL_MS ? end : null;
+  refreshRecording({ force: true });
+}
+
+// Playing.
+
+function playLatest() {
+  const span = current.spans.at(-1);
+  if (span) play(Math.max(span.start, span.end - OPENING_LEAD_MS), span);
+  else byId("playback-time").textContent = "Nothing is recorded in this stretch";
+}
+
+/** Play from `time`, but from no earlier than the start of the first span that goes on past `spanTime`. */
+function seek(time, spanTime = time) {
+  const span = current?.spans.find(({ end }) => end > spanTime + 1);
   if (span) play(Math.max(time, span.start), span);
 }
 
-async function play(start, span, isPlayingOn = false) {
-  const own = open;
-  const frameMs = (span.end - span.start) / Math.max(span.frames, 1);
-  const length = Math.max(may("export") ? own.clipMs : LONGEST_CLIP_MS, 2 * frameMs);
-  const clip = { start: Math.floor(start), end: Math.min(span.end, start + length) };
-  own.clip = clip;
-  if (!may("export")) return step(clip, clip.start + 1, true);
-  // A clip has only the frames captured in it, so it has to start with the one that is showing.
-  if (!isPlayingOn && start > span.start && frameMs > SLOW_FRAME_MS) {
-    video.removeAttribute("src");
-    video.load();
-    clip.start = await captureTime(own.name, clip.start);
-    if (open?.clip !== clip) return;
-  }
-  clip.askedAt = performance.now();
-  video.src = api.clipUrl(own.name, clip.start, clip.end);
-  video.playbackRate = video.defaultPlaybackRate = Number(find("speed").value);
-  video.play().catch(() => {});
-  find("download").href = api.clipUrl(own.name, clip.start, Math.min(span.end, start + Math.max(length, LONGEST_CLIP_MS)));
-  find("download").hidden = false;
-  showTime();
+/** Play what follows the clip that has just ended. */
+function playNext() {
+  const clip = current?.clip;
+  if (!clip) return;
+  // A clip's last frame may last past the end that was asked for.
+  const playedMs = video.ended ? 1000 * video.duration : 0;
+  const end = Math.max(clip.end, clip.start + playedMs);
+  const span = current.spans.find((each) => each.end > end + 100);
+  if (span) play(Math.max(end, span.start), span, { followsLastClip: true });
 }
 
-/** Returns when the frame that was showing at a time was captured, or else that time. */
-async function captureTime(name, time) {
-  const response = await fetch(api.frameUrl(name, time, 1), { method: "HEAD" }).catch(() => null);
+async function play(start, span, { followsLastClip = false } = {}) {
+  const opened = current;
+  const mayExport = hasPermission("export");
+  const frameMs = (span.end - span.start) / Math.max(span.frames, 1);
+  const lengthMs = Math.max(mayExport ? opened.clipLengthMs : MAX_CLIP_MS, 2 * frameMs);
+  const clip = { start: Math.floor(start), end: Math.min(span.end, start + lengthMs) };
+  opened.clip = clip;
+  if (!mayExport) {
+    showSlide(clip, clip.start + 1, { isRunning: true });
+    return;
+  }
+  // A clip has only the frames captured in it, so it has to start with the one that is showing.
+  if (!followsLastClip && start > span.start && frameMs > SLOW_FRAME_MS) {
+    video.removeAttribute("src");
+    video.load();
+    clip.start = await captureTimeOfFrameAt(opened.camera, clip.start);
+    if (current?.clip !== clip) return;
+  }
+  clip.requestedAt = performance.now();
+  video.src = api.clipUrl(opened.camera, clip.start, clip.end);
+  video.defaultPlaybackRate = speed();
+  video.playbackRate = speed();
+  video.play().catch(() => {});
+  const downloadEnd = Math.min(span.end, start + Math.max(lengthMs, MAX_CLIP_MS));
+  byId("download").href = api.clipUrl(opened.camera, clip.start, downloadEnd);
+  byId("download").hidden = false;
+  showPosition();
+}
+
+/** Return when the frame that was showing at a time was captured, or else that time. */
+async function captureTimeOfFrameAt(camera, time) {
+  const response = await fetch(api.frameUrl(camera, time, 1), { method: "HEAD" }).catch(() => null);
   return Date.parse(response?.headers.get("Sidelight-Time")) || time;
 }
 
-function chooseClipLength() {
-  const clip = open?.clip;
-  if (!clip?.askedAt) return;
-  const affordable = ((clip.end - clip.start) * WAIT_MS) / (performance.now() - clip.askedAt);
-  open.clipMs = Math.min(Math.max(affordable, SHORTEST_CLIP_MS), LONGEST_CLIP_MS);
+/** Choose the next clip's length from how long this one took to arrive. */
+function adaptClipLength() {
+  const clip = current?.clip;
+  if (!clip?.requestedAt) return;
+  const affordableMs = ((clip.end - clip.start) * TARGET_WAIT_MS) / (performance.now() - clip.requestedAt);
+  current.clipLengthMs = Math.min(Math.max(affordableMs, MIN_CLIP_MS), MAX_CLIP_MS);
 }
 
-/** After a clip that was broken off, asks for the rest. One that never played stays as an error. */
-function recover() {
-  if (open?.clip && video.currentTime > 1) seek(open.clip.start + 1000 * video.currentTime);
-  showTime();
+/** After a clip that was broken off, ask for the rest. One that never played stays as an error. */
+function resumeAfterError() {
+  if (current?.clip && video.currentTime > 1) seek(current.clip.start + 1000 * video.currentTime);
+  showPosition();
 }
 
-/** A role that may not export gets no clips, so it is shown one frame after another. */
-function step(clip, at, goesOn) {
-  if (open?.clip !== clip) return;
-  clearTimeout(clip.timer);
-  if (at >= clip.end) return playOn();
-  Object.assign(clip, { at, goesOn });
-  video.poster = api.frameUrl(open.name, at, Math.max(video.clientWidth, 1));
-  if (goesOn) clip.timer = setTimeout(step, STEP_MS, clip, at + STEP_MS * Number(find("speed").value), true);
-  showTime();
+/** Show one frame of a slideshow, and schedule the next unless it is paused. */
+function showSlide(clip, time, { isRunning }) {
+  if (current?.clip !== clip) return;
+  clearTimeout(clip.slideTimer);
+  if (time >= clip.end) {
+    playNext();
+    return;
+  }
+  clip.slideTime = time;
+  clip.isSlideshowRunning = isRunning;
+  video.poster = api.frameUrl(current.camera, time, Math.max(video.clientWidth, 1));
+  if (isRunning) {
+    const nextTime = time + SLIDE_INTERVAL_MS * speed();
+    clip.slideTimer = setTimeout(() => showSlide(clip, nextTime, { isRunning: true }), SLIDE_INTERVAL_MS);
+  }
+  showPosition();
 }
 
-function playOn() {
-  if (!open?.clip) return;
-  // A clip's last frame may last past the end that was asked for.
-  const end = Math.max(open.clip.end, open.clip.start + 1000 * (video.ended ? video.duration : 0));
-  const span = open.spans.find((own) => own.end > end + 100);
-  if (span) play(Math.max(end, span.start), span, true);
+function showPosition() {
+  const clip = current?.clip;
+  if (!clip) return;
+  const time = clip.slideTime ?? clip.start + 1000 * video.currentTime;
+  const isPlaying = clip.isSlideshowRunning ?? !video.paused;
+  video.dataset.at = time;
+  bar.cursor = time;
+  byId("playback-time").textContent = video.error ? "This part cannot be played" : formatTime(time);
+  byId("pause").textContent = isPlaying ? "Pause" : "Play";
 }
 
-function showTime() {
-  if (!open?.clip) return;
-  const at = open.clip.at ?? open.clip.start + 1000 * video.currentTime;
-  bar.cursor = video.dataset.at = at;
-  find("playback-time").textContent = video.error ? "This part cannot be played" : moment(at);
-  find("pause").textContent = open.clip.goesOn ?? !video.paused ? "Pause" : "Play";
-}
-
-function move(way) {
-  const end = (open.end ?? open.present) + way * Number(find("stretch").value);
-  open.end = end < open.present - REFRESH_MS ? end : null;
-  refreshRecording(true);
-}
-
-video.ontimeupdate = video.onplay = video.onpause = showTime;
-video.onloadedmetadata = chooseClipLength;
-video.onerror = recover;
-video.onended = playOn;
-video.onclick = find("pause").onclick = () => {
-  if (open.clip?.at) step(open.clip, open.clip.at, !open.clip.goesOn);
-  else if (video.ended) seek(open.clip.start);
+function togglePause() {
+  const clip = current.clip;
+  if (clip?.slideTime) showSlide(clip, clip.slideTime, { isRunning: !clip.isSlideshowRunning });
+  else if (video.ended) seek(clip.start);
   else if (video.paused) video.play().catch(() => {});
   else video.pause();
+}
+
+video.ontimeupdate = showPosition;
+video.onplay = showPosition;
+video.onpause = showPosition;
+video.onloadedmetadata = adaptClipLength;
+video.onerror = resumeAfterError;
+video.onended = playNext;
+video.onclick = togglePause;
+byId("pause").onclick = togglePause;
+byId("speed").onchange = () => {
+  video.playbackRate = speed();
 };
-find("speed").onchange = () => (video.playbackRate = Number(find("speed").value));
-find("earlier").onclick = () => move(-1);
-find("later").onclick = () => move(1);
-find("stretch").onchange = () => refreshRecording(true);
+byId("earlier").onclick = () => pageTimeline(-1);
+byId("later").onclick = () => pageTimeline(1);
+byId("stretch").onchange = () => refreshRecording({ force: true });

@@ -1,50 +1,72 @@
-// On a camera's live picture: what is private, and for admins, drawing more of it.
+// On a camera's live picture: says which regions are private, and lets an admin draw more.
+// A point is [x, y], in shares of the picture's width and height.
 
 import * as api from "./api.js";
-import { may } from "./format.js";
+import { hasPermission, plainButton } from "./dom.js";
 
-const LEAST_DRAG = 8; // CSS pixels
+const MIN_DRAG = 8; // CSS pixels
 
-function words({ name, custody, restored }) {
-  return `${name} (${restored ? "shown to you, and logged" : custody === "owner" ? "only its owner has the key" : "hidden"})`;
+function regionText({ name, custody, restored }) {
+  if (restored) return `${name} (shown to you, and logged)`;
+  if (custody === "owner") return `${name} (only its owner has the key)`;
+  return `${name} (hidden)`;
 }
 
-export class Regions {
-  #name;
+export class PrivateRegionControls {
+  #camera;
   #tile;
-  #report;
-  #drawn = null; // until they have been asked for
-  #points = [];
+  #onError;
+  #drawnRegions = null; // until they have been asked for
+  #draftPoints = [];
 
-  /** `report` is given errors. */
-  constructor(name, tile, report) {
-    [this.#name, this.#tile, this.#report] = [name, tile, report];
+  /** `tile` is the camera's element in the grid. */
+  constructor(camera, tile, onError) {
+    this.#camera = camera;
+    this.#tile = tile;
+    this.#onError = onError;
     const form = tile.querySelector(".drawing");
     tile.querySelector(".hide").onclick = () => this.#setDrawing(true);
     form.querySelector(".cancel").onclick = () => this.#setDrawing(false);
     form.onsubmit = (event) => {
       event.preventDefault();
-      if (this.#points.length < 3) return report(new Error("Draw the region first"));
-      const region = { name: form.querySelector("input").value.trim(), points: this.#points };
-      this.#change((regions) => [...regions, region]).then((isDone) => isDone && this.#setDrawing(false));
+      this.#saveDraft(form.querySelector("input").value.trim());
     };
-    tile.querySelector(".drawn").onpointerdown = (event) => this.#press(event);
+    tile.querySelector(".drawn").onpointerdown = (event) => this.#startDrawing(event);
   }
 
   update(camera) {
-    this.#tile.querySelector(".private").textContent = camera.private.length ? `Private: ${camera.private.map(words).join(", ")}` : "";
-    if (this.#drawn || !may("admin") || !this.#tile.closest(".single") || this.#tile.hidden) return;
-    this.#drawn = [];
-    api.drawnRegions(this.#name).then((regions) => this.#show(regions), this.#report);
+    const regions = camera.private.map(regionText).join(", ");
+    this.#tile.querySelector(".private").textContent = regions ? `Private: ${regions}` : "";
+    const isShownAlone = this.#tile.closest(".single") && !this.#tile.hidden;
+    if (this.#drawnRegions || !hasPermission("admin") || !isShownAlone) return;
+    this.#drawnRegions = [];
+    api.drawnRegions(this.#camera).then((drawn) => this.#show(drawn), this.#onError);
   }
 
-  /** They are read again first, as another admin may have drawn some. */
-  async #change(change) {
+  async #saveDraft(name) {
+    if (this.#draftPoints.length < 3) {
+      this.#onError(new Error("Draw the region first"));
+      return;
+    }
+    const region = { name, points: this.#draftPoints };
+    const isSaved = await this.#change((regions) => [...regions, region]);
+    if (isSaved) this.#setDrawing(false);
+  }
+
+  #remove(region) {
+    if (!confirm(`Show ${region.name} to everyone from now on?`)) return;
+    const removed = JSON.stringify(region);
+    this.#change((regions) => regions.filter((other) => JSON.stringify(other) !== removed));
+  }
+
+  /** Edit the server's list, and return whether that worked. It is read again first, as other admins may draw too. */
+  async #change(edit) {
     try {
-      this.#show(await api.drawRegions(this.#name, change(await api.drawnRegions(this.#name))));
+      const regions = edit(await api.drawnRegions(this.#camera));
+      this.#show(await api.setDrawnRegions(this.#camera, regions));
       return true;
     } catch (error) {
-      this.#report(error);
+      this.#onError(error);
       return false;
     }
   }
@@ -52,48 +74,51 @@ export class Regions {
   #setDrawing(isOn) {
     this.#tile.querySelector(".drawing").hidden = !isOn;
     this.#tile.querySelector(".drawn").classList.toggle("is-drawing", isOn);
-    this.#points = [];
-    this.#outline();
+    this.#draftPoints = [];
+    this.#drawOutlines();
   }
 
-  #press(start) {
+  /** A click adds a corner to the draft, and a drag replaces the draft with a rectangle. */
+  #startDrawing(start) {
     const surface = start.currentTarget;
     const box = surface.getBoundingClientRect();
     const share = (offset, side) => Math.min(Math.max(offset / side, 0), 1);
     const pointOf = (event) => [share(event.clientX - box.left, box.width), share(event.clientY - box.top, box.height)];
-    const [x, y] = pointOf(start);
+    const [startX, startY] = pointOf(start);
     start.preventDefault();
     surface.setPointerCapture(start.pointerId);
-    this.#points = [...this.#points, [x, y]];
-    this.#outline();
+    this.#draftPoints = [...this.#draftPoints, [startX, startY]];
+    this.#drawOutlines();
     surface.onpointermove = (event) => {
-      if (Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < LEAST_DRAG) return;
-      const [u, v] = pointOf(event);
-      this.#points = [[x, y], [u, y], [u, v], [x, v]];
-      this.#outline();
+      if (Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < MIN_DRAG) return;
+      const [endX, endY] = pointOf(event);
+      this.#draftPoints = [[startX, startY], [endX, startY], [endX, endY], [startX, endY]];
+      this.#drawOutlines();
     };
-    surface.onpointerup = surface.onpointercancel = () => (surface.onpointermove = null);
+    const finish = () => {
+      surface.onpointermove = null;
+    };
+    surface.onpointerup = finish;
+    surface.onpointercancel = finish;
   }
 
   #show(regions) {
-    this.#drawn = regions;
-    const buttons = regions.map((region) => {
-      const isOther = (own) => JSON.stringify(own) !== JSON.stringify(region);
-      const onclick = () => confirm(`Show ${region.name} to everyone from now on?`) && this.#change((all) => all.filter(isOther));
-      return Object.assign(document.createElement("button"), { className: "plain", textContent: `Stop hiding ${region.name}`, onclick });
-    });
+    this.#drawnRegions = regions;
+    const buttons = regions.map((region) => plainButton(`Stop hiding ${region.name}`, () => this.#remove(region)));
     this.#tile.querySelector(".regions").replaceChildren(...buttons);
-    this.#outline();
+    this.#drawOutlines();
   }
 
-  #outline() {
+  #drawOutlines() {
     const surface = this.#tile.querySelector(".drawn");
-    const shapes = [...(this.#drawn ?? []).map(({ points }) => points), this.#points].map((points) => {
-      const shape = document.createElementNS(surface.namespaceURI, "polygon");
-      shape.setAttribute("points", points.join(" "));
-      return shape;
-    });
-    shapes.at(-1).classList.add("draft");
-    surface.replaceChildren(...shapes);
+    const polygonOf = (points) => {
+      const polygon = document.createElementNS(surface.namespaceURI, "polygon");
+      polygon.setAttribute("points", points.join(" "));
+      return polygon;
+    };
+    const saved = (this.#drawnRegions ?? []).map(({ points }) => polygonOf(points));
+    const draft = polygonOf(this.#draftPoints);
+    draft.classList.add("draft");
+    surface.replaceChildren(...saved, draft);
   }
 }

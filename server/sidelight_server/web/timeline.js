@@ -1,25 +1,28 @@
-// A stretch of time as a bar: where there is footage, where something moved, and a cursor.
+// Draws a stretch of time as a bar: where there is footage, where something moved, and a cursor.
+// Times are in milliseconds since 1970.
 
-const MINUTE = 60_000;
-const TICKS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE);
-const TICK_ROOM = 80; // CSS pixels for each label
-const KEY_STEPS = { ArrowLeft: -10_000, ArrowRight: 10_000, PageDown: -MINUTE, PageUp: MINUTE };
-const PATCHY_SHARE = 0.02; // of a mark's time without footage
+const MINUTE_MS = 60_000;
+const DAY_MS = 1440 * MINUTE_MS;
+const TICK_INTERVALS_MS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE_MS);
+const MIN_TICK_SPACING = 80; // CSS pixels, which a label needs
+const MIN_VISIBLE_GAP = 2; // CSS pixels
+const KEY_STEPS_MS = { ArrowLeft: -10_000, ArrowRight: 10_000, PageDown: -MINUTE_MS, PageUp: MINUTE_MS };
+const PATCHY_SHARE = 0.02; // a span is drawn as patchy if this much of its time has no footage
 
-/** Join spans whose gaps would be too narrow to see, and add up the time that those gaps hide. */
-export function joined(spans, longestGap) {
-  const marks = [];
+/** Join spans whose gaps are at most so long, and add up in `missing` the time that those gaps hide. */
+export function joinSpans(spans, maxGapMs) {
+  const joined = [];
   for (const { start, end, frames, missing } of spans) {
-    const last = marks.at(-1);
-    if (last && start - last.end <= longestGap) {
+    const last = joined.at(-1);
+    if (last && start - last.end <= maxGapMs) {
       last.missing += Math.max(start - last.end, 0) + missing;
       last.frames += frames;
       last.end = end;
     } else {
-      marks.push({ start, end, frames, missing });
+      joined.push({ start, end, frames, missing });
     }
   }
-  return marks;
+  return joined;
 }
 
 export class TimelineBar {
@@ -27,67 +30,79 @@ export class TimelineBar {
   #cursor = document.createElement("b");
   #start = 0;
   #end = 1;
-  #at = null;
+  #cursorTime = null;
 
-  /** `chosen` is given a time that is clicked, or stepped to with the keyboard. */
-  constructor(element, chosen) {
+  /** `onSeek` is given a time that is clicked, or stepped to with the keyboard. */
+  constructor(element, onSeek) {
     this.#element = element;
     element.onclick = ({ clientX }) => {
       const box = element.getBoundingClientRect();
-      chosen(this.#start + ((clientX - box.left) / box.width) * (this.#end - this.#start));
+      onSeek(this.#start + ((clientX - box.left) / box.width) * (this.#end - this.#start));
     };
     element.onkeydown = (event) => {
-      if (!KEY_STEPS[event.key]) return;
+      const stepMs = KEY_STEPS_MS[event.key];
+      if (!stepMs) return;
       event.preventDefault();
-      chosen((this.#at ?? this.#start) + KEY_STEPS[event.key]);
+      onSeek((this.#cursorTime ?? this.#start) + stepMs);
     };
   }
 
-  /** Times are milliseconds since 1970. */
   show(start, end, spans, events) {
-    [this.#start, this.#end] = [start, end];
-    const footage = joined(spans, (2 * (end - start)) / (this.#element.clientWidth || 1));
-    const marks = [...footage.map((own) => this.#footageMark(own)), ...events.map((own) => this.#mark("moved", own))];
-    const step = TICKS.find((own) => (own / (end - start)) * this.#element.clientWidth >= TICK_ROOM) ?? TICKS.at(-1);
-    const zone = new Date(start).getTimezoneOffset() * MINUTE;
-    for (let at = Math.ceil((start - zone) / step) * step + zone; at < end; at += step) {
-      const tick = this.#mark("tick", { start: at });
-      const isDay = step === TICKS.at(-1);
-      tick.textContent = new Date(at).toLocaleString([], isDay ? { month: "short", day: "numeric" } : { timeStyle: "short" });
-      marks.push(tick);
-    }
-    this.#element.replaceChildren(...marks, this.#cursor);
-    this.cursor = this.#at;
+    this.#start = start;
+    this.#end = end;
+    const invisibleGapMs = (MIN_VISIBLE_GAP * (end - start)) / (this.#element.clientWidth || 1);
+    const footageMarks = joinSpans(spans, invisibleGapMs).map((span) => this.#footageMark(span));
+    const motionMarks = events.map((event) => this.#mark("moved", event));
+    this.#element.replaceChildren(...footageMarks, ...motionMarks, ...this.#ticks(), this.#cursor);
+    this.cursor = this.#cursorTime;
   }
 
-  set cursor(at) {
-    this.#at = at;
-    this.#cursor.hidden = at === null;
-    this.#cursor.style.left = this.#share(at - this.#start);
-    this.#element.ariaValueNow = at === null ? null : Math.round((100 * (at - this.#start)) / (this.#end - this.#start));
-    this.#element.ariaValueText = at === null ? null : new Date(at).toLocaleString();
+  /** Move the cursor to a time, or hide it with null. */
+  set cursor(time) {
+    this.#cursorTime = time;
+    this.#cursor.hidden = time === null;
+    this.#cursor.style.left = this.#cssLength(time - this.#start);
+    const percent = Math.round((100 * (time - this.#start)) / (this.#end - this.#start));
+    this.#element.ariaValueNow = time === null ? null : percent;
+    this.#element.ariaValueText = time === null ? null : new Date(time).toLocaleString();
+  }
+
+  /** Return labels at round local times, as close together as there is room for. */
+  #ticks() {
+    const spacingOf = (intervalMs) => (intervalMs / (this.#end - this.#start)) * this.#element.clientWidth;
+    const intervalMs = TICK_INTERVALS_MS.find((each) => spacingOf(each) >= MIN_TICK_SPACING) ?? DAY_MS;
+    const format = intervalMs === DAY_MS ? { month: "short", day: "numeric" } : { timeStyle: "short" };
+    const zoneOffsetMs = new Date(this.#start).getTimezoneOffset() * MINUTE_MS;
+    const first = Math.ceil((this.#start - zoneOffsetMs) / intervalMs) * intervalMs + zoneOffsetMs;
+    const ticks = [];
+    for (let time = first; time < this.#end; time += intervalMs) {
+      const tick = this.#mark("tick", { start: time });
+      tick.textContent = new Date(time).toLocaleString([], format);
+      ticks.push(tick);
+    }
+    return ticks;
   }
 
   #footageMark(span) {
     const mark = this.#mark("footage", span);
-    const share = span.missing / (span.end - span.start);
-    if (share >= PATCHY_SHARE) {
+    const missingShare = span.missing / (span.end - span.start);
+    if (missingShare >= PATCHY_SHARE) {
       mark.classList.add("patchy");
-      mark.title = `${Math.round(100 * share)}% of this stretch is missing`;
+      mark.title = `${Math.round(100 * missingShare)}% of this stretch is missing`;
     }
     return mark;
   }
 
-  #mark(kind, { start, end }) {
+  #mark(className, { start, end }) {
     const mark = document.createElement("i");
-    const from = Math.max(start, this.#start);
-    mark.className = kind;
-    mark.style.left = this.#share(from - this.#start);
-    if (end) mark.style.width = this.#share(Math.min(end, this.#end) - from);
+    const visibleStart = Math.max(start, this.#start);
+    mark.className = className;
+    mark.style.left = this.#cssLength(visibleStart - this.#start);
+    if (end) mark.style.width = this.#cssLength(Math.min(end, this.#end) - visibleStart);
     return mark;
   }
 
-  #share(time) {
-    return `${(100 * time) / (this.#end - this.#start)}%`;
+  #cssLength(durationMs) {
+    return `${(100 * durationMs) / (this.#end - this.#start)}%`;
   }
 }

@@ -1,13 +1,14 @@
-// One image, which sharpens as its layers arrive.
+// The view of one image, which sharpens as its layers arrive.
 
 import * as api from "./api.js";
-import { bytes, moment, percent } from "./format.js";
+import { byId } from "./dom.js";
+import { formatBytes, formatPercent, formatTime } from "./format.js";
 import { Mosaic } from "./mosaic.js";
 import { Viewport } from "./viewport.js";
 
 const SETTLE_MS = 150; // nothing is fetched for a view that is still moving
-const TINT = [255, 181, 71];
-const TROUBLES = {
+const SELECTION_COLOUR = [255, 181, 71];
+const SHORTFALL_TEXTS = {
   "camera-offline": "The camera is offline; this is the best that the server holds",
   "dropped-by-camera": "The camera has dropped the finer layers; this is the best that is left",
   "not-fetched": "Finer layers are still on their way",
@@ -15,128 +16,163 @@ const TROUBLES = {
   sealed: "The finer layers are encrypted",
   damaged: "Some layers are damaged; this is the best that is left",
 };
-const find = (id) => document.getElementById(id);
-const canvas = find("picture");
-let open = null;
 
-/** `region` is x,y,w,h to start at. With no id, the view is closed. */
+const canvas = byId("picture");
+// The state of the open image, or null. Work that waits keeps its own reference, to notice that another has opened.
+let current = null;
+
+/** Open an image, at the region "x,y,w,h" if one is given. With no id, close the view. */
 export async function showImage(id, region) {
-  if (open?.id === id) return;
-  open?.mosaic?.close();
-  const own = (open = id ? { id } : null);
+  if (current?.id === id) return;
+  current?.mosaic?.close();
+  current = id ? { id } : null;
   canvas.width = 0;
-  for (const part of ["image-name", "image-facts", "image-state", "image-cost"]) find(part).textContent = "";
-  if (!own) return;
+  for (const part of ["image-name", "image-facts", "image-state", "image-cost"]) byId(part).textContent = "";
+  const opened = current;
+  if (!opened) return;
   try {
     const image = await api.describeImage(id);
     if (image.state !== "ready") throw new Error("this image is still being coded");
-    if (own !== open) return;
-    own.image = image;
+    if (opened !== current) return;
+    opened.image = image;
   } catch (error) {
-    find("image-state").textContent = error.message;
+    byId("image-state").textContent = error.message;
     return;
   }
-  const { camera, width, height, time } = own.image;
-  find("image-name").textContent = camera ?? id;
-  find("image-facts").textContent = `${width} × ${height} · ${moment(time)}`;
-  own.mosaic = new Mosaic(own.image, redraw);
-  own.viewport = new Viewport(canvas, own.image, moved, select);
-  const start = region?.split(",").map(Number);
-  own.viewport.fit(start?.length === 4 && start.every(Number.isFinite) ? start : undefined);
+  const { camera, width, height, time } = opened.image;
+  byId("image-name").textContent = camera ?? id;
+  byId("image-facts").textContent = `${width} × ${height} · ${formatTime(time)}`;
+  opened.mosaic = new Mosaic(opened.image, scheduleDraw);
+  opened.viewport = new Viewport(canvas, opened.image, onViewMoved, selectObjectAt);
+  opened.viewport.fit(parseRegion(region));
 }
 
-/** A level may be shown a little enlarged, which spares the camera's link three quarters of it. */
-const levelNow = () => Math.max(Math.floor(0.5 - Math.log2(open.viewport.scale * devicePixelRatio)), open.image.finest_level);
+function parseRegion(text) {
+  const numbers = text?.split(",").map(Number);
+  return numbers?.length === 4 && numbers.every(Number.isFinite) ? numbers : undefined;
+}
 
-function moved() {
-  const own = open;
-  if (!own?.viewport) return;
-  clearTimeout(own.settling);
-  own.settling = setTimeout(() => {
-    own.settling = null;
-    if (own === open) own.mosaic.want(own.viewport.view, levelNow());
-    redraw();
+/** Return the level to show. It may be a little enlarged, which saves the camera's link three quarters of the bytes. */
+function currentLevel() {
+  const level = Math.floor(0.5 - Math.log2(current.viewport.scale * devicePixelRatio));
+  return Math.max(level, current.image.finest_level);
+}
+
+function onViewMoved() {
+  const opened = current;
+  if (!opened?.viewport) return;
+  clearTimeout(opened.settleTimer);
+  opened.settleTimer = setTimeout(() => {
+    opened.settleTimer = null;
+    if (opened === current) opened.mosaic.request(opened.viewport.view, currentLevel());
+    scheduleDraw();
   }, SETTLE_MS);
-  redraw();
+  scheduleDraw();
 }
 
-function redraw() {
-  if (open) open.frame ??= requestAnimationFrame(draw);
+function scheduleDraw() {
+  if (current) current.animationFrame ??= requestAnimationFrame(draw);
 }
 
 function draw() {
-  if (!open?.viewport) return;
-  const { viewport, mosaic, image, selection } = open;
-  open.frame = null;
+  if (!current?.viewport) return;
+  const { viewport, mosaic, selection } = current;
+  current.animationFrame = null;
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
   canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
-  const pen = canvas.getContext("2d");
+  const context = canvas.getContext("2d");
   const scale = viewport.scale * devicePixelRatio;
   // Edges are rounded to the screen's pixels, or seams would show between the tiles.
-  const place = ({ x, y, width, height }) => {
-    const [left, right] = [x, x + width].map((at) => Math.round((at - viewport.x) * scale + canvas.width / 2));
-    const [top, bottom] = [y, y + height].map((at) => Math.round((at - viewport.y) * scale + canvas.height / 2));
-    return [left, top, right - left, bottom - top];
+  const canvasX = (x) => Math.round((x - viewport.x) * scale + canvas.width / 2);
+  const canvasY = (y) => Math.round((y - viewport.y) * scale + canvas.height / 2);
+  const onCanvas = ({ x, y, width, height }) => {
+    const left = canvasX(x);
+    const top = canvasY(y);
+    return [left, top, canvasX(x + width) - left, canvasY(y + height) - top];
   };
-  for (const tile of mosaic.drawable(levelNow())) {
-    pen.imageSmoothingEnabled = tile.level > 0 || scale < 4;
-    pen.clearRect(...place(tile));
-    pen.drawImage(tile.bitmap, ...place(tile));
+  for (const tile of mosaic.drawableTiles(currentLevel())) {
+    context.imageSmoothingEnabled = tile.level > 0 || scale < 4;
+    context.clearRect(...onCanvas(tile));
+    context.drawImage(tile.bitmap, ...onCanvas(tile));
   }
-  pen.imageSmoothingEnabled = true;
-  if (selection) pen.drawImage(selection.tint, ...place(selection));
-
-  const sharp = levelNow() > image.finest_level ? "Sharp at this size" : image.finest_level ? "All that this role may see" : image.max_error === 0 ? "Exact pixels" : "Full detail";
-  const busy = open.settling || mosaic.isBusy;
-  const trouble = open.fault ?? TROUBLES[mosaic.trouble] ?? mosaic.trouble;
-  find("image-state").textContent = `${percent(scale)} · ${trouble ?? (busy ? "Sharpening…" : sharp)}`;
-  find("image-cost").textContent = image.camera
-    ? `${bytes(mosaic.cost)} from the camera, ${percent(mosaic.cost / image.bytes)} of ${bytes(image.bytes)}`
-    : bytes(image.bytes);
+  context.imageSmoothingEnabled = true;
+  if (selection) context.drawImage(selection.tint, ...onCanvas(selection));
+  byId("image-state").textContent = `${formatPercent(scale)} · ${stateText(current)}`;
+  byId("image-cost").textContent = costText(current);
 }
 
-async function select(x, y) {
-  const own = open;
-  const inside = x >= 0 && y >= 0 && x < own.image.width && y < own.image.height;
-  const point = (own.point = inside && find("selecting").checked ? { x, y } : null);
-  let [selection, fault] = [null, null];
+function stateText({ image, mosaic, selectionError, settleTimer }) {
+  const problem = selectionError ?? SHORTFALL_TEXTS[mosaic.shortfall] ?? mosaic.shortfall;
+  if (problem !== null) return problem;
+  if (settleTimer || mosaic.isFetching) return "Sharpening…";
+  if (currentLevel() > image.finest_level) return "Sharp at this size";
+  if (image.finest_level) return "All that this role may see";
+  return image.max_error === 0 ? "Exact pixels" : "Full detail";
+}
+
+function costText({ image, mosaic }) {
+  if (!image.camera) return formatBytes(image.bytes);
+  const share = formatPercent(mosaic.linkBytes / image.bytes);
+  return `${formatBytes(mosaic.linkBytes)} from the camera, ${share} of ${formatBytes(image.bytes)}`;
+}
+
+/** Select the object at a pixel. Outside the image, or with selecting switched off, clear the selection. */
+async function selectObjectAt(x, y) {
+  const opened = current;
+  const isInside = x >= 0 && y >= 0 && x < opened.image.width && y < opened.image.height;
+  const point = isInside && byId("selecting").checked ? { x, y } : null;
+  opened.selectedPoint = point;
+  let selection = null;
+  let selectionError = null;
   try {
-    if (point) selection = await api.selectObject(own.id, { ...point, coarseness: find("coarseness").value });
-    if (selection) selection.tint = await tinted(selection.mask);
+    if (point) selection = await api.selectObject(opened.id, { ...point, coarseness: byId("coarseness").value });
+    if (selection) selection.tint = await tintFromMask(selection.mask);
   } catch (error) {
-    fault = error.message;
+    selectionError = error.message;
   }
-  if (own.point !== point) return;
-  Object.assign(own, { selection, fault });
+  if (opened.selectedPoint !== point) return;
+  opened.selection = selection;
+  opened.selectionError = selectionError;
   canvas.dataset.selected = selection ? [selection.x, selection.y, selection.width, selection.height] : "";
-  redraw();
+  scheduleDraw();
 }
 
-async function tinted(mask) {
-  const bitmap = await createImageBitmap(new Blob([Uint8Array.from(atob(mask), (c) => c.charCodeAt(0))]));
+/** Turn a grey PNG in base64 into a half-transparent picture in the selection's colour. */
+async function tintFromMask(mask) {
+  const png = Uint8Array.from(atob(mask), (character) => character.charCodeAt(0));
+  const bitmap = await createImageBitmap(new Blob([png]));
   const tint = new OffscreenCanvas(bitmap.width, bitmap.height);
-  const pen = tint.getContext("2d");
-  pen.drawImage(bitmap, 0, 0);
-  const pixels = pen.getImageData(0, 0, tint.width, tint.height);
-  for (let at = 0; at < pixels.data.length; at += 4) pixels.data.set([...TINT, pixels.data[at] / 2], at);
-  pen.putImageData(pixels, 0, 0);
+  const context = tint.getContext("2d");
+  context.drawImage(bitmap, 0, 0);
+  const pixels = context.getImageData(0, 0, tint.width, tint.height);
+  for (let offset = 0; offset < pixels.data.length; offset += 4) {
+    const alpha = pixels.data[offset] / 2;
+    pixels.data.set([...SELECTION_COLOUR, alpha], offset);
+  }
+  context.putImageData(pixels, 0, 0);
   return tint;
 }
 
-find("zoom-in").onclick = () => open?.viewport?.zoom(2);
-find("zoom-out").onclick = () => open?.viewport?.zoom(0.5);
-find("zoom-fit").onclick = () => open?.viewport?.fit();
-find("selecting").onchange = find("coarseness").onchange = () => {
-  find("coarseness").hidden = !find("selecting").checked;
-  if (open?.point) select(open.point.x, open.point.y);
-};
-find("delete-image").onclick = async () => {
-  if (!open?.image || !confirm(`Delete ${open.image.id} for good?`)) return;
+function onSelectionSettingsChanged() {
+  byId("coarseness").hidden = !byId("selecting").checked;
+  const point = current?.selectedPoint;
+  if (point) selectObjectAt(point.x, point.y);
+}
+
+async function deleteImage() {
+  if (!current?.image || !confirm(`Delete ${current.image.id} for good?`)) return;
   try {
-    await api.deleteImage(open.image.id);
+    await api.deleteImage(current.image.id);
     location.hash = "images";
   } catch (error) {
-    find("image-state").textContent = error.message;
+    byId("image-state").textContent = error.message;
   }
-};
-new ResizeObserver(moved).observe(canvas);
+}
+
+byId("zoom-in").onclick = () => current?.viewport?.zoom(2);
+byId("zoom-out").onclick = () => current?.viewport?.zoom(0.5);
+byId("zoom-fit").onclick = () => current?.viewport?.fit();
+byId("selecting").onchange = onSelectionSettingsChanged;
+byId("coarseness").onchange = onSelectionSettingsChanged;
+byId("delete-image").onclick = deleteImage;
+new ResizeObserver(onViewMoved).observe(canvas);

@@ -16,7 +16,7 @@ import pytest
 from sidelight_server.auth.tokens import BuiltInRole
 from sidelight_server.recording.archive import SEGMENTS_PER_LISTING
 from tests.support.api import configured_api
-from tests.support.archives import MINUTE_US, NOON_US, lone_frame, shelved
+from tests.support.archives import MINUTE_US, NOON_US, lone_frame, open_archive
 from tests.support.footage import INTERVAL_US
 from tests.support.numbered import number_in, numbers_in, played
 
@@ -42,7 +42,7 @@ def shed(api, numbered_source):
 
 @pytest.fixture(scope="module")
 def store(api):
-    with shelved(api.server.folder / "data") as store:
+    with open_archive(api.server.folder / "data") as store:
         for first in (0, 40, 400):
             store.record(range(first, first + 40))
         yield store

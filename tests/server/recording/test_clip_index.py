@@ -10,7 +10,7 @@ from sidelight_server.recording.adapt import ViewerAccess
 from sidelight_server.recording.catalogue import ALL_TIME
 from sidelight_server.recording.clip_index import ClipFootage, ClipMeasurer, LruCache
 from sidelight_server.recording.clips import stream_clip
-from tests.support.archives import NOON_US, lone_frame, shelved
+from tests.support.archives import NOON_US, lone_frame, open_archive
 from tests.support.footage import INTERVAL_US
 
 CAPTURE_TIME_BOX = re.compile(b"prft.{24}", re.DOTALL)
@@ -19,7 +19,7 @@ NO_CACHE = LruCache(0)
 
 @pytest.fixture
 def store(tmp_path):
-    with shelved(tmp_path) as store:
+    with open_archive(tmp_path) as store:
         yield store
 
 
@@ -48,7 +48,7 @@ def read(store, index, access, byte_range):
 def test_any_range_is_made_again_exactly_with_nothing_cached(store, limits):
     for first in (0, 40, 100):
         store.record(range(first, first + 40))
-    store.record(range(30), run=2, offset_us=NOON_US + 10**6)  # after the clock was set back
+    store.record(range(30), session_id=2, offset_us=NOON_US + 10**6)  # after the clock was set back
     span = (NOON_US + 7 * INTERVAL_US, NOON_US + 133 * INTERVAL_US)
     access = ViewerAccess(limits=limits)
     index = measure(store, span, access)

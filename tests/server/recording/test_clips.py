@@ -11,7 +11,7 @@ from sidelight_server.recording import archive, catalogue, clips
 from sidelight_server.recording.adapt import ViewerAccess
 from sidelight_server.recording.archive import FootageGoneError
 from sidelight_server.recording.catalogue import ALL_TIME
-from tests.support.archives import MINUTE_US, NOON_US, shelved
+from tests.support.archives import MINUTE_US, NOON_US, open_archive
 from tests.support.footage import INTERVAL_US, RATE, carphone, crossing
 from tests.support.numbered import number_in, numbers_in, played
 from tests.support.pictures import psnr
@@ -21,12 +21,12 @@ NTP_EPOCH_S = 2_208_988_800  # from 1900 to 1970
 
 @pytest.fixture
 def store(tmp_path):
-    with shelved(tmp_path) as store:
+    with open_archive(tmp_path) as store:
         yield store
 
 
 def record_decoded(store, decoded_frames):
-    segmenter = store.cutter()
+    segmenter = store.segmenter()
     for decoded in decoded_frames:
         segmenter.add(decoded, None)
     segmenter.flush()
@@ -108,17 +108,17 @@ def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired_min
 
 
 def test_on_motion_a_little_before_and_after_is_kept_and_the_rest_is_acknowledged(tmp_path):
-    with shelved(tmp_path, mode=RecordingMode.MOTION) as store:
+    with open_archive(tmp_path, mode=RecordingMode.MOTION) as store:
         store.record(range(240), moving={70, 71})
         assert numbers_in(store.clip()) == list(range(45, 135))
-    times_us = [ack.until_us for ack in store.verdicts]
+    times_us = [ack.until_us for ack in store.acks]
     assert times_us == sorted(times_us)
     assert times_us[-1] == 239 * INTERVAL_US
-    assert all(ack.is_stored for ack in store.verdicts)
+    assert all(ack.is_stored for ack in store.acks)
 
 
 def test_with_recording_off_all_is_acknowledged_and_nothing_is_written(tmp_path):
-    with shelved(tmp_path, mode=RecordingMode.OFF) as store:
+    with open_archive(tmp_path, mode=RecordingMode.OFF) as store:
         store.record(range(40), moving={3})
-    assert len(store.verdicts) == 3
+    assert len(store.acks) == 3
     assert list(store.archive.folder.iterdir()) == []

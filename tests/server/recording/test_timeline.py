@@ -3,13 +3,13 @@ import pytest
 from sidelight_server.auth.roles import RoleStore
 from sidelight_server.recording.catalogue import ALL_TIME
 from sidelight_server.recording.timeline import bridge_shortest_gaps, continuous_spans
-from tests.support.archives import NOON_US, shelved
+from tests.support.archives import NOON_US, open_archive
 from tests.support.footage import INTERVAL_US
 
 
 @pytest.fixture
 def store(tmp_path):
-    with shelved(tmp_path) as store:
+    with open_archive(tmp_path) as store:
         yield store
 
 
