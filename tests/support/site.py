@@ -75,7 +75,6 @@ class Site:
         scheme = "mqtt" if decoders else "ws"
         self._camera_url = f"{scheme}://127.0.0.1:{self.cable.port}"
         self.cameras = {"steady": [], "fragile": []}  # each one's processes, oldest first
-        self.runs = self.cameras  # TEMP
         self._tokens = {name: self.api.token(name) for name in self.cameras}
         self._damaged_numbers = {name: set() for name in self.cameras}
         for name in self.cameras:
@@ -197,8 +196,6 @@ class Site:
                 doubled=found.total() - len(found),
             )
         return totals
-
-    reckon = stop_and_count_frames  # TEMP
 
     def _wait_until_listening(self):
         for node in self._nodes:

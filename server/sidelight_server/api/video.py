@@ -20,6 +20,7 @@ from msgspec import Meta
 
 from sidelight.errors import ProtocolError
 from sidelight.kernels.picture import block_grid
+from sidelight.keys import Keyring
 from sidelight.media.frame import Frame
 from sidelight.media.tracks import CodedMap, Track
 from sidelight.times import format_time
@@ -39,6 +40,7 @@ routes = RouteTable()
 
 MAX_UNACKNOWLEDGED_FRAMES = 4  # on a viewer's WebSocket
 _MJPEG_BOUNDARY = b"--frame\r\n"
+_NO_KEYS = Keyring()
 
 
 class _LivePictureQuery(WidthQuery, kw_only=True):
@@ -161,7 +163,9 @@ async def _live_jpegs(
     while True:
         cached = await feed.pictures.next_after(cached, limits)
         if authorization.may_view(cached.captured_us, is_live=True):
-            data, view = await cached.jpeg(limits, authorization.keys, options.width, options.track)
+            # Getting the keys checks their file, which is wasted on a viewer who unmasks nothing.
+            keys = authorization.keys if limits.regions else _NO_KEYS
+            data, view = await cached.jpeg(limits, keys, options.width, options.track)
             await authorization.audit_unmasking(view.unmasked)
             yield cached, data
 

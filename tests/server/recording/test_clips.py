@@ -98,7 +98,7 @@ def test_odd_and_changing_sizes_play_in_one_clip(store):
 @pytest.mark.parametrize("expired_minutes", [3, 5, 6])
 def test_a_stream_that_retention_overtakes_fails(store, monkeypatch, expired_minutes):
     monkeypatch.setattr(archive, "SEGMENTS_PER_LISTING", 2)
-    monkeypatch.setattr(catalogue, "_PAGE", 2)
+    monkeypatch.setattr(catalogue, "PAGE_ROWS", 2)
     store.add_minutes(range(6))
     chunks = clips.stream_clip(store.archive, "porch", *ALL_TIME, ViewerAccess())
     next(chunks)
