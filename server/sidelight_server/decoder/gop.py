@@ -8,7 +8,7 @@ of 8 frames has the layers [4], [2, 6] and [1, 3, 5, 7].
 set up, and what becomes of it afterwards. `PredictiveGop` does that for most profiles, and
 `WaveletGop` for the wavelet profile. The walk leaves each layer's bits to a `LayerDecoder`.
 
-`GopDecoder` holds what one GOP needs from the GOPs before it. `ProfileTraits` lists the ways in
+`GopDecoder` holds what one GOP needs from the GOPs before it. `DecodingTraits` lists the ways in
 which the profiles that use the feedback channel differ.
 """
 
@@ -43,7 +43,7 @@ LayerDecoder: TypeAlias = Callable[[int, LayerHeader, Sequence[WzFrame]], Reques
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class ProfileTraits:
+class DecodingTraits:
     """What the decoder has to know about a profile."""
 
     skips_blocks: bool = True  # If not, its mode maps say nothing about motion.
@@ -53,11 +53,11 @@ class ProfileTraits:
     past_references: int = 1  # how many frames from before a GOP its first layer uses
 
 
-_DEFAULT_TRAITS = ProfileTraits()
+_DEFAULT_TRAITS = DecodingTraits()
 _TRAITS = {
-    Profile.CLASSIC: ProfileTraits(skips_blocks=False, allows_boosts=False),
-    Profile.LOW_DELAY: ProfileTraits(is_low_delay=True, past_references=2),
-    Profile.WAVELET: ProfileTraits(is_wavelet=True, past_references=2),
+    Profile.CLASSIC: DecodingTraits(skips_blocks=False, allows_boosts=False),
+    Profile.LOW_DELAY: DecodingTraits(is_low_delay=True, past_references=2),
+    Profile.WAVELET: DecodingTraits(is_wavelet=True, past_references=2),
 }
 
 

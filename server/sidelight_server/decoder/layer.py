@@ -337,8 +337,8 @@ def _boost_gains(
     boosted_steps = [
         Quantiser.of(transform, boosted_qps(qps, boost)).steps for boost in boosts.tolist()
     ]
-    gains: Floats = Quantiser.of(transform, qps).steps[:, None] / np.stack(boosted_steps, 1)
-    return gains.take(boost_of_block, axis=1)
+    gains = Quantiser.of(transform, qps).steps[:, None] / np.stack(boosted_steps, 1)
+    return np.asarray(gains.take(boost_of_block, axis=1))
 
 
 def _coded_neighbours(frames: Sequence[WzFrame], block_count: int) -> Ints:

@@ -137,8 +137,7 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
     def anchor(self, time_us: int, now: float) -> None:
         self._timing.record_capture(time_us, now)
 
-    def receive(self, message: VideoMessage | bytes, now: float) -> None:
-        message = VideoBatch(message) if isinstance(message, bytes) else message  # TEMP
+    def receive(self, message: VideoMessage, now: float) -> None:
         if not isinstance(message, VideoBatch):
             raise ProtocolError("unknown message type; is the other end a newer Sidelight?")
         self._timing.record_arrival(message.size, now)

@@ -49,10 +49,6 @@ class FecBlockContents:
             if lengths != [len(summary.frames) for summary in self.header.gops]:
                 raise ProtocolError("a shipment's guide does not agree with its outline")
 
-    @property
-    def outline(self) -> fec.FecBlockHeader | None:  # TEMP
-        return self.header
-
     def _add(self, unit: fec.FecUnit) -> None:
         match unit:
             case fec.FecBlockHeader():

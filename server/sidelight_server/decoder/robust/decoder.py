@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from sidelight.errors import ProtocolError
 from sidelight.protocol.fec import FecBlock, FecBlockHeader, FrameStamp, ReceiverReport
-from sidelight.protocol.parser import parse_uplink, serialize
+from sidelight.protocol.parser import serialize
 from sidelight.protocol.recording import StreamOrigin
 from sidelight_server.decoder.interface import MAX_WAITING_BYTES, VideoDecoder, VideoMessage
 from sidelight_server.decoder.noise_model import NoiseModel, shipped_model
@@ -62,10 +62,6 @@ def origin_in_header(block: FecBlock) -> StreamOrigin | None:
     from_us = max(last_us - 2 * MAX_GAP_US, 0)  # Lost frames before this block may be filled in.
     age_us = last_us - from_us + _TYPICAL_AGE_US
     return StreamOrigin(header.session_id, from_us, age_us, is_age_reliable=True)
-
-
-def origin_of(payload: bytes) -> StreamOrigin | None:  # TEMP
-    return origin_in_header(parse_uplink(payload))  # type: ignore[arg-type]
 
 
 @dataclass(slots=True, eq=False)
@@ -155,9 +151,7 @@ class RobustDecoder(VideoDecoder[RobustTask]):
     def anchor(self, time_us: int, now: float) -> None:
         """Do nothing: this profile's origin is itself an estimate from its first block."""
 
-    def receive(self, message: VideoMessage | bytes, now: float) -> None:
-        if isinstance(message, bytes):  # TEMP
-            message = parse_uplink(message)  # type: ignore[assignment]
+    def receive(self, message: VideoMessage, now: float) -> None:
         if not isinstance(message, FecBlock) or message.substream >= _MAX_DESCRIPTIONS:
             raise ProtocolError("a stream of shipments holds something else")
         queued_bytes = sum(block.contents.size for block in self._queued)

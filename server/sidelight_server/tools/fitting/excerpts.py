@@ -52,8 +52,8 @@ def random_excerpt(
     Half the time, a cut-out of it crosses a frame of the `backgrounds`, as things cross the view of
     a fixed camera.
     """
-    background_clip = backgrounds[rng.integers(len(backgrounds))]
-    background = background_clip[rng.integers(len(background_clip))]
+    background_clip = backgrounds[int(rng.integers(len(backgrounds)))]
+    background = background_clip[int(rng.integers(len(background_clip)))]
     max_stride = min(max(len(clip) // _EXCERPT_FRAMES, 1), _MAX_STRIDE)
     stride = int(rng.integers(1, max_stride + 1))
     length = stride * _EXCERPT_FRAMES
