@@ -25,7 +25,7 @@ PATH_PARAMETERS = {
     "rotation": 0,
     "file": "default.jpg",
 }
-# These never end, redirect, or need a camera group. Other tests cover them.
+# These never end, redirect, or need a camera group. They have tests elsewhere.
 TESTED_ELSEWHERE = {"mjpeg", "live", "iiif_base", "view_between"}
 
 

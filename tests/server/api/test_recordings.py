@@ -225,7 +225,7 @@ def test_a_clip_that_is_too_long_to_measure_is_streamed(api, store):
     (segment,) = store.catalogue.oldest_of("long", 2 * NOON_US, 1)
     later = replace(segment, start_us=segment.start_us + 1, frames=0)
     paths = [f"long/{number}" for number in range(SEGMENTS_PER_LISTING)]
-    store.catalogue.restore("long", [(replace(later, path=path), []) for path in paths])
+    store.catalogue.restore("long", {replace(later, path=path): [] for path in paths})
     response = get_clip(api, "long", Range="bytes=0-1")
     assert response.status == 200
     assert response.headers["Accept-Ranges"] == "none"
