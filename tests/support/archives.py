@@ -115,16 +115,6 @@ class ArchiveHarness:
         """Return the listed segments' files, oldest first."""
         return [self.archive.folder / segment.path for segment in self.catalogue.oldest(1000)]
 
-    # TEMP begin
-    @property
-    def verdicts(self):
-        return self.acks
-
-    def cutter(self, *args, run=1, **options):
-        return self.segmenter(*args, session_id=run, **options)
-
-    # TEMP end
-
 
 @contextmanager
 def open_archive(folder, database_url=None, **settings):

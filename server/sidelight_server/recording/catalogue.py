@@ -196,10 +196,6 @@ class RecordingSegment:
     frames: int
     bytes: int  # anything that the file has past these was never acknowledged
 
-    @property
-    def run(self) -> int:  # TEMP
-        return self.session_id
-
 
 @dataclass(frozen=True, slots=True)
 class RecordedMotion:
