@@ -63,8 +63,6 @@ class ArchiveHarness:
 
         A segmenter that is given is left open. Otherwise one is made from `origin`, and flushed.
         """
-        if "run" in origin:  # TEMP
-            origin["session_id"] = origin.pop("run")
         if segmenter is None:
             segmenter = self.segmenter(**origin)
             self.record(numbers, segmenter, moving, offset_us)
@@ -121,6 +119,3 @@ def open_archive(folder, database_url=None, **settings):
     """Yield an `ArchiveHarness`. The settings are those of the `[recording]` section."""
     with open_catalogue(folder, database_url) as catalogue:
         yield ArchiveHarness(folder, catalogue, **settings)
-
-
-shelved = open_archive  # TEMP
