@@ -1,15 +1,18 @@
-"""The papers' set-up at groups of 2: kbit/s and luma PSNR for each matrix."""
+"""Measures the papers' set-up, in GOPs of 2: kbit/s and luma PSNR for each quantisation matrix."""
 
-from sidelight.coding import Coding
-from tests.benchmarks.curves import table
+from sidelight.coding import Coding, Profile
+from tests.benchmarks.harness import table
 from tests.benchmarks.methods import simulate
 
+MATRICES = range(1, 9)
 
-def run(clips, server, output):
+
+def run(setup):
     rows = []
-    for clip in clips:
-        results = (
-            simulate(clip, Coding(profile="classic", matrix=matrix)) for matrix in range(1, 9)
-        )
-        rows.append([clip.name, *(f"{point.kbps:.0f}, {luma:.1f}" for point, luma, _ in results)])
-    return table(["kbit/s, dB", *(f"Q{matrix}" for matrix in range(1, 9))], rows)
+    for clip in setup.clips:
+        row = [clip.name]
+        for matrix in MATRICES:
+            result = simulate(clip, Coding(profile=Profile.CLASSIC, matrix=matrix))
+            row.append(f"{result.point.kbps:.0f}, {result.luma_psnr:.1f}")
+        rows.append(row)
+    return table(["kbit/s, dB", *(f"Q{matrix}" for matrix in MATRICES)], rows)

@@ -1,62 +1,92 @@
-"""Random faults on a whole site, and how soon a dead decoder's cameras are live again."""
+"""Counts the frames that random faults cost a whole site, and times a decoder's failover."""
 
 import random
 import statistics
-import tempfile
 import time
-from collections import Counter
 from contextlib import contextmanager
-from pathlib import Path
+from typing import NamedTuple
 
-from tests.benchmarks.curves import table
+from tests.benchmarks.harness import paragraphs, table, temporary_workspace
 from tests.support.postgres import running_postgres
-from tests.support.processes import eventually, spawner
+from tests.support.processes import eventually
 from tests.support.site import Site
 
-FAULTS = {"an API node and two decoders": (2, 100), "one server": (0, 30)}
-DEATHS = 10
+
+class FaultScenario(NamedTuple):
+    """A kind of site, and how many faults it is put through."""
+
+    name: str
+    decoders: int  # With 0, one server does everything.
+    faults: int
+
+
+SCENARIOS = (
+    FaultScenario("an API node and two decoders", decoders=2, faults=100),
+    FaultScenario("one server", decoders=0, faults=30),
+)
+MAX_FAULT_INTERVAL_S = 4
+FAILOVERS = 10
 
 
 @contextmanager
-def site_of(decoders, postgres):
-    with tempfile.TemporaryDirectory() as folder, spawner(Path(folder)) as spawn:
-        site = Site(Path(folder), spawn, random.Random(1), decoders, postgres)
+def live_site(postgres, decoders):
+    with temporary_workspace() as (folder, spawn):
+        site = Site(folder, spawn, random.Random(1), decoders, postgres)
         with site.cable:
             site.wait_until_live()
             yield site
 
 
-def seconds_to_recover(site):
-    """From the kill to a new frame on the other decoder. The dead one stays dead till then."""
+def failover_seconds(site):
+    """Kill a camera's decoder, and return the time until the other decoder has a new frame.
+
+    The killed decoder is started again only after that.
+    """
     for node in site.decoders:
         node.process.says("listening on")
     site.wait_until_live()
-    dead = site.decoder_of("steady")
-    (other,) = set(site.decoders) - {dead}
-    began = time.monotonic()
-    dead.process.kill()
-    eventually(lambda: (state := other.state("steady"))["online"] and state["stats"]["frames"])
-    seconds = time.monotonic() - began
-    site.launch(dead)
+    killed = site.decoder_of("steady")
+    (survivor,) = set(site.decoders) - {killed}
+
+    def is_live_again():
+        state = survivor.state("steady")
+        return state["online"] and state["stats"]["frames"]
+
+    killed_at = time.monotonic()
+    killed.process.kill()
+    eventually(is_live_again)
+    seconds = time.monotonic() - killed_at
+    site.launch(killed)
     return seconds
 
 
-def run(clips, server, output):
-    rows, chance = [], random.Random(2)
+def scenario_row(scenario, postgres, rng):
+    with live_site(postgres, scenario.decoders) as site:
+        faults = rng.choices(site.faults, k=scenario.faults)
+        for fault in faults:
+            fault()
+            time.sleep(rng.uniform(0, MAX_FAULT_INTERVAL_S))
+        site.wait_until_live()
+        frames = site.stop_and_count_frames()
+    return [
+        scenario.name,
+        f"{len(faults)}, of {len(set(faults))} kinds",
+        frames["acknowledged"],
+        frames["damaged"],
+        frames["lost"],
+        frames["doubled"],
+    ]
+
+
+def run(setup):
+    rng = random.Random(2)
     with running_postgres() as postgres:
-        with site_of(2, postgres) as site:
-            waits = [seconds_to_recover(site) for _ in range(DEATHS)]
-        for name, (decoders, count) in FAULTS.items():
-            with site_of(decoders, postgres) as site:
-                kinds = Counter()
-                for fault in chance.choices(site.faults, k=count):
-                    fault()
-                    kinds[fault.__name__] += 1
-                    time.sleep(chance.uniform(0, 4))
-                site.wait_until_live()
-                totals = site.stop_and_count_frames()
-            counts = (totals[own] for own in ("acknowledged", "damaged", "lost", "doubled"))
-            rows.append([name, f"{count}, of {len(kinds)} kinds", *counts])
-    heads = "site", "faults", "frames acknowledged", "overwritten on purpose", "lost", "doubled"
-    recovery = f"median {statistics.median(waits):.1f} s, at worst {max(waits):.1f} s"
-    return f"{table(heads, rows)}\n\nLive again after {DEATHS} kills of a decoder: {recovery}"
+        with live_site(postgres, decoders=2) as site:
+            failovers_s = [failover_seconds(site) for _ in range(FAILOVERS)]
+        rows = [scenario_row(scenario, postgres, rng) for scenario in SCENARIOS]
+    titles = ["site", "faults", "frames acknowledged", "overwritten on purpose", "lost", "doubled"]
+    return paragraphs(
+        table(titles, rows),
+        f"Live again after {FAILOVERS} kills of a decoder: "
+        f"median {statistics.median(failovers_s):.1f} s, at worst {max(failovers_s):.1f} s",
+    )

@@ -1,4 +1,7 @@
-"""Time and memory at the usual size of a job, and at ten times that."""
+"""Measures CPU and memory at the usual size of a job, and at ten times that.
+
+Each job is a function that takes a scale, 1 or `LARGE`, and returns its `ResourceUse`.
+"""
 
 import random
 import tempfile
@@ -10,142 +13,207 @@ from dataclasses import replace
 import numpy as np
 
 from sidelight import lar, shape
-from sidelight.coding import Coding
+from sidelight.coding import Coding, Profile
 from sidelight_client import Camera, Spool
 from sidelight_server.decoder.options import DecoderOptions
-from sidelight_server.decoder.robust.decoder import RobustDecoder
-from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
+from sidelight_server.decoder.profiles import create_decoder
 from sidelight_server.tools.simulation.datagram_link import DatagramConditions
 from sidelight_server.tools.simulation.simulator import Simulation
 from sidelight_server.tools.simulation.websocket_link import TcpConditions
-from tests.benchmarks.capacity import cpu_seconds, megabytes, plain_server, workshop
-from tests.benchmarks.curves import table
+from tests.benchmarks.clips import forwards_and_backwards
+from tests.benchmarks.harness import (
+    ResourceUse,
+    cpu_seconds,
+    resident_megabytes,
+    start_default_server,
+    table,
+    temporary_workspace,
+)
 from tests.support.api import Api
-from tests.support.archives import NOON_US, open_archive
+from tests.support.archives import MINUTE_US, NOON_US, open_archive
 from tests.support.footage import INTERVAL_US, RATE, carphone, crossing
 from tests.support.pictures import photo
 from tests.support.processes import eventually
 from tests.support.shapes import room, swaying
 
+LARGE = 10
 
-def cost(work):
-    """CPU seconds, and the peak of Python's and NumPy's MB. Tracing is slow, so it runs twice."""
-    began = time.process_time()
+# The usual sizes.
+VIDEO_FRAMES = 40
+MAP_FRAMES = 16
+CAMERAS = 10
+SEGMENTS = 300
+
+CAMERA_RATE = 2  # frames a second
+CAMERA_S = 10
+QUERIES = 100
+
+
+def measure(work):
+    """Return the CPU, and the peak of Python's and NumPy's allocations.
+
+    Tracing allocations is slow, so the work is done twice.
+    """
+    started_at = time.process_time()
     work()
-    seconds = time.process_time() - began
+    cpu_s = time.process_time() - started_at
     tracemalloc.start()
     work()
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return ResourceUse(cpu_s, peak_bytes / 1e6)
 
 
-def tiled(array, times):
-    return np.tile(array, (2, 5, 1)[: array.ndim]) if times > 1 else array
+def enlarge(picture, scale):
+    """Return the picture, tiled if need be so that it has `scale` times the pixels."""
+    if scale == 1:
+        return picture
+    repeats = 2, scale // 2, 1  # down, across, and over any channels
+    return np.tile(picture, repeats[: picture.ndim])
 
 
-def video(pixels=1, frames=1, profile="efficient"):
-    there = [
-        replace(f, y=tiled(f.y, pixels), u=tiled(f.u, pixels), v=tiled(f.v, pixels))
-        for f in carphone(21)
+def video(profile, pixel_scale=1, frame_scale=1):
+    """Measure a camera and a server together, in the simulator."""
+    footage = [
+        replace(
+            frame,
+            y=enlarge(frame.y, pixel_scale),
+            u=enlarge(frame.u, pixel_scale),
+            v=enlarge(frame.v, pixel_scale),
+        )
+        for frame in carphone(21)
     ]
-    loop, is_robust = there + there[-2:0:-1], profile == "robust"
+    frame_count = VIDEO_FRAMES * frame_scale
+    link = DatagramConditions(loss=0.1) if profile is Profile.ROBUST else TcpConditions()
 
     def work():
-        decoder = (RobustDecoder if is_robust else WynerZivDecoder)(DecoderOptions())
-        link = DatagramConditions(loss=0.1) if is_robust else TcpConditions()
-        source = (replace(loop[n % 40], time_us=n * INTERVAL_US) for n in range(40 * frames))
-        simulation = Simulation(Coding(profile=profile, group=8), RATE, decoder, link, True)
-        assert sum(1 for _ in simulation.play(source)) == 40 * frames
+        decoder = create_decoder(profile, DecoderOptions())
+        simulation = Simulation(Coding(profile=profile, group=8), RATE, decoder, link, live=True)
+        frames = forwards_and_backwards(footage, frame_count, INTERVAL_US)
+        assert sum(1 for _ in simulation.play(frames)) == frame_count
 
-    return cost(work)
-
-
-def still(times):
-    pixels = tiled(photo(1200, 816), times)
-    return cost(lambda: lar.decode(lar.encode(pixels, threads=1), threads=1))
+    return measure(work)
 
 
-def maps(encode, decode, one, pixels=1, frames=1):
-    own = tiled(one, pixels)
+def still(scale):
+    pixels = enlarge(photo(1200, 816), scale)
+    return measure(lambda: lar.decode(lar.encode(pixels, threads=1), threads=1))
+
+
+def masks(pixel_scale=1, frame_scale=1):
+    first = enlarge(swaying(1, 480, 360)[0], pixel_scale)
+    return sliding_maps(shape.encode_masks, shape.decode_masks, first, MAP_FRAMES * frame_scale)
+
+
+def depth(pixel_scale=1, frame_scale=1):
+    first = enlarge(room(320, 240), pixel_scale)
+    return sliding_maps(shape.encode_depth, shape.decode_depth, first, MAP_FRAMES * frame_scale)
+
+
+def sliding_maps(encode, decode, first, count):
+    """Measure the coding and decoding of a map that moves by one sample in each frame."""
 
     def work():
         with tempfile.TemporaryFile() as file:
-            encode((np.roll(own, n, 1) for n in range(16 * frames)), file)
+            encode((np.roll(first, shift, axis=1) for shift in range(count)), file)
             file.seek(0)
-            assert sum(1 for _ in decode(file)) == 16 * frames
+            assert sum(1 for _ in decode(file)) == count
 
-    return cost(work)
+    return measure(work)
 
 
-def cameras(times):
-    """The server's CPU for 10 s of live video, and the memory that it adds."""
-    frames = crossing(20, 160, 120)
-    with workshop() as (folder, spawn), ExitStack() as stack:
-        server = plain_server(folder, spawn)
-        before, options = (
-            (cpu_seconds(server), megabytes(server)),
-            {"rate": 2, "spool": Spool(folder=folder)},
+def live_cameras(scale):
+    """Return the CPU and the memory that small live cameras add to a real server."""
+    frames = crossing(CAMERA_S * CAMERA_RATE, 160, 120)
+    with temporary_workspace() as (folder, spawn), ExitStack() as stack:
+        server = start_default_server(folder, spawn)
+        before = ResourceUse(cpu_seconds(server), resident_megabytes(server))
+        spool = Spool(folder=folder)
+        cameras = []
+        for number in range(CAMERAS * scale):
+            name = f"c{number}"
+            token = server.token(name)
+            camera = Camera(server.ws, name=name, token=token, rate=CAMERA_RATE, spool=spool)
+            cameras.append(stack.enter_context(camera))
+        eventually(lambda: all(camera.wait_connected(0) for camera in cameras))
+
+        for number, frame in enumerate(frames):
+            for camera in cameras:
+                camera.send(frame.y, number / CAMERA_RATE, "gray")
+                time.sleep(1 / CAMERA_RATE / len(cameras))
+        for camera in cameras:
+            camera.flush()
+        assert all(camera.drain(60) for camera in cameras)
+        return ResourceUse(
+            cpu_s=cpu_seconds(server) - before.cpu_s,
+            megabytes=resident_megabytes(server) - before.megabytes,
         )
-        each = [
-            stack.enter_context(Camera(server.ws, name=name, token=server.token(name), **options))
-            for name in (f"c{number}" for number in range(10 * times))
-        ]
-        eventually(lambda: all(own.wait_connected(0) for own in each))
-        for tick, frame in enumerate(frames):
-            for own in each:
-                own.send(frame.y, tick / 2, "gray")
-                time.sleep(0.5 / len(each))
-        for own in each:
-            own.flush()
-        assert all(own.drain(60) for own in each)
-        return cpu_seconds(server) - before[0], megabytes(server) - before[1]
 
 
-def recordings(times):
-    """The server's CPU for 100 timelines of an hour and 100 frames, and all its memory."""
-    with workshop() as (folder, spawn):
-        (data := folder / "data").mkdir()
-        with open_archive(data) as shelf:
-            for minute in range(count := 300 * times):
-                shelf.record(range(2), run=minute + 1, offset_us=NOON_US + 60_000_000 * minute)
-        api, chance = Api(server := plain_server(folder, spawn)), random.Random(0)
+def stored_segments(scale):
+    """Return a real server's CPU for the queries, and its whole memory.
+
+    The archive has a segment for each minute. A query is for the timeline of an hour, and a frame.
+    """
+    minutes = SEGMENTS * scale
+    with temporary_workspace() as (folder, spawn):
+        data_folder = folder / "data"
+        data_folder.mkdir()
+        with open_archive(data_folder) as archive:
+            for minute in range(minutes):
+                offset_us = NOON_US + MINUTE_US * minute
+                archive.record(range(2), session_id=minute + 1, offset_us=offset_us)
+        server = start_default_server(folder, spawn)
         server.token("porch")
-        before = cpu_seconds(server)
-        for _ in range(100):
-            start_s = NOON_US // 10**6 + 60 * chance.randrange(count - 60)
-            start, end = (time.strftime("%FT%TZ", time.gmtime(start_s + s)) for s in (0, 3590))
-            assert (
-                len(api.get(f"cameras/porch/timeline?start={start}&end={end}").json["spans"]) == 60
-            )
+        api = Api(server)
+        rng = random.Random(0)
+
+        cpu_before_s = cpu_seconds(server)
+        for _ in range(QUERIES):
+            start_s = NOON_US // 10**6 + 60 * rng.randrange(minutes - 60)
+            start = _iso_time(start_s)
+            end = _iso_time(start_s + 3590)
+            timeline = api.get(f"cameras/porch/timeline?start={start}&end={end}").json
+            assert len(timeline["spans"]) == 60
             assert api.get(f"cameras/porch/frame.jpg?time={start}").status == 200
-        return cpu_seconds(server) - before, megabytes(server)
+        return ResourceUse(cpu_seconds(server) - cpu_before_s, resident_megabytes(server))
 
 
-def run(clips, server, output):
-    masks = shape.encode_masks, shape.decode_masks, swaying(1, 480, 360)[0]
-    depth = shape.encode_depth, shape.decode_depth, room(320, 240)
-    jobs = {
-        "video: pixels": lambda times: video(pixels=times),
-        "video: frames": lambda times: video(frames=times),
-        "robust video: pixels": lambda times: video(pixels=times, profile="robust"),
-        "robust video: frames": lambda times: video(frames=times, profile="robust"),
-        "a still: pixels": still,
-        "masks: pixels": lambda times: maps(*masks, pixels=times),
-        "masks: frames": lambda times: maps(*masks, frames=times),
-        "depth: pixels": lambda times: maps(*depth, pixels=times),
-        "depth: frames": lambda times: maps(*depth, frames=times),
-        "cameras, from 10": cameras,
-        "stored segments, from 300": recordings,
-    }
-    video()  # tables are made on first use
+def _iso_time(unix_s):
+    return time.strftime("%FT%TZ", time.gmtime(unix_s))
+
+
+JOBS = {
+    "video: pixels": lambda scale: video(Profile.EFFICIENT, pixel_scale=scale),
+    "video: frames": lambda scale: video(Profile.EFFICIENT, frame_scale=scale),
+    "robust video: pixels": lambda scale: video(Profile.ROBUST, pixel_scale=scale),
+    "robust video: frames": lambda scale: video(Profile.ROBUST, frame_scale=scale),
+    "a still: pixels": still,
+    "masks: pixels": lambda scale: masks(pixel_scale=scale),
+    "masks: frames": lambda scale: masks(frame_scale=scale),
+    "depth: pixels": lambda scale: depth(pixel_scale=scale),
+    "depth: frames": lambda scale: depth(frame_scale=scale),
+    f"cameras, from {CAMERAS}": live_cameras,
+    f"stored segments, from {SEGMENTS}": stored_segments,
+}
+
+
+def run(setup):
+    video(Profile.EFFICIENT)  # The codec makes its tables on first use, which must not be counted.
     rows = []
-    for name, job in jobs.items():
-        before, (more_seconds, more_memory), after = job(1), job(10), job(1)
-        seconds, memory = np.mean([before, after], axis=0)
+    for name, job in JOBS.items():
+        # The usual size runs on either side of the large one, in case the machine's speed drifts.
+        before = job(1)
+        large = job(LARGE)
+        after = job(1)
+        usual = ResourceUse(*np.mean([before, after], axis=0))
         rows.append(
-            [name, f"{more_seconds / seconds:.1f}", f"{more_memory / memory:.1f}", f"{memory:.1f}"]
+            [
+                name,
+                f"{large.cpu_s / usual.cpu_s:.1f}",
+                f"{large.megabytes / usual.megabytes:.1f}",
+                f"{usual.megabytes:.1f}",
+            ]
         )
-    return table(
-        ["ten times the", "times the CPU", "times the memory", "MB at the usual size"], rows
-    )
+    titles = ["ten times the", "times the CPU", "times the memory", "MB at the usual size"]
+    return table(titles, rows)

@@ -1,93 +1,134 @@
-"""What each side-information method, each stage and each profile is worth, in the simulator."""
+"""Measures what each side-information method, stage and profile is worth, in the simulator."""
 
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field, replace
 from multiprocessing import get_context
+from typing import NamedTuple
 
 from sidelight.coding import Coding
+from sidelight_server.decoder.interface import DecoderStats
 from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.profiles import create_decoder
 from sidelight_server.decoder.side_information import METHODS
-from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from sidelight_server.tools.simulation.simulator import Simulation
 from sidelight_server.tools.simulation.websocket_link import TcpConditions
-from tests.benchmarks.curves import Point, extra_bits, quality_of, table
+from tests.benchmarks.curves import OperatingPoint, extra_bits, quality_of
+from tests.benchmarks.harness import paragraphs, table
 
 QPS = 27, 35
-# Each is compared with the first row of its table.
-ALONE = {name: {"side_information": name, "stages": 1, "refine": False} for name in METHODS}
-STAGED = {"default": {}, "1 stage, no final pass": {"stages": 1, "refine": False}}
-STAGED |= {f"{count} stage{'s' * (count > 1)}": {"stages": count} for count in range(1, 5)}
-STAGED |= {
-    name: {"side_information": name} for name in ("high-order", "discover+flow", "high-order+flow")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The settings of a camera, apart from its QP, and of its decoder."""
+
+    coding: Coding = field(default_factory=Coding)
+    options: DecoderOptions = field(default_factory=DecoderOptions)
+
+
+def decoding_with(**options):
+    return Variant(options=DecoderOptions(**options))
+
+
+# The rows of each table, by its title. Each row is compared with the first.
+TABLES = {
+    "method alone": {
+        name: decoding_with(side_information=name, stages=1, refine=False) for name in METHODS
+    },
+    "decoder": {
+        "default": Variant(),
+        "1 stage, no final pass": decoding_with(stages=1, refine=False),
+        "1 stage": decoding_with(stages=1),
+        "2 stages": decoding_with(stages=2),
+        "3 stages": decoding_with(stages=3),
+        "4 stages": decoding_with(stages=4),
+        "high-order": decoding_with(side_information="high-order"),
+        "discover+flow": decoding_with(side_information="discover+flow"),
+        "high-order+flow": decoding_with(side_information="high-order+flow"),
+    },
+    "coding": {
+        "efficient": Variant(),
+        "low-delay": Variant(Coding(profile="low-delay")),
+        "JPEG key frames": Variant(Coding(key_codec="jpeg")),
+    },
 }
-CODINGS = {
-    "efficient": {},
-    "low-delay": {"profile": "low-delay"},
-    "JPEG keys": {"key_codec": "jpeg"},
-}
+
+
+class SimulationResult(NamedTuple):
+    """The outcome of one clip at one setting."""
+
+    point: OperatingPoint  # Its `decode_ms` is the CPU of both ends.
+    luma_psnr: float
+    stats: DecoderStats
 
 
 def simulate(clip, coding, options=None):
-    """A point, its luma PSNR, and the decoder's statistics."""
-    originals, decoder = clip.frames(), WynerZivDecoder(options or DecoderOptions())
-    simulation, began = (
-        Simulation(coding, clip.rate, decoder, TcpConditions(), live=False),
-        time.process_time(),
-    )
-    decoded = [each.frame for each in simulation.play(originals)]
-    spent, quality = (
-        1000 * (time.process_time() - began) / clip.count,
-        quality_of(decoded, originals),
-    )
+    """Send a clip over a perfect link, as fast as it is decoded."""
+    originals = clip.frames()
+    decoder = create_decoder(coding.profile, options or DecoderOptions())
+    simulation = Simulation(coding, clip.rate, decoder, TcpConditions(), live=False)
+    started_at = time.process_time()
+    frames = [decoded.frame for decoded in simulation.play(originals)]
+    ms_per_frame = 1000 * (time.process_time() - started_at) / clip.count
+    quality = quality_of(frames, originals)
     kbps = clip.kbps(simulation.up.size + simulation.down.size)
-    return Point(kbps, quality.psnr, decode_ms=spent), quality.psnr_y, decoder.stats
+    point = OperatingPoint(kbps, quality.psnr, decode_ms=ms_per_frame)
+    return SimulationResult(point, quality.psnr_y, decoder.stats)
 
 
-def run(clips, server, output):
-    groups = {
-        "method alone": {name: ({}, options) for name, options in ALONE.items()},
-        "decoder": {name: ({}, options) for name, options in STAGED.items()},
-        "coding": {name: (coding, {}) for name, coding in CODINGS.items()},
-    }
-    tables, jobs = [], {}
+def simulate_all(clips):
+    """Return the results at `QPS`, by variant and then by clip. They run in parallel.
+
+    A variant that is in several tables runs only once.
+    """
+    variants = dict.fromkeys(variant for rows in TABLES.values() for variant in rows.values())
     with ProcessPoolExecutor(mp_context=get_context("fork")) as pool:
-
-        def results(clip, coding, options):
-            keys = [(clip, Coding(qp=qp, **coding), DecoderOptions(**options)) for qp in QPS]
-            jobs.update({key: pool.submit(simulate, *key) for key in keys if key not in jobs})
-            return [jobs[key] for key in keys]
-
-        for title, variants in groups.items():
-            pending = {
-                name: [results(clip, *variant) for clip in clips]
-                for name, variant in variants.items()
-            }
-            curves = {
-                name: [[job.result()[0] for job in row] for row in rows]
-                for name, rows in pending.items()
-            }
-            first = next(iter(curves.values()))
-            rows = [
-                [
-                    name,
-                    *(f"{extra_bits(a, b):+.1f}%" for a, b in zip(own, first, strict=True)),
-                    f"{_cpu(own) / _cpu(first):.2f}",
-                ]
-                for name, own in curves.items()
-            ]
-            tables.append(table([title, *(clip.name for clip in clips), "CPU"], rows))
-        stats = [[job.result()[2] for job in results(clip, {}, {})] for clip in clips]
-    excess = (
-        sum(s.syndrome_bits for s in own) / max(sum(s.ideal_bits for s in own), 1) for own in stats
-    )
-    tables.append(
-        table(
-            ["", *(c.name for c in clips)],
-            [["syndrome bits / ideal", *(f"{x:.2f}" for x in excess)]],
-        )
-    )
-    return "\n\n".join(tables)
+        futures = {
+            (variant, clip, qp): pool.submit(
+                simulate, clip, replace(variant.coding, qp=qp), variant.options
+            )
+            for variant in variants
+            for clip in clips
+            for qp in QPS
+        }
+    return {
+        variant: {clip: [futures[variant, clip, qp].result() for qp in QPS] for clip in clips}
+        for variant in variants
+    }
 
 
-def _cpu(curves):
-    return sum(point.decode_ms for curve in curves for point in curve)
+def comparison_table(title, variants, clips, results):
+    """Give each variant's bits at equal PSNR, and its CPU, against those of the first."""
+
+    def curve(variant, clip):
+        return [result.point for result in results[variant][clip]]
+
+    def cpu_ms(variant):
+        return sum(point.decode_ms for clip in clips for point in curve(variant, clip))
+
+    baseline = next(iter(variants.values()))
+    rows = []
+    for name, variant in variants.items():
+        percents = [extra_bits(curve(variant, clip), curve(baseline, clip)) for clip in clips]
+        relative_cpu = cpu_ms(variant) / cpu_ms(baseline)
+        rows.append([name, *(f"{percent:+.1f}%" for percent in percents), f"{relative_cpu:.2f}"])
+    return table([title, *(clip.name for clip in clips), "CPU"], rows)
+
+
+def syndrome_efficiency_table(clips, results_by_clip):
+    row = ["syndrome bits / ideal"]
+    for clip in clips:
+        syndrome_bits = sum(result.stats.syndrome_bits for result in results_by_clip[clip])
+        ideal_bits = sum(result.stats.ideal_bits for result in results_by_clip[clip])
+        row.append(f"{syndrome_bits / max(ideal_bits, 1):.2f}")
+    return table(["", *(clip.name for clip in clips)], [row])
+
+
+def run(setup):
+    clips = setup.clips
+    results = simulate_all(clips)
+    comparisons = [
+        comparison_table(title, variants, clips, results) for title, variants in TABLES.items()
+    ]
+    return paragraphs(*comparisons, syndrome_efficiency_table(clips, results[Variant()]))

@@ -1,4 +1,7 @@
-"""Half an hour of cameras, viewers and faults that come and go, on one server that stays up."""
+"""Looks for leaks: one server stays up for half an hour, as cameras, viewers and faults come and go.
+
+The environment variable SOAK_MINUTES sets another duration.
+"""
 
 import os
 import random
@@ -9,13 +12,13 @@ import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
+from typing import NamedTuple
 
 import psutil
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import connect
 
-from tests.benchmarks.capacity import workshop
-from tests.benchmarks.curves import table
+from tests.benchmarks.harness import open_stalled_viewer, paragraphs, table, temporary_workspace
 from tests.support.api import Api
 from tests.support.cable import Cable
 from tests.support.footage import crossing, write_y4m
@@ -26,147 +29,180 @@ from tests.support.site import ROOT
 from tests.support.wireless import LossyUdpProxy, udp_socket
 
 MINUTES = float(os.environ.get("SOAK_MINUTES", 30))
-PARTS = 6
-_SETTINGS = "recording.gigabytes = 0.004\nstills.keep = 20\nlimits.silence_s = 8"
+PERIODS = 6  # The table has a row for each.
+MAX_EVENT_INTERVAL_S = 2
+MAX_STALLED_VIEWERS = 3
+CLIP_FRAMES = 60
+# The limits are low, so that eviction and time-outs happen often.
+SERVER_SETTINGS = "recording.gigabytes = 0.004\nstills.keep = 20\nlimits.silence_s = 8"
 
 
-class Churn:
-    """The camera "steady" runs throughout, behind a cable that is often cut."""
+class CameraKind(NamedTuple):
+    """One of the cameras that come and go."""
 
-    def __init__(self, folder, spawn, stack):
-        self.random, self.broker = random.Random(0), Broker(folder, spawn).start()
-        self.server = Server(folder, spawn).start(
-            "--mqtt", self.broker.url, config=_SETTINGS, dumps=False
-        )
-        self.api, self.cable = Api(self.server), stack.enter_context(Cable(self.server.port))
-        self.api.token = self.server.tokens.add("root", "admin")
-        words = self.cable.ws, "steady", self.server.token("steady"), folder / "spool", 0
-        self.steady = spawn(
-            sys.executable, "-m", "tests.support.numbered", *words, stdin=subprocess.PIPE, cwd=ROOT
-        )
-        self._clip, radio = (
-            write_y4m(folder / "a.y4m", crossing(60)),
-            stack.enter_context(LossyUdpProxy(self.server.port, 0.15, 0.05)),
-        )
-        self._kinds = {
-            "plain": (self.server.ws, "--private", "8,8,40,40", "--stills-every", 3),
-            "brokered": (self.broker.url, "--profile", "low-delay", *tracks_in(folder, 60)),
-            "radio": (radio.url, "--profile", "robust"),
-            "wavelet": (self.server.ws, "--profile", "wavelet", "--scale", "80x48"),
-        }
-        self._tokens = {name: self.server.token(name) for name in self._kinds}
-        self._spool, self._guest, self._viewers = folder / "spool", None, []
-        self.events = (
-            *(self.change_camera, self.cut_the_link, self.kill_the_broker, self.send_rubbish),
-            *[self.watch, self.stall, self.ask] * 2,
-        )
+    name: str
+    url: str
+    flags: tuple
+
+
+class ProcessFootprint(NamedTuple):
+    """What a process holds that it could leak."""
+
+    megabytes: float
+    descriptors: int
+    threads: int
+
+    @classmethod
+    def of(cls, process):
+        status = psutil.Process(process.popen.pid)
+        return cls(status.memory_info().rss / 1e6, status.num_fds(), status.num_threads())
+
+
+class SoakSite:
+    """A server and its broker, and the events that can happen to them.
+
+    The camera "steady" runs throughout, behind a cable that is often cut. One other camera runs at
+    a time.
+    """
+
+    def __init__(self, folder, spawn, stack, rng):
+        self._rng = rng
+        self._spool_folder = folder / "spool"
+        self._broker = Broker(folder, spawn).start()
+        self.server = Server(folder, spawn)
+        self.server.start("--mqtt", self._broker.url, config=SERVER_SETTINGS, dumps=False)
+        self._api = Api(self.server)
+        self._api.token = self.server.tokens.add("root", "admin")
+
+        self._cable = stack.enter_context(Cable(self.server.port))
+        command = sys.executable, "-m", "tests.support.numbered"
+        first_number = 0
+        token = self.server.token("steady")
+        arguments = self._cable.ws, "steady", token, self._spool_folder, first_number
+        self.steady_camera = spawn(*command, *arguments, stdin=subprocess.PIPE, cwd=ROOT)
+
+        self._clip_path = write_y4m(folder / "clip.y4m", crossing(CLIP_FRAMES))
+        radio = stack.enter_context(LossyUdpProxy(self.server.port, 0.15, 0.05))
+        track_flags = tracks_in(folder, CLIP_FRAMES)
+        self._camera_kinds = [
+            CameraKind("plain", self.server.ws, ("--private", "8,8,40,40", "--stills-every", 3)),
+            CameraKind("brokered", self._broker.url, ("--profile", "low-delay", *track_flags)),
+            CameraKind("radio", radio.url, ("--profile", "robust")),
+            CameraKind("wavelet", self.server.ws, ("--profile", "wavelet", "--scale", "80x48")),
+        ]
+        self._tokens = {kind.name: self.server.token(kind.name) for kind in self._camera_kinds}
+        self._other_camera = None
+        self._stalled_viewers = []
+
+        faults = [self.change_camera, self.cut_the_link, self.kill_the_broker, self.send_garbage]
+        viewing = [self.watch, self.stall, self.make_requests]
+        self.events = faults + 2 * viewing  # so each kind of viewing is twice as likely
 
     def change_camera(self):
-        if self._guest:
-            self.random.choice([self._guest.popen.kill, self._guest.popen.terminate])()
-            self._guest.wait()
-        name, (url, *flags) = self.random.choice(list(self._kinds.items()))
-        flags += "--loop", "--spool-folder", self._spool
-        self._guest = self.server.camera(
-            name, self._clip, *flags, url=url, token=self._tokens[name]
+        if self._other_camera:
+            popen = self._other_camera.popen
+            stop = self._rng.choice([popen.kill, popen.terminate])
+            stop()
+            self._other_camera.wait()
+        kind = self._rng.choice(self._camera_kinds)
+        flags = *kind.flags, "--loop", "--spool-folder", self._spool_folder
+        self._other_camera = self.server.camera(
+            kind.name, self._clip_path, *flags, url=kind.url, token=self._tokens[kind.name]
         )
 
     def cut_the_link(self):
-        self.cable.cut()
-        time.sleep(self.random.uniform(0.1, 2))
-        self.cable.is_cut = False
+        self._cable.cut()
+        time.sleep(self._rng.uniform(0.1, 2))
+        self._cable.is_cut = False
 
     def kill_the_broker(self):
-        self.broker.process.kill()
-        self.broker.start()
+        self._broker.process.kill()
+        self._broker.start()
 
-    def send_rubbish(self):
-        with udp_socket() as own, socket.create_connection(("127.0.0.1", self.server.port)) as link:
-            own.sendto(self.random.randbytes(300), ("127.0.0.1", self.server.port))
-            link.sendall(self.random.randbytes(300))
-        with connect(self.server.ws, proxy=None) as link:
-            link.send(self.random.randbytes(120))
+    def send_garbage(self):
+        """Send random bytes to the server by UDP, by TCP and by WebSocket."""
+        address = "127.0.0.1", self.server.port
+        with udp_socket() as udp, socket.create_connection(address) as tcp:
+            udp.sendto(self._rng.randbytes(300), address)
+            tcp.sendall(self._rng.randbytes(300))
+        with connect(self.server.ws, proxy=None) as websocket:
+            websocket.send(self._rng.randbytes(120))
 
     def watch(self):
-        url, headers = (
-            f"{self.server.ws}/api/v1/cameras/{self._any()}/live",
-            {"Authorization": f"Bearer {self.api.token}"},
-        )
+        """Open a live stream, and leave after its first message or a second."""
+        url = f"{self.server.ws}/api/v1/cameras/{self._any_camera()}/live"
+        headers = {"Authorization": f"Bearer {self._api.token}"}
         with (
             suppress(TimeoutError, WebSocketException),
-            connect(url, additional_headers=headers, proxy=None) as link,
+            connect(url, additional_headers=headers, proxy=None) as websocket,
         ):
-            link.recv(1)
+            websocket.recv(timeout=1)
 
     def stall(self):
-        """A viewer that reads nothing, and vanishes later."""
-        self._viewers.append(own := socket.create_connection(("127.0.0.1", self.server.port)))
-        route, head = (
-            self.random.choice(["stream.mjpg", "clip.mp4"]),
-            f"Host: x\r\nAuthorization: Bearer {self.server.viewer}",
-        )
-        own.sendall(
-            f"GET /api/v1/cameras/{self._any()}/{route} HTTP/1.1\r\n{head}\r\n\r\n".encode()
-        )
-        if len(self._viewers) > 3:
-            self._viewers.pop(0).close()
+        """Add a viewer that reads nothing. If there are too many, the oldest disconnects."""
+        route = self._rng.choice(["stream.mjpg", "clip.mp4"])
+        self._stalled_viewers.append(open_stalled_viewer(self.server, self._any_camera(), route))
+        if len(self._stalled_viewers) > MAX_STALLED_VIEWERS:
+            self._stalled_viewers.pop(0).close()
 
-    def ask(self):
-        api, name = self.api, self._any()
-        for route in ("snapshot.jpg", "timeline", "depth.png", "live.m3u8")[
-            : self.random.randint(3, 4)
-        ]:
+    def make_requests(self):
+        api = self._api
+        name = self._any_camera()
+        routes = "snapshot.jpg", "timeline", "depth.png", "live.m3u8"
+        route_count = self._rng.randint(3, 4)  # HLS is requested only half of the time.
+        for route in routes[:route_count]:
             api.get(f"cameras/{name}/{route}")
-        api(
-            "POST",
-            f"cameras/{name}/boosts",
-            {"x": 0, "y": 0, "width": 32, "height": 32, "seconds": 3},
-        )
+        boost = {"x": 0, "y": 0, "width": 32, "height": 32, "seconds": 3}
+        api("POST", f"cameras/{name}/boosts", boost)
         api.iiif(f"{name}:latest", rest="0/default.jpg?wait=1")
         api("PUT", "images/plan", saved(photo()[:99, :99]))
-        api(
-            "DELETE",
-            f"tokens/{api('POST', 'tokens', {'name': 'guest', 'role': 'viewer'}).json['id']}",
-        )
+        token = api("POST", "tokens", {"name": "guest", "role": "viewer"}).json
+        api("DELETE", f"tokens/{token['id']}")
 
-    def _any(self):
-        return self.random.choice(
-            [own["name"] for own in self.api.get("cameras").json["cameras"] if own["online"]]
-            or ["steady"]
-        )
+    def stop_steady_camera(self):
+        """Let the steady camera deliver all it has, and return the last line of its log."""
+        self.steady_camera.popen.stdin.close()
+        eventually(lambda: self.steady_camera.popen.poll() is not None)
+        return self.steady_camera.log.splitlines()[-1]
+
+    def _any_camera(self):
+        cameras = self._api.get("cameras").json["cameras"]
+        online = [camera["name"] for camera in cameras if camera["online"]]
+        return self._rng.choice(online or ["steady"])
 
 
-def run(clips, server, output):
-    with workshop() as (folder, spawn), ExitStack() as stack:
-        churn, readings, counts = Churn(folder, spawn, stack), [[] for _ in range(PARTS)], Counter()
-        churn.server.has_frames("steady")
-        watched = [psutil.Process(own.popen.pid) for own in (churn.server.process, churn.steady)]
-        began = time.monotonic()
-        while (part := int(PARTS * (time.monotonic() - began) / (60 * MINUTES))) < PARTS:
-            (event := churn.random.choice(churn.events))()
-            counts[event.__name__.replace("_", " ")] += 1
-            time.sleep(churn.random.uniform(0, 2))
-            readings[part].append(
-                [
-                    n
-                    for own in watched
-                    for n in (own.memory_info().rss / 1e6, own.num_fds(), own.num_threads())
-                ]
-            )
-        churn.steady.popen.stdin.close()
-        eventually(lambda: churn.steady.popen.poll() is not None)
-        ending = churn.steady.log.splitlines()[-1]
-        (output / "soak.log").write_text(churn.server.process.log)
-    heads = [
-        f"{side}'s {own}"
-        for side in ("server", "camera")
-        for own in ("MB", "descriptors", "threads")
-    ]
-    rows = [
-        [
-            f"{MINUTES * (part + 1) / PARTS:g}",
-            *(round(statistics.median(own)) for own in zip(*each, strict=True)),
-        ]
-        for part, each in enumerate(readings)
-    ]
-    return f"{table(['up to minute', *heads], rows)}\n\n{dict(counts)}; the steady camera {ending}"
+def footprint_table(readings_by_period):
+    """Give the medians of each period. A reading is the server's footprint, then the camera's."""
+    titles = ["up to minute"]
+    for side in ("server", "camera"):
+        titles += [f"{side}'s MB", f"{side}'s descriptors", f"{side}'s threads"]
+    rows = []
+    for period, readings in enumerate(readings_by_period, start=1):
+        medians = [round(statistics.median(column)) for column in zip(*readings, strict=True)]
+        rows.append([f"{MINUTES * period / PERIODS:g}", *medians])
+    return table(titles, rows)
+
+
+def run(setup):
+    rng = random.Random(0)
+    readings_by_period = [[] for _ in range(PERIODS)]
+    event_counts = Counter()
+    period_s = 60 * MINUTES / PERIODS
+    with temporary_workspace() as (folder, spawn), ExitStack() as stack:
+        site = SoakSite(folder, spawn, stack, rng)
+        site.server.has_frames("steady")
+        started_at = time.monotonic()
+        while (period := int((time.monotonic() - started_at) / period_s)) < PERIODS:
+            event = rng.choice(site.events)
+            event()
+            event_counts[event.__name__.replace("_", " ")] += 1
+            time.sleep(rng.uniform(0, MAX_EVENT_INTERVAL_S))
+            server = ProcessFootprint.of(site.server.process)
+            camera = ProcessFootprint.of(site.steady_camera)
+            readings_by_period[period].append([*server, *camera])
+        camera_summary = site.stop_steady_camera()
+        (setup.output_folder / "soak.log").write_text(site.server.process.log)
+    return paragraphs(
+        footprint_table(readings_by_period),
+        f"{dict(event_counts)}; the steady camera {camera_summary}",
+    )

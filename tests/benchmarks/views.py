@@ -1,258 +1,360 @@
-"""Joint decoding, and the wavelet profile.
+"""Measures joint decoding with reference views, its fusion rules, and the wavelet profile.
 
-A camera's pictures are the same with neighbours and without, so bits are compared at one QP.
+Clips are taken in pairs, by name: a camera, and then its neighbour. A rendered scene is added, with
+one neighbour and with two. A camera's pictures are the same with neighbours and without, so bits
+are compared at equal QP.
 """
 
 import time
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sidelight.coding import Coding
+from sidelight.coding import Coding, Profile
+from sidelight.kernels.native import BANDS
 from sidelight.kernels.picture import BlockPicture
-from sidelight_server.decoder import wyner_ziv
-from sidelight_server.decoder.multiview import fusion, geometry, prediction
-from sidelight_server.decoder.multiview.fusion import InterViewModel
+from sidelight_server.decoder.multiview.fusion import FUSION_RULES, InterViewModel
+from sidelight_server.decoder.multiview.geometry import align_frame, estimate_homography
+from sidelight_server.decoder.multiview.prediction import INTER_VIEW_METHODS
 from sidelight_server.decoder.multiview.reference_views import ReferenceViews
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.side_information import discover
-from sidelight_server.decoder.side_information import frames as tiles
-from sidelight_server.decoder.side_information.frames import ReferenceFrame
+from sidelight_server.decoder.side_information.frames import (
+    LUMA_SAMPLES,
+    ReferenceFrame,
+    block_numbers,
+    read_tiles,
+)
+from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from sidelight_server.tools.simulation.simulator import ReferenceCamera, Simulation
 from sidelight_server.tools.simulation.websocket_link import TcpConditions
 from tests.benchmarks.clips import Clip
-from tests.benchmarks.curves import quality_of, table
+from tests.benchmarks.curves import quality_of
+from tests.benchmarks.harness import paragraphs, table
 from tests.support.footage import RATE, write_y4m
 from tests.support.scenes import rendered_view
 
-QPS, GROUPS = (24, 32), (2, 4, 8, 16)
+QPS = 24, 32  # for the first table
+QP = 28  # for the others
+WAVELET_GOP_LENGTHS = 2, 4, 8, 16
+# A scene is studied further only if its neighbours save more than this share of the syndromes.
+MIN_SAVING = 0.03
+RENDERED_FRAMES = 32
+RENDERED_SIZE = 512, 288
+
 frames_of = cache(Clip.frames)
 
 
-@cache
-def decoded(clip, qp):
-    simulation = Simulation(
-        Coding(qp=qp),
-        clip.rate,
-        wyner_ziv.WynerZivDecoder(DecoderOptions()),
-        TcpConditions(),
-        False,
-    )
-    return list(simulation.play(frames_of(clip)))
+class Scene(NamedTuple):
+    """The clip of the camera that is measured, and those of its neighbours."""
+
+    clip: Clip
+    neighbours: list[Clip]
+
+    @property
+    def name(self):
+        neighbours = " and ".join(neighbour.name for neighbour in self.neighbours)
+        return f"{self.clip.name} with {neighbours}"
+
+    @property
+    def without_neighbours(self):
+        return Scene(self.clip, [])
 
 
-class Replayed:
-    """Stands for a reference's simulation, so that its CPU is not counted."""
+@dataclass(frozen=True, kw_only=True)
+class SceneResult:
+    """One simulation of a scene. Nothing of the neighbours' own streams is counted."""
 
-    def play(self, frames, tracks):
-        return iter(frames)
+    size: int  # bytes, in both directions
+    syndrome_bits: int
+    luma_psnr: float
+    decoder_cpu_s: float
 
 
-class Timed(wyner_ziv.WynerZivDecoder):
-    seconds = 0.0
+class JointGain(NamedTuple):
+    """Decoding with the neighbours against decoding alone, as means over `QPS`."""
+
+    syndrome_share: float  # of all bits, when decoding alone
+    syndrome_ratio: float
+    size_ratio: float
+    cpu_ratio: float
+
+
+class ReplayedSimulation:
+    """Stands in for a neighbour's simulation, with frames that were decoded beforehand."""
+
+    def play(self, decoded_frames, tracks):
+        return iter(decoded_frames)
+
+
+class TimedDecoder(WynerZivDecoder):
+    """A decoder that adds up the CPU time of its tasks."""
+
+    cpu_s = 0.0
 
     def work(self, now):
-        began, has_worked = time.process_time(), super().work(now)
-        self.seconds += time.process_time() - began
+        started_at = time.process_time()
+        has_worked = super().work(now)
+        self.cpu_s += time.process_time() - started_at
         return has_worked
 
 
-@dataclass
-class Run:
-    size: int
-    syndromes: int
-    psnr: float
-    seconds: float
-
-    @classmethod
-    def of(cls, clip, others, qp=28, options=None, **coding):
-        references = [ReferenceCamera(Replayed(), decoded(other, qp)) for other in others]
-        neighbours = ReferenceViews([own.sightings for own in references]) if others else None
-        decoder = Timed(options or DecoderOptions(), None, neighbours)
-        simulation = Simulation(
-            Coding(qp=qp, **coding), clip.rate, decoder, TcpConditions(), False, None, references
-        )
-        psnr = quality_of(
-            [own.frame for own in simulation.play(frames_of(clip))], frames_of(clip)
-        ).psnr_y
-        return cls(
-            simulation.up.size + simulation.down.size,
-            decoder.stats.syndrome_bits,
-            psnr,
-            decoder.seconds,
-        )
+@cache
+def decode_alone(clip, qp):
+    decoder = WynerZivDecoder(DecoderOptions())
+    simulation = Simulation(Coding(qp=qp), clip.rate, decoder, TcpConditions(), live=False)
+    return list(simulation.play(frames_of(clip)))
 
 
-def compared(clip, others, **coding):
-    alone, joint = ([Run.of(clip, own, qp, **coding) for qp in QPS] for own in ((), others))
-    assert [run.psnr for run in alone] == [run.psnr for run in joint]
-    ratios = {
-        name: np.mean(
-            [getattr(b, name) / getattr(a, name) for a, b in zip(alone, joint, strict=True)]
+def simulate_scene(scene, coding, options=None, inter_view_model=InterViewModel):
+    """Simulate the scene's camera. Its neighbours use the default profile, at the same QP."""
+    references = [
+        ReferenceCamera(ReplayedSimulation(), decode_alone(neighbour, coding.qp))
+        for neighbour in scene.neighbours
+    ]
+    buffers = [reference.view_buffer for reference in references]
+    decoder = TimedDecoder(
+        options or DecoderOptions(),
+        reference_views=ReferenceViews(buffers) if buffers else None,
+        inter_view_model=inter_view_model,
+    )
+    simulation = Simulation(
+        coding, scene.clip.rate, decoder, TcpConditions(), live=False, references=references
+    )
+    originals = frames_of(scene.clip)
+    frames = [decoded.frame for decoded in simulation.play(originals)]
+    return SceneResult(
+        size=simulation.up.size + simulation.down.size,
+        syndrome_bits=decoder.stats.syndrome_bits,
+        luma_psnr=quality_of(frames, originals).psnr_y,
+        decoder_cpu_s=decoder.cpu_s,
+    )
+
+
+def joint_gain(scene, **coding_options):
+    gains = []
+    for qp in QPS:
+        coding = Coding(qp=qp, **coding_options)
+        alone = simulate_scene(scene.without_neighbours, coding)
+        joint = simulate_scene(scene, coding)
+        assert alone.luma_psnr == joint.luma_psnr
+        gain = JointGain(
+            syndrome_share=alone.syndrome_bits / 8 / alone.size,
+            syndrome_ratio=joint.syndrome_bits / alone.syndrome_bits,
+            size_ratio=joint.size / alone.size,
+            cpu_ratio=joint.decoder_cpu_s / alone.decoder_cpu_s,
         )
-        for name in ("size", "syndromes", "seconds")
-    }
-    share = np.mean([run.syndromes / 8 / run.size for run in alone])
+        gains.append(gain)
+    return JointGain(*np.mean(gains, axis=0))
+
+
+def gain_row(scene, coding_name, gain):
     return [
-        f"{share:.0%}",
-        f"{ratios['syndromes'] - 1:+.1%}",
-        f"{ratios['size'] - 1:+.1%}",
-        f"{ratios['seconds']:.2f}",
+        scene.name,
+        coding_name,
+        f"{gain.syndrome_share:.0%}",
+        f"{gain.syndrome_ratio - 1:+.1%}",
+        f"{gain.size_ratio - 1:+.1%}",
+        f"{gain.cpu_ratio:.2f}",
     ]
 
 
-def fusions(clip, others):
-    """Each way's guess before any bits have come, and the syndrome bits that follow from it."""
-    originals, errors = {frame.time_us: BlockPicture.of(frame) for frame in frames_of(clip)}, []
+class Originals:
+    """A clip's original pictures, which only a benchmark can show to a decoder."""
 
-    def ideal(gap, temporal, own, other):
-        truth = tiles.read_tiles(originals[gap.time_us], gap.blocks)
-        return np.abs(other - truth) < np.abs(own - truth)
+    def __init__(self, clip):
+        self._pictures = {frame.time_us: BlockPicture.of(frame) for frame in frames_of(clip)}
 
-    class Noted(InterViewModel):
-        def on(self, bands, belief):
-            if not (e := self.estimate).known_bands.any():
-                every = np.arange(96, dtype=np.int32)
-                own = DecoderOptions().load_model().predict(e, every)
-                mixed = super().sharpen(every, own)
-                guess = (
-                    self.candidates[0]
-                    if self._manner.rule
-                    else mixed[2] + mixed[0] * (mixed[1] - mixed[2])
-                )
-                truth = np.concatenate(
-                    [tiles.read_tiles(originals[g.time_us], g.blocks) for g in e.frames]
-                )
-                errors.append(np.square(e.to_tiles(guess) - truth)[:, :64].mean(axis=1))
-            return super().sharpen(bands, belief)
+    def tiles_of(self, frame):
+        """Return the true tiles of a WZ frame's coded blocks."""
+        return read_tiles(self._pictures[frame.time_us], frame.blocks)
 
-    rules = {
-        "time alone": lambda *_: np.False_,
-        "neighbour alone": lambda *_: np.True_,
-        "ideal": ideal,
+    def fuse_ideally(self, frame, prediction, temporal, inter_view):
+        """Take whichever sample is closer to the original. No fusion rule can do better."""
+        truth = self.tiles_of(frame)
+        return np.abs(inter_view - truth) < np.abs(temporal - truth)
+
+
+def observed_model(originals, squared_errors):
+    """Return an inter-view model that measures each layer's prediction before any bits have come.
+
+    It appends the mean squared luma error of each block to `squared_errors`.
+    """
+
+    class ObservedModel(InterViewModel):
+        def sharpen(self, bands, distribution):
+            estimate = self.estimate
+            if not estimate.known_bands.any():
+                truth = np.concatenate([originals.tiles_of(frame) for frame in estimate.frames])
+                errors = estimate.to_tiles(self._fused_prediction()) - truth
+                squared_errors.append(np.square(errors)[:, :LUMA_SAMPLES].mean(axis=1))
+            return super().sharpen(bands, distribution)
+
+        def _fused_prediction(self):
+            """Return the rule's result, or without a rule the mean of the network's mixture."""
+            all_bands = np.arange(BANDS, dtype=np.int32)
+            single_view = DecoderOptions().load_model().predict(self.estimate, all_bands)
+            joint = super().sharpen(all_bands, single_view)  # This also makes the candidates.
+            if self.settings.rule:
+                return self.candidates[0]
+            weight, first_mean, second_mean = joint[:3]
+            return second_mean + weight * (first_mean - second_mean)
+
+    return ObservedModel
+
+
+def fusion_column(scene):
+    """Return, by row, the PSNR of a fusion's first prediction, and the change in all bits."""
+    originals = Originals(scene.clip)
+    extra_rules = {
+        "temporal alone": lambda *_: np.False_,
+        "inter-view alone": lambda *_: np.True_,
+        "ideal": originals.fuse_ideally,
     }
-    alone, column = Run.of(clip, ()), {}
+    alone = simulate_scene(scene.without_neighbours, Coding(qp=QP))
+    column = {}
     with (
-        mock.patch.dict(fusion.FUSION_RULES, rules),
-        mock.patch.object(wyner_ziv, "Opinion", Noted),
-        mock.patch.object(ReferenceViews, "judge"),
+        mock.patch.dict(FUSION_RULES, extra_rules),
+        # Otherwise the decoder would stop using a neighbour when a poor rule saves nothing.
+        mock.patch.object(ReferenceViews, "record_saving"),
     ):
-        for name in (*fusion.FUSION_RULES, "model"):
-            errors.clear()
-            run = Run.of(clip, others, 28, DecoderOptions(fusion=name), fusion_mask=name == "mask")
-            db = 10 * np.log10(255**2 / np.concatenate(errors).mean())
-            column[name] = f"{db:.1f} dB, {run.size / alone.size - 1:+.1%}"
-        for name in prediction.INTER_VIEW_METHODS:
-            run = Run.of(clip, others, 28, DecoderOptions(across_views=name))
-            column[f"model, with {name} alone"] = f"{run.size / alone.size - 1:+.1%}"
+        for name in (*FUSION_RULES, "model"):
+            squared_errors = []
+            joint = simulate_scene(
+                scene,
+                Coding(qp=QP, fusion_mask=name == "mask"),
+                DecoderOptions(fusion=name),
+                observed_model(originals, squared_errors),
+            )
+            psnr = 10 * np.log10(255**2 / np.concatenate(squared_errors).mean())
+            column[name] = f"{psnr:.1f} dB, {joint.size / alone.size - 1:+.1%}"
+        for name in INTER_VIEW_METHODS:
+            joint = simulate_scene(scene, Coding(qp=QP), DecoderOptions(across_views=name))
+            column[f"model, with {name} alone"] = f"{joint.size / alone.size - 1:+.1%}"
     return column
 
 
-def bound(length, correlation_db, residual_db=-30.0, inaccuracy=-1.0):
-    """The bits a sample that a neighbour can save at high rates, in Flierl and Vandergheynst's
-    model: pictures with a correlation of 0.93 between samples, and half-sample motion.
+def fusion_table(scenes):
+    columns = [fusion_column(scene) for scene in scenes]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    return table(["fusion", *(scene.name for scene in scenes)], rows)
+
+
+def saving_bound(gop_length, correlation_db, residual_db=-30.0, inaccuracy=-1.0):
+    """Return the bits a sample that a neighbour can save at high rates.
+
+    This is Flierl and Vandergheynst's model, for pictures with a correlation of 0.93 between
+    adjacent samples. `inaccuracy` is the log2 of the motion's precision, so -1 is half a sample.
     """
-    x, y = np.meshgrid(*[(np.arange(128) + 0.5) * np.pi / 128] * 2)
-    radius, corner = np.hypot(x, y), -np.log(0.93)
-    picture = 2 * np.pi / corner**2 * (1 + (radius / corner) ** 2) ** -1.5
-    noise, shared = 10 ** (residual_db / 10), np.exp(-((2**inaccuracy * radius) ** 2) / 24)
-    apart = (1 + noise) / 10 ** (correlation_db / 10)
-    low, high = (picture * (1 + count * shared) + noise for count in (length - 1, -1))
-    return (
-        float(np.mean(np.log2(1 + low / apart) + (length - 1) * np.log2(1 + high / apart)))
-        / 2
-        / length
+    frequencies = (np.arange(128) + 0.5) * np.pi / 128
+    radius = np.hypot(*np.meshgrid(frequencies, frequencies))
+    corner_frequency = -np.log(0.93)
+    spectrum = 2 * np.pi / corner_frequency**2 * (1 + (radius / corner_frequency) ** 2) ** -1.5
+    residual_noise = 10 ** (residual_db / 10)
+    # The part of the spectrum that two frames still share after motion compensation.
+    coherence = np.exp(-((2**inaccuracy * radius) ** 2) / 24)
+    inter_view_noise = (1 + residual_noise) / 10 ** (correlation_db / 10)
+
+    # A GOP has one temporal low band, and all its other bands are high.
+    low_band = spectrum * (1 + (gop_length - 1) * coherence) + residual_noise
+    high_band = spectrum * (1 - coherence) + residual_noise
+    low_saving = np.log2(1 + low_band / inter_view_noise)
+    high_saving = np.log2(1 + high_band / inter_view_noise)
+    return float(np.mean(low_saving + (gop_length - 1) * high_saving)) / 2 / gop_length
+
+
+def inter_view_correlation_db(clip, neighbour):
+    """Return the correlation SNR of the first frames, once the neighbour's is warped onto ours."""
+    our_frame = frames_of(clip)[0]
+    their_frame = frames_of(neighbour)[0]
+    ours = ReferenceFrame(BlockPicture.of(our_frame), 0)
+    homography = estimate_homography(our_frame.y, their_frame.y)
+    theirs = ReferenceFrame(align_frame(their_frame, homography, ours.picture.grid), 0)
+
+    everywhere = np.ones(ours.picture.grid, np.bool_)
+    blocks = block_numbers(everywhere)
+    disparities, _ = discover.forward_search(ours, theirs, everywhere)
+    predicted = theirs.compensate(everywhere, disparities, blocks)[:, :LUMA_SAMPLES]
+    truth = read_tiles(ours.picture, blocks)[:, :LUMA_SAMPLES]
+    return 10 * np.log10(truth.var() / (predicted - truth).var(axis=1).mean())
+
+
+def plot_wavelet_savings(axes, scene, saved_bpp):
+    correlation_db = inter_view_correlation_db(scene.clip, scene.neighbours[0])
+    bounds = [saving_bound(length, correlation_db) for length in WAVELET_GOP_LENGTHS]
+    axes.plot(WAVELET_GOP_LENGTHS, saved_bpp, "o-", label="measured")
+    axes.plot(WAVELET_GOP_LENGTHS, bounds, "--", label=f"bound at {correlation_db:.0f} dB")
+    axes.set(title=scene.clip.name, xlabel="frames in a GOP", ylabel="bit/pixel saved")
+    axes.set_xscale("log", base=2)
+    axes.set_yscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    axes.legend()
+
+
+def wavelet_table(scenes, plot_path):
+    """Measure the wavelet profile with one neighbour, and plot its savings beside the bound."""
+    figure, grid = plt.subplots(
+        1, len(scenes), figsize=(4 * len(scenes), 3.4), squeeze=False, layout="constrained"
     )
+    rows = []
+    for scene, axes in zip(scenes, grid[0], strict=True):
+        clip = scene.clip
+        pixel_count = frames_of(clip)[0].y.size * clip.count
+        saved_bpp = []
+        for gop_length in WAVELET_GOP_LENGTHS:
+            coding = Coding(qp=QP, profile=Profile.WAVELET, group=gop_length)
+            alone = simulate_scene(scene.without_neighbours, coding)
+            joint = simulate_scene(scene, coding)
+            saved_bpp.append(8 * (alone.size - joint.size) / pixel_count)
+            rows.append(
+                [
+                    clip.name,
+                    gop_length,
+                    f"{clip.kbps(alone.size):.0f}",
+                    f"{alone.luma_psnr:.1f}",
+                    f"{joint.size / alone.size - 1:+.1%}",
+                ]
+            )
+        plot_wavelet_savings(axes, scene, saved_bpp)
+    figure.savefig(plot_path, dpi=90)
+    return table(["clip", "GOP", "kbit/s alone", "dB", "with the neighbour"], rows)
 
 
-def correlation_db(clip, other):
-    """Of the first frames, once the neighbour's is moved onto ours."""
-    own, theirs = frames_of(clip)[0], frames_of(other)[0]
-    ours = ReferenceFrame(BlockPicture.of(own), 0)
-    aligned = ReferenceFrame(
-        geometry.align_frame(
-            theirs, geometry.estimate_homography(own.y, theirs.y), ours.picture.grid
-        ),
-        0,
+def rendered_scenes(folder):
+    def clip_from(camera_x):
+        frames = rendered_view(camera_x, RENDERED_FRAMES, RENDERED_SIZE, noise=1.5, seed=3)
+        path = write_y4m(folder / f"{camera_x}.y4m", frames)
+        return Clip("rendered", path, RATE, RENDERED_FRAMES)
+
+    middle = clip_from(0.0)
+    right = clip_from(0.3)
+    left = clip_from(-0.3)
+    return [Scene(middle, [right]), Scene(middle, [right, left])]
+
+
+def run(setup):
+    pairs = zip(setup.clips[::2], setup.clips[1::2], strict=False)
+    scenes = [Scene(clip, [neighbour]) for clip, neighbour in pairs]
+    scenes += rendered_scenes(setup.server.folder)
+
+    gain_rows = []
+    correlated = []
+    for scene in scenes:
+        gain = joint_gain(scene)
+        gain_rows.append(gain_row(scene, "efficient", gain))
+        if round(1 - gain.syndrome_ratio, 3) > MIN_SAVING:  # as the table prints it
+            correlated.append(scene)
+    gain_rows += [gain_row(scene, "--group 8", joint_gain(scene, group=8)) for scene in correlated]
+
+    gain_titles = ["cameras", "coding", "syndromes' share", "syndromes", "all bits", "server CPU"]
+    with_one_neighbour = [scene for scene in correlated if len(scene.neighbours) == 1]
+    return paragraphs(
+        table(gain_titles, gain_rows),
+        fusion_table(correlated),
+        wavelet_table(with_one_neighbour, setup.output_folder / "wavelet.png"),
     )
-    every, blocks = (
-        np.ones(ours.picture.grid, np.bool_),
-        np.arange(ours.luma.size // 64, dtype=np.int32),
-    )
-    field = discover.forward_search(ours, aligned, every)[0]
-    found = discover.motion.compensate(
-        aligned.search_planes(), aligned.picture, every, field, blocks
-    )[:, :64]
-    truth = tiles.read_tiles(ours.picture, blocks)[:, :64]
-    return 10 * np.log10(truth.var() / (found - truth).var(axis=1).mean())
-
-
-def wavelets(clip, others, plot):
-    samples, rows, saved = frames_of(clip)[0].y.size * clip.count, [], []
-    for length in GROUPS:
-        alone, joint = (Run.of(clip, own, profile="wavelet", group=length) for own in ((), others))
-        saved.append(8 * (alone.size - joint.size) / samples)
-        rows.append(
-            [
-                clip.name,
-                length,
-                f"{clip.kbps(alone.size):.0f}",
-                f"{alone.psnr:.1f}",
-                f"{joint.size / alone.size - 1:+.1%}",
-            ]
-        )
-    db = correlation_db(clip, others[0])
-    plot.plot(GROUPS, saved, "o-", label="measured")
-    plot.plot(GROUPS, [bound(length, db) for length in GROUPS], "--", label=f"bound at {db:.0f} dB")
-    plot.set(title=clip.name, xlabel="frames in a group", ylabel="bit/pixel saved", yscale="log")
-    plot.set_xscale("log", base=2)
-    plot.xaxis.set_major_formatter("{x:g}")
-    plot.grid(alpha=0.3)
-    plot.legend()
-    return rows
-
-
-def run(clips, server, output):
-    """Clips are taken in pairs, by name: a camera, then its neighbour."""
-    rendered = [
-        Clip(
-            "rendered",
-            write_y4m(
-                server.folder / f"{x}.y4m", rendered_view(x, 32, (512, 288), noise=1.5, seed=3)
-            ),
-            RATE,
-            32,
-        )
-        for x in (0.0, 0.3, -0.3)
-    ]
-    cases = [(own, [other]) for own, other in zip(clips[::2], clips[1::2], strict=False)]
-    cases += [(rendered[0], rendered[1:2]), (rendered[0], rendered[1:])]
-    names = [f"{own.name} with {' and '.join(o.name for o in others)}" for own, others in cases]
-    rows = [[name, "efficient", *compared(*case)] for name, case in zip(names, cases, strict=True)]
-    helped = [
-        (n, case)
-        for n, case, row in zip(names, cases, rows, strict=True)
-        if float(row[3][:-1]) < -3
-    ]
-    rows += [[name, "--group 8", *compared(*case, group=8)] for name, case in helped]
-    columns = [fusions(*case) for _, case in helped]
-    pairs = [case for _, case in helped if len(case[1]) == 1]
-    figure, axes = plt.subplots(
-        1, len(pairs), figsize=(4 * len(pairs), 3.4), squeeze=False, layout="constrained"
-    )
-    lifted = [
-        row for case, plot in zip(pairs, axes[0], strict=True) for row in wavelets(*case, plot)
-    ]
-    figure.savefig(output / "wavelet.png", dpi=90)
-    tables = (
-        (["cameras", "coding", "syndromes' share", "syndromes", "all bits", "server CPU"], rows),
-        (
-            ["fusion", *(name for name, _ in helped)],
-            [[n, *(own[n] for own in columns)] for n in columns[0]],
-        ),
-        (["clip", "group", "kbit/s alone", "dB", "with the neighbour"], lifted),
-    )
-    return "\n\n".join(table(*own) for own in tables)
