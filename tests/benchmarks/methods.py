@@ -7,8 +7,8 @@ from multiprocessing import get_context
 from typing import NamedTuple
 
 from sidelight.coding import Coding
-from sidelight_server.decoder.interface import DecoderStats
 from sidelight_server.decoder.options import DecoderOptions
+from sidelight_server.decoder.output import DecoderStats
 from sidelight_server.decoder.profiles import create_decoder
 from sidelight_server.decoder.side_information import METHODS
 from sidelight_server.tools.simulation.simulator import Simulation

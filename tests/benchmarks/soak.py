@@ -1,4 +1,4 @@
-"""Looks for leaks: one server stays up for half an hour, as cameras, viewers and faults come and go.
+"""Looks for leaks in a server that stays up for half an hour, as cameras and viewers come and go.
 
 The environment variable SOAK_MINUTES sets another duration.
 """
