@@ -6,7 +6,7 @@ are compared at equal QP.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 from unittest import mock
@@ -179,13 +179,17 @@ class Originals:
         return np.abs(inter_view - truth) < np.abs(temporal - truth)
 
 
-def observed_model(originals, squared_errors):
+def observed_model(rule, originals, squared_errors):
     """Return an inter-view model that measures each layer's prediction before any bits have come.
 
-    It appends the mean squared luma error of each block to `squared_errors`.
+    It fuses by `rule`, or by the network if that is None. It appends the mean squared luma error of
+    each block to `squared_errors`.
     """
 
     class ObservedModel(InterViewModel):
+        def __init__(self, estimate, views, settings):
+            super().__init__(estimate, views, replace(settings, rule=rule))
+
         def sharpen(self, bands, distribution):
             estimate = self.estimate
             if not estimate.known_bands.any():
@@ -199,7 +203,7 @@ def observed_model(originals, squared_errors):
             all_bands = np.arange(BANDS, dtype=np.int32)
             single_view = DecoderOptions().load_model().predict(self.estimate, all_bands)
             joint = super().sharpen(all_bands, single_view)  # This also makes the candidates.
-            if self.settings.rule:
+            if rule:
                 return self.candidates[0]
             weight, first_mean, second_mean = joint[:3]
             return second_mean + weight * (first_mean - second_mean)
@@ -210,26 +214,22 @@ def observed_model(originals, squared_errors):
 def fusion_column(scene):
     """Return, by row, the PSNR of a fusion's first prediction, and the change in all bits."""
     originals = Originals(scene.clip)
-    extra_rules = {
+    rules = {
+        **FUSION_RULES,
         "temporal alone": lambda *_: np.False_,
         "inter-view alone": lambda *_: np.True_,
         "ideal": originals.fuse_ideally,
+        "model": None,
     }
     alone = simulate_scene(scene.without_neighbours, Coding(qp=QP))
     column = {}
-    with (
-        mock.patch.dict(FUSION_RULES, extra_rules),
-        # Otherwise the decoder would stop using a neighbour when a poor rule saves nothing.
-        mock.patch.object(ReferenceViews, "record_saving"),
-    ):
-        for name in (*FUSION_RULES, "model"):
+    # Without this patch, the decoder would stop using a neighbour when a poor rule saves nothing.
+    with mock.patch.object(ReferenceViews, "record_saving"):
+        for name, rule in rules.items():
             squared_errors = []
-            joint = simulate_scene(
-                scene,
-                Coding(qp=QP, fusion_mask=name == "mask"),
-                DecoderOptions(fusion=name),
-                observed_model(originals, squared_errors),
-            )
+            model = observed_model(rule, originals, squared_errors)
+            coding = Coding(qp=QP, fusion_mask=name == "mask")
+            joint = simulate_scene(scene, coding, inter_view_model=model)
             psnr = 10 * np.log10(255**2 / np.concatenate(squared_errors).mean())
             column[name] = f"{psnr:.1f} dB, {joint.size / alone.size - 1:+.1%}"
         for name in INTER_VIEW_METHODS:
