@@ -215,7 +215,9 @@ def _completeness_headers(
         # It has no ETag, because a later request may get more.
         headers[PARTIAL_HEADER] = fetched.shortfall or Shortfall.DAMAGED
         return headers
-    headers |= responses.revalidation_headers(etag)
+    # No cache may keep private pixels, or show them again without an entry in the audit log.
+    if not rendered.unmasked:
+        headers |= responses.revalidation_headers(etag)
     if rendered.whole_from > level:
         headers[PARTIAL_HEADER] = Shortfall.SEALED
     return headers

@@ -266,6 +266,17 @@ def test_the_region_is_restored_on_every_route_for_those_who_may_see_it(
         assert not unmasking_operations
 
 
+def test_no_cache_may_keep_an_image_whose_region_is_restored(api, tokens, footage):
+    restored = api.iiif(footage.still, token=tokens["unmasker"]).headers
+    assert restored["Sidelight-Unmasked"]
+    assert restored["Cache-Control"] == "no-store"
+    assert "ETag" not in restored
+
+    masked = api.iiif(footage.still, token=tokens["viewer"]).headers
+    assert "Sidelight-Unmasked" not in masked
+    assert "ETag" in masked
+
+
 def test_a_limit_on_resolution_holds_on_every_route_and_a_header_says_so(api, tokens, footage):
     token = tokens["small"]
     lumas = luma_from_every_route(api, footage, token)
