@@ -165,7 +165,7 @@ class Coding:
     def _check_classic(self) -> None:
         if self.profile is Profile.CLASSIC:
             if self.group is not None and self.group not in _CLASSIC_GOP_FRAMES:
-                raise SidelightError(f"the classic profile has groups of 2, 4 or 8: {self.group}")
+                raise SidelightError(f"the classic profile has GOPs of 2, 4 or 8: {self.group}")
             if self.bitrate is not None:
                 raise SidelightError("the classic profile has no rate control: use matrix or qp")
         elif self.matrix is not None:
@@ -174,7 +174,7 @@ class Coding:
     def _check_wavelet(self) -> None:
         if self.profile is Profile.WAVELET and (self.group == 1 or self.key_codec != KeyCodec.H264):
             raise SidelightError(
-                f"the wavelet profile has groups of 2 to {MAX_GOP_FRAMES} frames, and no key codec"
+                f"the wavelet profile has GOPs of 2 to {MAX_GOP_FRAMES} frames, and no key codec"
             )
 
     def _check_robust(self) -> None:

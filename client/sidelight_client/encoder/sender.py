@@ -221,7 +221,7 @@ class WynerZivSender:
     def _reply_to(self, request: BitsRequest) -> None:
         index = (request.gop - self.link_state.gops_done) % MAX_GOPS_IN_FLIGHT
         if index >= len(self._in_flight):
-            raise ProtocolError("the server asked about a group that is not in flight")
+            raise ProtocolError("the server asked about a GOP that is not in flight")
         if len(self._replies) >= MAX_BATCH_MESSAGES // 2:
             raise ProtocolError("the server sent more requests than there can be at once")
         sent = self._in_flight[index]
@@ -238,7 +238,7 @@ class WynerZivSender:
     def _release(self, count: int) -> None:
         """Forget this many of the oldest GOPs in flight, which the server has output."""
         if count > len(self._in_flight):
-            raise ProtocolError("the server acknowledged groups that were not sent")
+            raise ProtocolError("the server acknowledged GOPs that were not sent")
         for _ in range(count):
             sent = self._in_flight.popleft()
             self._pending_count -= 1

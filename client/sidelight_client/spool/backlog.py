@@ -282,7 +282,7 @@ class _SegmentTransfer:
         segment = self.segment
         is_gop_at_fault = self._window == 1 and not self._sender.is_idle
         if is_gop_at_fault and len(segment.undecodable_us) < _MAX_UNDECODABLE_GOPS:
-            log.warning("a group in %s is left out: %s", segment.path, self.error)
+            log.warning("a GOP in %s is left out: %s", segment.path, self.error)
             segment.undecodable_us.append(self._last_sent_us)
             return _TransferStatus.GOP_LEFT_OUT
         segment.refusals += 1

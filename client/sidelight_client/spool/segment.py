@@ -223,7 +223,7 @@ def read_entries(file: ReadableFile, format: StreamFormat) -> Iterator[SpoolEntr
     while payload := _read_record(file):
         entry = parse_entry(payload, format)
         if entry.gop.first_us <= last_us:
-            raise SpoolSegmentError("its groups are out of order")
+            raise SpoolSegmentError("its GOPs are out of order")
         last_us = entry.gop.time_us
         yield entry
 

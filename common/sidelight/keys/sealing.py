@@ -59,7 +59,7 @@ class SealHeader:
         try:
             address = KeyAddress(root, check_name(camera), check_name(region), minute)
         except SidelightError:
-            raise ProtocolError("a lock has a name that is not allowed") from None
+            raise ProtocolError("a seal header has a name that is not allowed") from None
         return SealHeader(address, salt)
 
     def cipher_for(self, keys: Keyring, rank: int = 0) -> "SealCipher":

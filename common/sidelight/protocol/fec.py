@@ -294,7 +294,7 @@ def read_unit(data: bytes) -> FecUnit:
     reader = BitReader(data)
     number = reader.bits(4)
     if number >= len(_UNIT_CLASSES):
-        raise ProtocolError("unknown unit in a shipment; is the other end a newer Sidelight?")
+        raise ProtocolError("unknown unit in a FEC block; is the other end a newer Sidelight?")
     kind = _UNIT_CLASSES[number]
     if kind is FecBlockHeader:
         return _read_header(reader)
@@ -303,7 +303,7 @@ def read_unit(data: bytes) -> FecUnit:
     if kind is EnhancementUnit:
         gops = _read_gops(reader.rest())
         if len(gops) != 1 or gops[0].is_hierarchical:
-            raise ProtocolError("an enhancement is not one group without a key")
+            raise ProtocolError("an enhancement is not one GOP without a key frame")
         return EnhancementUnit(gops[0])
     if kind is KeySliceUnit:
         gop = reader.number()
@@ -336,7 +336,7 @@ def _read_gops(data: bytes) -> tuple[Gop, ...]:
     messages = tuple(read_uplink_batch(data))
     gops = tuple(message for message in messages if isinstance(message, Gop))
     if len(gops) < len(messages):
-        raise ProtocolError("a shipment's guide holds more than groups")
+        raise ProtocolError("a FEC block's GOP headers hold other messages")
     return gops
 
 
@@ -379,7 +379,7 @@ def _read_header(reader: BitReader) -> FecBlockHeader:
     is_size_valid = not enhancement or all(0 < side <= MAX_VIDEO_SIDE for side in enhanced_size)
     is_time_valid = last_frame.time_us < NEVER_US
     if not (isinstance(stream_format, StreamFormat) and is_size_valid and is_time_valid):
-        raise ProtocolError("a shipment's outline is malformed")
+        raise ProtocolError("a FEC block's header is malformed")
     return FecBlockHeader(
         session_id=session_id,
         format=stream_format,
@@ -426,7 +426,7 @@ def _read_gop_summaries(
         is_idr = bool(reader.bits(1))
         if length > MAX_GOP_FRAMES or frames_read + length > MAX_FEC_BLOCK_FRAMES:
             raise ProtocolError(
-                f"a shipment is over {MAX_FEC_BLOCK_FRAMES} frames, or a group {MAX_GOP_FRAMES}"
+                f"a FEC block is over {MAX_FEC_BLOCK_FRAMES} frames, or a GOP {MAX_GOP_FRAMES}"
             )
         frames = []
         for _ in range(length):

@@ -180,7 +180,7 @@ def serialize(message: UplinkMessage | DownlinkMessage | PrivacyPolicy) -> bytes
 def parse_privacy_policy(payload: bytes, camera: str) -> PrivacyPolicy:
     """Parse a payload that has to be a policy: a server's first, or a camera's stored copy."""
     if BitReader(payload).bits(8) != _FIRST_BYTES[EncodedPrivacyPolicy]:
-        raise ProtocolError("the server did not begin with its terms for private regions")
+        raise ProtocolError("the server did not begin with its privacy policy")
     return PrivacyPolicy.from_bytes(payload[1:], camera)
 
 

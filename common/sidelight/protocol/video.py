@@ -366,7 +366,7 @@ def _read_gop(reader: BitReader) -> Gop:
     is_hierarchical = has_key or is_wavelet
     length = 1
     if is_hierarchical:
-        length = _in_range("a group length", reader.number(2) + 1, 1, MAX_GOP_FRAMES)
+        length = _in_range("a GOP length", reader.number(2) + 1, 1, MAX_GOP_FRAMES)
     layer_count = len(hierarchy.layers(length, is_hierarchical))
     wz_frame_count = length - 1 if has_key else length
     if is_wavelet:

@@ -190,7 +190,7 @@ def _read_initiation(
     state: _SymmetricState, server_key: X25519PrivateKey, initiation: bytes
 ) -> _InitiationFields:
     if initiation[:1] != VERSION or len(initiation) not in _INITIATION_SIZES:
-        raise ProtocolError(f"that is not a greeting in version {VERSION[0]} of the protocol")
+        raise ProtocolError(f"that is not a handshake in version {VERSION[0]} of the protocol")
     ephemeral_key = initiation[1 : 1 + KEY_BYTES]
     sealed = initiation[1 + KEY_BYTES :]
     state.mix_hash(ephemeral_key)

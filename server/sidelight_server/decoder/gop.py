@@ -127,7 +127,7 @@ def frames_with_coded_blocks(
 def read_mode_maps(coder: ModeCoder, gop: Gop, grid: tuple[int, int]) -> ModeMaps:
     parents = hierarchy.parents(len(gop.time_offsets_us), gop.is_hierarchical)
     if len(parents) * grid[0] * grid[1] > MAX_GOP_BLOCKS:
-        raise ProtocolError(f"a group has more than {MAX_GOP_BLOCKS} Wyner-Ziv blocks")
+        raise ProtocolError(f"a GOP has more than {MAX_GOP_BLOCKS} Wyner-Ziv blocks")
     return coder.decode(gop.modes, parents, grid)
 
 
@@ -345,7 +345,7 @@ class GopDecoder:
         Without `decode_layer` the other frames are shed, and the coroutine adds none.
         """
         if (gop.vectors is not None) != self.traits.is_wavelet:
-            raise ProtocolError(f"a group does not belong to the {self.format.profile} profile")
+            raise ProtocolError(f"a GOP does not belong to the {self.format.profile} profile")
         maps = read_mode_maps(self._mode_coder, gop, self.grid)
         coded_blocks = int(np.count_nonzero(maps == BlockMode.CODED.value))
         if self.traits.is_wavelet:

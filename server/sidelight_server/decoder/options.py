@@ -62,7 +62,7 @@ class DecoderOptions:
         default=None,
         is_path=True,
         flag="--noise-model FILE",
-        help="use this noise model from `sidelight fit` instead of the one that is shipped",
+        help="use this noise model from `sidelight fit` instead of the built-in one",
         group=RESEARCH_FLAGS,
     )
     concealment: Concealment = setting(

@@ -196,11 +196,11 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         jobs = self._scheduler.jobs
         decoder = self._gop_decoder
         if decoder is None:
-            raise ProtocolError("a group came before any format")
+            raise ProtocolError("a GOP came before any format")
         if len(jobs) + self._feedback.unacknowledged_gops >= MAX_GOPS_IN_FLIGHT:
-            raise ProtocolError(f"more than {MAX_GOPS_IN_FLIGHT} groups are in flight")
+            raise ProtocolError(f"more than {MAX_GOPS_IN_FLIGHT} GOPs are in flight")
         if sum(job.gop.message.size for job in jobs) > MAX_WAITING_BYTES:
-            raise ProtocolError(f"more than {MAX_WAITING_BYTES >> 20} MiB of groups are in flight")
+            raise ProtocolError(f"more than {MAX_WAITING_BYTES >> 20} MiB of GOPs are in flight")
 
         times_us = self._frame_times(gop, decoder.format)
         self._timing.record_capture(times_us[-1], now)

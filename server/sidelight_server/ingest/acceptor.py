@@ -90,7 +90,7 @@ class Acceptor:
         """Serve a WebSocket or an MQTT stream, from its first message to its end."""
         if len(self._unauthenticated_links) >= MAX_UNAUTHENTICATED_PEERS:
             log.warning(
-                "turned away %s: %d others are still greeting",
+                "turned away %s: %d others are still in their handshake",
                 route.peer,
                 MAX_UNAUTHENTICATED_PEERS,
             )

@@ -181,10 +181,10 @@ class MqttIngest:
         stream_id = hello[:STREAM_ID_LENGTH].decode("latin-1")
         initiation = hello[STREAM_ID_LENGTH:]
         if not (re.fullmatch("[0-9a-f]+", stream_id) and initiation):
-            log.warning("ignored a message on %s that is not a greeting", self._topics.hello)
+            log.warning("ignored a message on %s that is not a handshake", self._topics.hello)
             return
         if len(self._links) >= _MAX_STREAMS:
-            log.warning("ignored a greeting: %d streams are open already", _MAX_STREAMS)
+            log.warning("ignored a handshake: %d streams are open already", _MAX_STREAMS)
             return
         uplink_topic = self._topics.up(stream_id)
         if uplink_topic in self._links:
@@ -248,4 +248,6 @@ class MqttIngest:
         if node_id < self._node_id and self._acceptor.has_room:
             for uplink_topic, group in self._camera_groups.items():
                 if group in groups:
-                    self._links[uplink_topic].fail(LinkError("its group is on another decoder"))
+                    self._links[uplink_topic].fail(
+                        LinkError("its camera group is on another decoder")
+                    )

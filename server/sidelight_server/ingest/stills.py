@@ -333,7 +333,7 @@ class StillFetcher:
         progress.link_bytes += self._link_bytes(len(request_payload), False)
         progress.link_bytes += self._link_bytes(reply.payload_size, True)
         if len(reply.data) not in (0, sum(map(len, request.spans))):
-            raise ProtocolError("a piece of a still is not the size that was asked for")
+            raise ProtocolError("a chunk of a still is not the size that was asked for")
         self._chunk_sizer.on_reply(len(reply.data), requested_at, time.monotonic())
         return reply.data
 

@@ -30,19 +30,19 @@ class _CameraMetric(NamedTuple):
 
 _CAMERA_GAUGES = (
     _CameraMetric("bits_per_second", "Of the live video, both ways"),
-    _CameraMetric("frames_per_second", "Put out live"),
+    _CameraMetric("frames_per_second", "Decoded live"),
     _CameraMetric("delay_s", "From capture to leaving the decoder", renamed="delay_seconds"),
     _CameraMetric("round_trip_s", "To the camera and back", renamed="round_trip_seconds"),
     _CameraMetric("spool_bytes", "In the camera's spool"),
     _CameraMetric("spool_frames", "Waiting in the camera's spool"),
 )
 _CAMERA_COUNTERS = (
-    _CameraMetric("frames", "Put out live"),
-    _CameraMetric("degraded_frames", "Put out before all their bits were decoded"),
-    _CameraMetric("shed_frames", "Not put out live, because the server was overloaded"),
-    _CameraMetric("concealed_frames", "Put out with something made up for a loss"),
+    _CameraMetric("frames", "Decoded live"),
+    _CameraMetric("degraded_frames", "Output before all their bands were decoded"),
+    _CameraMetric("shed_frames", "Not decoded live, because the server was overloaded"),
+    _CameraMetric("concealed_frames", "Output with a loss concealed"),
     _CameraMetric("spared_bits", "That decoding with other cameras has saved"),
-    _CameraMetric("recovered_symbols", "Lost on the way, and solved from mixtures"),
+    _CameraMetric("recovered_symbols", "Lost on the way, and recovered by error correction"),
     _CameraMetric("lost_symbols", "Lost on the way, for good"),
     _CameraMetric("skipped_frames", "Decoded too late to be shown"),
     _CameraMetric("bytes_up", "From the camera", renamed="received_bytes"),
@@ -54,7 +54,7 @@ _CAMERA_COUNTERS = (
     _CameraMetric("unreadable_frames", "That the source sent damaged"),
     _CameraMetric("unencoded_frames", "Skipped because the camera was too slow"),
     _CameraMetric("diverted_frames", "Spooled because the link was too slow"),
-    _CameraMetric("unrecorded_frames", "Put off because the recorder was too slow"),
+    _CameraMetric("unrecorded_frames", "Left for the backlog because the recorder was too slow"),
 )
 _DELETION_REASONS = ("age", "size", "disk")
 # These counters of ServerHealth are refusals, as are all with "_refused_" in their names.

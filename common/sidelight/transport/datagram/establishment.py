@@ -137,7 +137,7 @@ class DatagramResponder:
         self._hop_key = hop_key(key, self.handshake.camera_key)
         has_right_id = self._connection_id == _connection_id(datagram.body)
         if not (has_right_id and is_tagged_by(data, self._hop_key)):
-            raise ProtocolError("a greeting was altered on the way")
+            raise ProtocolError("a handshake initiation was altered on the way")
 
     def respond(self, refusal: str = "") -> tuple[ConnectionKeys, bytes | None]:
         """Return the connection's keys, and the response's body unless the camera is one-way."""

@@ -326,14 +326,14 @@ class CodedSymbol:
             and remaining_s <= _MAX_REMAINING_S
             and form < len(SymbolForm)
         ):
-            raise ProtocolError("a piece of a shipment is malformed")
+            raise ProtocolError("a coded symbol is malformed")
 
         positions = unsized.added_by(window, generation)
         coefficient_count = positions.stop if form == SymbolForm.RECODED else 0
         data = rest[coefficient_count:]
         has_source = ordinal < len(positions) if form == SymbolForm.SOURCE else positions.stop > 0
         if not (has_source and _MIN_SYMBOL_BYTES <= len(data) <= _MAX_BLOCK_BYTES // unsized.count):
-            raise ProtocolError("a piece of a shipment does not fit its layout")
+            raise ProtocolError("a coded symbol does not fit its layout")
         return cls(
             substream=substream,
             block_number=block_number,

@@ -47,7 +47,7 @@ class FecBlockContents:
             # Every GOP of this profile has a key frame.
             lengths = [0 if gop.key is None else len(gop.time_offsets_us) for gop in self.gops]
             if lengths != [len(summary.frames) for summary in self.header.gops]:
-                raise ProtocolError("a shipment's guide does not agree with its outline")
+                raise ProtocolError("a FEC block's GOP headers do not agree with its own header")
 
     def _add(self, unit: fec.FecUnit) -> None:
         match unit:

@@ -153,10 +153,10 @@ class RobustDecoder(VideoDecoder[RobustTask]):
 
     def receive(self, message: VideoMessage, now: float) -> None:
         if not isinstance(message, FecBlock) or message.substream >= _MAX_DESCRIPTIONS:
-            raise ProtocolError("a stream of shipments holds something else")
+            raise ProtocolError("a stream of FEC blocks holds something else")
         queued_bytes = sum(block.contents.size for block in self._queued)
         if len(self._queued) >= _MAX_QUEUED_BLOCKS or queued_bytes > MAX_WAITING_BYTES:
-            raise ProtocolError("shipments come faster than they can be decoded")
+            raise ProtocolError("FEC blocks come faster than they can be decoded")
         contents = FecBlockContents(message.units)
         if contents.header:  # Without its header, nothing in a block can be placed.
             self._timing.record_capture(contents.header.last_frame.time_us, now)
