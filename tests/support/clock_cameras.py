@@ -1,193 +1,252 @@
 """Cameras that film a clock, so that each frame shows when it was really captured.
 
-A test sets `state` to make one misbehave:
-
-- "well"
-- "damaged": every other picture is cut short, or has a packet missing
-- "silent": it stays connected, and captures nothing. RTSP goes on with its audio
-- "delayed": it goes on capturing, and the network holds the pictures back
-- "unplugged": it hangs up, and does so again on each new connection
+There is a network camera, which speaks RTSP and HTTP, and a USB webcam. A test sets the
+`condition` of either to make it misbehave.
 """
 
 import os
 import re
 import socket
 import socketserver
-import struct
 import subprocess
 import threading
 import time
 from contextlib import contextmanager, suppress
-from fractions import Fraction
+from enum import Enum, auto
+from functools import partial
+from itertools import count
 from pathlib import Path
-
-import av
 
 from sidelight.media.frame import to_av
 from sidelight_server.live import jpeg
 from tests.support.numbered import BITS, HEIGHT, WIDTH, number_in, numbered
 from tests.support.processes import tool
-
-_SDP = (
-    "v=0\r\ns=-\r\nt=0 0\r\n"
-    "m=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:0\r\n"
-    "m=audio 0 RTP/AVP 0\r\na=control:1\r\n"
+from tests.support.sources import (
+    VIDEO_CLOCK_HZ,
+    VIDEO_SDP,
+    h264_encoder,
+    h264_rtp_packets,
+    interleaved,
+    jpeg_headers,
+    read_headers,
+    rtp_packet,
 )
-_PART = b"Content-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n%b\r\n"
+
+_TICKS_PER_S = 100  # The clock shows hundredths of a second, and wraps around in about 3 hours.
+_SDP = VIDEO_SDP + "m=audio 0 RTP/AVP 0\r\na=control:1\r\n"
+_VIDEO_CHANNEL = 0
+_AUDIO_CHANNEL = 2
+_AUDIO_SAMPLES = 160  # in each packet of PCMU
+_NOMINAL_RATE = 30  # frames a second, which the camera at /counted believes that it captures
+_RTSP_PATHS = ("stamped", "counted", "udp")
+
+
+class CameraCondition(Enum):
+    """How a camera behaves."""
+
+    WORKING = auto()
+    DAMAGED = auto()  # Every other JPEG or webcam frame is damaged.
+    SILENT = auto()  # It stays connected, and captures nothing. RTSP goes on with its audio.
+    DELAYED = auto()  # It goes on capturing, and the network holds the pictures back.
+    UNPLUGGED = auto()  # It closes its connections, and each new one too.
+    HUNG = auto()  # For the webcam only: a request for a frame never returns.
 
 
 def clock_frame():
-    return numbered([int(100 * time.time()) % (1 << BITS)])[0]
+    """Return a frame that shows the present time."""
+    ticks = int(_TICKS_PER_S * time.time())
+    return numbered([ticks % (1 << BITS)])[0]
 
 
 def time_shown(luma):
     """Return the seconds since 1970 that a frame of the last hour shows."""
-    now = int(100 * time.time())
-    return (now - (now - number_in(luma)) % (1 << BITS)) / 100
+    now_ticks = int(_TICKS_PER_S * time.time())
+    age_ticks = (now_ticks - number_in(luma)) % (1 << BITS)
+    return (now_ticks - age_ticks) / _TICKS_PER_S
 
 
-def h264_encoder(**options):
-    codec = av.CodecContext.create("libx264", "w")
-    codec.width, codec.height, codec.pix_fmt = WIDTH, HEIGHT, "yuv420p"
-    codec.time_base = Fraction(1, 25)
-    codec.thread_count = 1
-    codec.options = options or {"tune": "zerolatency", "x264-params": "slice-max-size=600"}
-    return codec
+def _single_threaded_encoder(options):
+    encoder = h264_encoder(WIDTH, HEIGHT, rate=25, options=options)
+    encoder.thread_count = 1
+    return encoder
 
 
-class _Handler(socketserver.StreamRequestHandler):
+class _NetworkCameraHandler(socketserver.StreamRequestHandler):
+    """Serves one connection to a `NetworkCamera`."""
+
     disable_nagle_algorithm = True
 
     def handle(self):
-        self._udp_port = None
+        self._udp_port = None  # where the client wants its video, if not on this connection
         with suppress(OSError):
-            while self.server.state != "unplugged" and (line := self.rfile.readline().decode()):
-                method, path, _ = line.split()
-                lines = iter(lambda: self.rfile.readline().decode().strip(), "")
-                headers = dict(header.split(": ", 1) for header in lines)
+            while self.server.condition is not CameraCondition.UNPLUGGED:
+                request_line = self.rfile.readline().decode()
+                if not request_line:
+                    return
+                method, path, _ = request_line.split()
+                headers = read_headers(self.rfile)
                 if method == "GET":
-                    return self._answer_http(path)
-                self._answer_rtsp(method, path, headers)
+                    self._serve_http(path)
+                    return
+                self._respond_to_rtsp(method, path, headers)
                 if method == "PLAY":
-                    return self._play(self._rtp_sender(path))
-        return None
+                    self._serve_rtp(path)
+                    return
 
-    def _answer_http(self, path):
+    def _serve_http(self, path):
         if path == "/snapshot":
-            picture = self._jpeg(0)
-            self.wfile.write(b"HTTP/1.0 200 OK\r\n" + _PART[:-2] % (len(picture), picture))
+            picture = self._capture_jpeg(0)
+            self.wfile.write(b"HTTP/1.0 200 OK\r\n" + jpeg_headers(picture) + picture)
             return
         self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Type: multipart/x-mixed-replace\r\n\r\n")
-        encoder = h264_encoder(preset="ultrafast", bf="2")
+        if path == "/h264":
+            self._serve_raw_h264()
+        else:
+            self._play(partial(self._capture_mjpeg_part, path))
 
-        def piece(number):
-            if path == "/h264":
-                return b"".join(map(bytes, encoder.encode(to_av(clock_frame().planes))))
-            picture = self._jpeg(number)
-            part = _PART % (len(picture), picture)
-            framings = {
-                "/mjpeg": b"--x\r\n" + part,
-                "/late": part + b"--x\r\n",
-                "/bare": picture,
-                "/undashed": b"boundary without dashes\r\n" + part,
-            }
-            return framings[path]
+    def _serve_raw_h264(self):
+        encoder = _single_threaded_encoder({"preset": "ultrafast", "bf": "2"})
 
-        self._play(piece)
+        def capture(_number):
+            packets = encoder.encode(to_av(clock_frame().planes))
+            return b"".join(map(bytes, packets))
 
-    def _jpeg(self, number):
+        self._play(capture)
+
+    def _capture_mjpeg_part(self, path, number):
+        picture = self._capture_jpeg(number)
+        part = jpeg_headers(picture) + picture + b"\r\n"
+        framings = {
+            "/mjpeg": b"--x\r\n" + part,
+            "/late": part + b"--x\r\n",
+            "/bare": picture,
+            "/undashed": b"boundary without dashes\r\n" + part,
+        }
+        return framings[path]
+
+    def _capture_jpeg(self, number):
         picture = jpeg.encode(clock_frame())
-        return picture[:-400] if self.server.state == "damaged" and number % 2 else picture
+        if self.server.condition is CameraCondition.DAMAGED and number % 2 == 1:
+            return picture[:-400]
+        return picture
 
-    def _answer_rtsp(self, method, path, headers):
+    def _respond_to_rtsp(self, method, path, headers):
         transport = headers.get("Transport", "")
-        status = "461 Unsupported Transport" if "/udp" in path and "TCP" in transport else "200 OK"
-        if path.endswith("/0") and (port := re.search(r"client_port=(\d+)", transport)):
-            self._udp_port = int(port[1])
+        status = "200 OK"
+        if "/udp" in path and "TCP" in transport:
+            status = "461 Unsupported Transport"
+        client_port = re.search(r"client_port=(\d+)", transport)
+        is_video_track = path.endswith("/0")
+        if client_port and is_video_track:
+            self._udp_port = int(client_port[1])
+
         body = _SDP if method == "DESCRIBE" else ""
-        head = [f"RTSP/1.0 {status}", f"CSeq: {headers['CSeq']}", "Session: 1"]
-        head += [f"Transport: {transport}"] * bool(transport)
-        self.wfile.write("\r\n".join([*head, f"Content-Length: {len(body)}", "", body]).encode())
+        lines = [f"RTSP/1.0 {status}", f"CSeq: {headers['CSeq']}", "Session: 1"]
+        if transport:
+            lines.append(f"Transport: {transport}")
+        lines += [f"Content-Length: {len(body)}", "", body]
+        self.wfile.write("\r\n".join(lines).encode())
 
-    def _rtp_sender(self, path):
-        encoder = h264_encoder()
-        sequence = iter(range(1, 1 << 16))
+    def _serve_rtp(self, path):
+        options = {"tune": "zerolatency", "x264-params": "slice-max-size=600"}
+        encoder = _single_threaded_encoder(options)
+        sequence_numbers = count(1)
 
-        def piece(number):
-            # A cheap camera counts its frames at the rate that it was built for.
-            stamp = 3000 * number if "/counted" in path else int(90_000 * time.monotonic())
-            (packet,) = encoder.encode(to_av(clock_frame().planes))
-            units = [unit.rstrip(b"\0") for unit in bytes(packet).split(b"\0\0\1")[1:]]
-            packets = [
-                _rtp(96 | 128 * (unit is units[-1]), next(sequence), stamp, unit) for unit in units
-            ]
+        def capture(number):
+            if "/counted" in path:
+                # A cheap camera counts its frames at the rate that it was built for.
+                timestamp = number * VIDEO_CLOCK_HZ // _NOMINAL_RATE
+            else:
+                timestamp = int(VIDEO_CLOCK_HZ * time.monotonic())
+            packets = h264_rtp_packets(encoder, clock_frame(), timestamp, sequence_numbers)
             if self._udp_port is None:
-                return b"".join(_interleaved(0, packet) for packet in packets)
+                return b"".join(interleaved(_VIDEO_CHANNEL, packet) for packet in packets)
             with socket.socket(type=socket.SOCK_DGRAM) as udp:
                 for packet in packets:
                     udp.sendto(packet, ("127.0.0.1", self._udp_port))
             return b""
 
-        self._has_audio = self._udp_port is None
-        return piece
+        self._play(capture, has_audio=self._udp_port is None)
 
-    def _play(self, piece):
-        held = b""
-        captured = 0
-        start = time.monotonic()
-        for beat in range(1 << 16):
-            time.sleep(max(start + beat / self.server.rate - time.monotonic(), 0))
-            if self.server.state == "unplugged":
+    def _play(self, capture, has_audio=False):
+        """Stream at the camera's rate. `capture` turns a frame number into bytes to send."""
+        unsent = b""
+        frame_numbers = count()
+        started_at = time.monotonic()
+        for tick in range(1 << 16):  # as many as RTP has sequence numbers
+            due_at = started_at + tick / self.server.rate
+            time.sleep(max(due_at - time.monotonic(), 0))
+            if self.server.condition is CameraCondition.UNPLUGGED:
                 return
-            if self.server.state != "silent":
-                held += piece(captured)
-                captured += 1
-            if getattr(self, "_has_audio", False):
-                held += _interleaved(2, _rtp(0, beat, 160 * beat, bytes(160)))
-            if self.server.state != "delayed":
-                self.wfile.write(held)
-                held = b""
+            if self.server.condition is not CameraCondition.SILENT:
+                unsent += capture(next(frame_numbers))
+            if has_audio:
+                unsent += interleaved(_AUDIO_CHANNEL, _audio_packet(tick))
+            if self.server.condition is not CameraCondition.DELAYED:
+                self.wfile.write(unsent)
+                unsent = b""
 
 
-def _rtp(kind, sequence, stamp, payload):
-    return struct.pack("!BBHII", 128, kind, sequence, stamp % (1 << 32), 1 + (not kind)) + payload
-
-
-def _interleaved(channel, packet):
-    return struct.pack("!cBH", b"$", channel, len(packet)) + packet
+def _audio_packet(sequence):
+    samples = bytes(_AUDIO_SAMPLES)
+    timestamp = _AUDIO_SAMPLES * sequence
+    return rtp_packet(samples, payload_type=0, sequence=sequence, timestamp=timestamp, ssrc=2)
 
 
 class NetworkCamera(socketserver.ThreadingTCPServer):
-    """Its RTSP paths are /stamped, /counted and /udp. Its HTTP paths are /mjpeg, /late (the
-    boundary follows the picture), /bare (there is none), /undashed, /h264 and /snapshot.
+    """An IP camera on loopback, with a path for each way in which real ones deliver video.
+
+    By RTSP:
+      stamped   RTP timestamps follow the clock.
+      counted   RTP timestamps count the frames, at the wrong rate.
+      udp       It refuses to send RTP over TCP.
+    By HTTP:
+      mjpeg     The multipart boundary comes before each JPEG.
+      late      The boundary comes after each JPEG.
+      bare      There is no boundary.
+      undashed  The boundary has no dashes.
+      h264      Raw H.264, with B-frames.
+      snapshot  One JPEG for each request.
     """
 
     daemon_threads = True
     block_on_close = False
 
     def __init__(self, rate):
-        super().__init__(("127.0.0.1", 0), _Handler)
+        super().__init__(("127.0.0.1", 0), _NetworkCameraHandler)
         self.rate = rate
-        self.state = "well"
+        self.condition = CameraCondition.WORKING
 
     def url(self, path):
-        scheme = "rtsp" if path in ("stamped", "counted", "udp") else "http"
+        scheme = "rtsp" if path in _RTSP_PATHS else "http"
         return f"{scheme}://127.0.0.1:{self.server_address[1]}/{path}"
 
 
 @contextmanager
 def network_camera(rate=10):
+    """Yield a running `NetworkCamera` that captures this many frames a second."""
     with NetworkCamera(rate) as camera:
-        threading.Thread(target=camera.serve_forever, args=(0.02,), daemon=True).start()
+        serve = partial(camera.serve_forever, poll_interval=0.02)
+        threading.Thread(target=serve, daemon=True).start()
         try:
             yield camera
         finally:
-            camera.state = "unplugged"
+            camera.condition = CameraCondition.UNPLUGGED
             camera.shutdown()
 
 
+# What webcam.c reads in its state file. No network can delay a webcam, so it is silent instead.
+_WEBCAM_STATES = {
+    CameraCondition.WORKING: "ok",
+    CameraCondition.DAMAGED: "damaged",
+    CameraCondition.SILENT: "silent",
+    CameraCondition.DELAYED: "silent",
+    CameraCondition.HUNG: "hung",
+}
+
+
 class Webcam:
-    """A V4L2 device, for processes that are given `environment`. It can also be "hung"."""
+    """A V4L2 device at `path`, which webcam.c emulates in processes that have `environment`."""
 
     path = "/dev/video77"
 
@@ -201,15 +260,16 @@ class Webcam:
             "LD_PRELOAD": str(library),
             "WEBCAM_STATE": str(self._state_file),
         }
-        self.state = "well"
+        self.condition = CameraCondition.WORKING
 
     @property
-    def state(self):
-        return self._state_file.read_text()
+    def condition(self):
+        return self._condition
 
-    @state.setter
-    def state(self, state):
-        if state == "unplugged":
+    @condition.setter
+    def condition(self, condition):
+        self._condition = condition
+        if condition is CameraCondition.UNPLUGGED:
             self._state_file.unlink(missing_ok=True)
         else:
-            self._state_file.write_text({"well": "ok", "delayed": "silent"}.get(state, state))
+            self._state_file.write_text(_WEBCAM_STATES[condition])

@@ -13,51 +13,62 @@ import psycopg
 
 from tests.support.processes import eventually, free_port, tool
 
+_INITDB_FLAGS = "--no-sync --auth=trust --username=postgres --encoding=UTF8 --no-locale"
+
 
 class Postgres:
+    """A PostgreSQL server in an empty folder, which can be started again on the same port."""
+
     def __init__(self, folder):
-        versions = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-        self._bin = Path(tool(*map(str, versions[-1:]), "initdb", package="postgresql")).parent
-        self._folder, self.port, self._numbers = folder, free_port(), count()
-        self._user = "postgres" if os.geteuid() == 0 else None  # it refuses to be root
-        if self._user:
+        self.port = free_port()
+        self._folder = folder
+        self._programs = _find_programs()
+        self._address_flags = ["-h", "127.0.0.1", "-p", str(self.port)]
+        self._database_numbers = count()
+        self._user = None
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            self._user = "postgres"
             shutil.chown(folder, self._user)
-        words = "--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale"
-        subprocess.run(
-            [self._bin / "initdb", *words, folder],
-            user=self._user,
-            cwd=folder,
-            check=True,
-            capture_output=True,
-        )
+        command = [self._programs / "initdb", *_INITDB_FLAGS.split(), folder]
+        subprocess.run(command, user=self._user, cwd=folder, check=True, capture_output=True)
 
     def start(self):
-        words = "-D", self._folder, "-p", str(self.port), "-h", "127.0.0.1", "-k", ""
+        """Start the server, with no Unix socket, and wait until it accepts connections."""
+        command = [self._programs / "postgres", "-D", self._folder, *self._address_flags, "-k", ""]
         self._process = subprocess.Popen(
-            [self._bin / "postgres", *words],
-            user=self._user,
-            cwd=self._folder,
-            stderr=subprocess.DEVNULL,
+            command, user=self._user, cwd=self._folder, stderr=subprocess.DEVNULL
         )
-        ready = [self._bin / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(self.port)]
-        eventually(lambda: subprocess.run(ready).returncode == 0)
+        probe = [self._programs / "pg_isready", "-q", *self._address_flags]
+        eventually(lambda: subprocess.run(probe).returncode == 0)
 
     def stop(self):
-        """As in a crash: without a checkpoint."""
+        """Stop the server without a checkpoint, as a crash would."""
         self._process.send_signal(signal.SIGQUIT)
         self._process.wait()
 
     def new_database(self):
-        name, server = f"test{next(self._numbers)}", f"postgresql://postgres@127.0.0.1:{self.port}"
-        with psycopg.connect(server, autocommit=True) as connection:
+        """Create an empty database, and return its URL."""
+        name = f"test{next(self._database_numbers)}"
+        server_url = f"postgresql://postgres@127.0.0.1:{self.port}"
+        with psycopg.connect(server_url, autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
-        return f"{server}/{name}"
+        return f"{server_url}/{name}"
+
+
+def _find_programs():
+    """Return the folder of PostgreSQL's programs, which Debian does not put on the PATH."""
+    debian_paths = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    candidates = ["initdb"]
+    if debian_paths:
+        candidates.insert(0, str(debian_paths[-1]))
+    return Path(tool(*candidates, package="postgresql")).parent
 
 
 @contextmanager
 def running_postgres():
     with tempfile.TemporaryDirectory() as folder:
-        (server := Postgres(Path(folder))).start()
+        server = Postgres(Path(folder))
+        server.start()
         try:
             yield server
         finally:

@@ -1,4 +1,8 @@
-"""An IP camera on loopback: RTSP with interleaved RTP, or MJPEG over HTTP, behind a password."""
+"""Video sources for a camera to read: an IP camera on loopback, and Y4M files with chosen tags.
+
+The IP camera asks for a password. It serves H.264 by RTSP with interleaved RTP, and MJPEG by HTTP.
+`clock_cameras` builds its cameras from the same RTP and MJPEG functions.
+"""
 
 import base64
 import socketserver
@@ -7,6 +11,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from itertools import count
 
 import av
 
@@ -14,81 +19,137 @@ from sidelight.media.frame import to_av
 from sidelight_server.live import jpeg
 from tests.support.footage import write_y4m
 
-USER, PASSWORD = "admin", "p@ss/w#r?d: 9%"
-_SDP = "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:0\r\n"
+USER = "admin"
+PASSWORD = "p@ss/w#r?d: 9%"  # full of characters that mean something in a URL
+VIDEO_SDP = (
+    "v=0\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:0\r\n"
+)
+VIDEO_CLOCK_HZ = 90_000
+
+_AUTHORIZATION = "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
+_RTP_VERSION_2 = 0x80
+_RTP_MARKER = 0x80
+_H264_PAYLOAD_TYPE = 96
+_FRAME_RATE = 15  # what the timestamps say
+_SEND_INTERVAL_S = 0.02  # quicker than that, to shorten the tests
 
 
-class _Handler(socketserver.StreamRequestHandler):
-    """Plays the server's frames once, then hangs up."""
+def read_headers(file):
+    """Read the headers of an HTTP or RTSP request, up to the empty line."""
+    headers = {}
+    while line := file.readline().decode().strip():
+        name, value = line.split(": ", 1)
+        headers[name] = value
+    return headers
+
+
+def h264_encoder(width, height, rate, options):
+    encoder = av.CodecContext.create("libx264", "w")
+    encoder.width = width
+    encoder.height = height
+    encoder.pix_fmt = "yuv420p"
+    encoder.time_base = Fraction(1, rate)
+    encoder.options = options
+    return encoder
+
+
+def rtp_packet(payload, *, payload_type, sequence, timestamp, ssrc, marker=False):
+    if marker:
+        payload_type |= _RTP_MARKER
+    timestamp %= 1 << 32
+    return struct.pack("!BBHII", _RTP_VERSION_2, payload_type, sequence, timestamp, ssrc) + payload
+
+
+def h264_rtp_packets(encoder, frame, timestamp, sequence_numbers):
+    """Encode a frame, and return an RTP packet for each of its NAL units."""
+    (access_unit,) = encoder.encode(to_av(frame.planes))
+    nal_units = bytes(access_unit).split(b"\0\0\1")[1:]
+    return [
+        rtp_packet(
+            nal_unit.rstrip(b"\0"),
+            payload_type=_H264_PAYLOAD_TYPE,
+            sequence=next(sequence_numbers),
+            timestamp=timestamp,
+            ssrc=1,
+            marker=index == len(nal_units) - 1,
+        )
+        for index, nal_unit in enumerate(nal_units)
+    ]
+
+
+def interleaved(channel, packet):
+    """Frame an RTP packet for the RTSP connection."""
+    return struct.pack("!cBH", b"$", channel, len(packet)) + packet
+
+
+def jpeg_headers(picture):
+    """Return the headers that go before a JPEG in HTTP or MJPEG, with their empty line."""
+    return b"Content-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % len(picture)
+
+
+class _IpCameraHandler(socketserver.StreamRequestHandler):
+    """Plays the server's frames once, and then closes the connection."""
 
     def handle(self):
         with suppress(ConnectionError):
-            while line := self.rfile.readline().decode("latin-1").strip():
-                method, *_, version = line.split()
-                lines = iter(lambda: self.rfile.readline().decode().strip(), "")
-                headers = dict(header.split(": ", 1) for header in lines)
-                if self._answer(method, version, headers):
-                    return
-
-    def _answer(self, method, version, headers):
-        def reply(status, *extra, body=""):
-            head = [f"{version} {status}", f"CSeq: {headers.get('CSeq', 0)}", *extra]
-            head += [f"Content-Length: {len(body)}"] * (method != "GET" or status != "200 OK")
-            self.wfile.write(("\r\n".join(head) + "\r\n\r\n" + body).encode())
-
-        if (
-            headers.get("Authorization")
-            != "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
-        ):
-            reply("401 Unauthorized", 'WWW-Authenticate: Basic realm="camera"')
-            return False
-        if method == "GET":
-            reply("200 OK", "Content-Type: multipart/x-mixed-replace; boundary=f")
-            self._play(self._jpegs())
-        else:
-            transport = "Transport: RTP/AVP/TCP;unicast;interleaved=0-1"
-            reply("200 OK", "Session: 1", transport, body=_SDP if method == "DESCRIBE" else "")
-            if method == "PLAY":
-                self._play(self._packets())
-        return method in ("GET", "PLAY")
-
-    def _play(self, pieces):
-        for piece in pieces:
-            self.wfile.write(piece)
-            time.sleep(0.02)
-
-    def _jpegs(self):
-        for data in map(jpeg.encode, self.server.frames):
-            yield b"--f\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n%b\r\n" % (
-                len(data),
-                data,
-            )
-
-    def _packets(self):
-        codec, frames, number = av.CodecContext.create("libx264", "w"), self.server.frames, 0
-        codec.width, codec.height, codec.pix_fmt = frames[0].width, frames[0].height, "yuv420p"
-        codec.time_base = Fraction(1, 15)
-        codec.options = {"tune": "zerolatency", "crf": "16", "x264-params": "slice-max-size=1200"}
-        for index, frame in enumerate(frames):
-            (packet,) = codec.encode(to_av(frame.planes))
-            units, piece = [unit.rstrip(b"\0") for unit in bytes(packet).split(b"\0\0\1")[1:]], b""
-            for unit in units:
-                number += 1
-                kind = 96 | 128 * (unit is units[-1])
-                piece += (
-                    struct.pack(
-                        "!cBHBBHII", b"$", 0, 12 + len(unit), 128, kind, number, 6000 * index, 1
+            while request_line := self.rfile.readline().decode("latin-1").strip():
+                method, *_, self._version = request_line.split()
+                self._headers = read_headers(self.rfile)
+                if self._headers.get("Authorization") != _AUTHORIZATION:
+                    self._respond("401 Unauthorized", 'WWW-Authenticate: Basic realm="camera"')
+                elif method == "GET":
+                    self._write_head(
+                        "200 OK", "Content-Type: multipart/x-mixed-replace; boundary=f"
                     )
-                    + unit
-                )
-            yield piece
+                    self._play(self._mjpeg_parts())
+                    return
+                else:
+                    transport = "Transport: RTP/AVP/TCP;unicast;interleaved=0-1"
+                    body = VIDEO_SDP if method == "DESCRIBE" else ""
+                    self._respond("200 OK", "Session: 1", transport, body=body)
+                    if method == "PLAY":
+                        self._play(self._interleaved_frames())
+                        return
+
+    def _respond(self, status, *headers, body=""):
+        self._write_head(status, *headers, f"Content-Length: {len(body)}")
+        self.wfile.write(body.encode())
+
+    def _write_head(self, status, *headers):
+        lines = [f"{self._version} {status}", f"CSeq: {self._headers.get('CSeq', 0)}", *headers]
+        self.wfile.write(("\r\n".join(lines) + "\r\n\r\n").encode())
+
+    def _play(self, coded_frames):
+        for coded_frame in coded_frames:
+            self.wfile.write(coded_frame)
+            time.sleep(_SEND_INTERVAL_S)
+
+    def _mjpeg_parts(self):
+        for frame in self.server.frames:
+            picture = jpeg.encode(frame)
+            yield b"--f\r\n" + jpeg_headers(picture) + picture + b"\r\n"
+
+    def _interleaved_frames(self):
+        frames = self.server.frames
+        options = {"tune": "zerolatency", "crf": "16", "x264-params": "slice-max-size=1200"}
+        encoder = h264_encoder(frames[0].width, frames[0].height, _FRAME_RATE, options)
+        sequence_numbers = count(1)
+        for index, frame in enumerate(frames):
+            timestamp = index * VIDEO_CLOCK_HZ // _FRAME_RATE
+            packets = h264_rtp_packets(encoder, frame, timestamp, sequence_numbers)
+            yield b"".join(interleaved(0, packet) for packet in packets)
 
 
 @contextmanager
 def ip_camera(frames, port=0):
-    with socketserver.ThreadingTCPServer(("127.0.0.1", port), _Handler) as server:
-        server.frames, server.daemon_threads, server.block_on_close = frames, True, False
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    """Serve these frames to each client that connects, and yield the port."""
+    with socketserver.ThreadingTCPServer(("127.0.0.1", port), _IpCameraHandler) as server:
+        server.frames = frames
+        server.daemon_threads = True
+        server.block_on_close = False
+        threading.Thread(
+            target=lambda: server.serve_forever(poll_interval=0.02), daemon=True
+        ).start()
         try:
             yield server.server_address[1]
         finally:
@@ -96,6 +157,7 @@ def ip_camera(frames, port=0):
 
 
 def y4m_with(path, frames, tags):
+    """Write a Y4M file whose header has these tags in place of its interlacing and aspect ratio."""
     data = write_y4m(path, frames).read_bytes()
     path.write_bytes(data.replace(b"Ip A1:1", tags, 1))
     return path

@@ -1,4 +1,4 @@
-"""Real cameras, relays and a server, with real UDP that is lost on the way."""
+"""Real cameras, relays and a server, over UDP links that lose, repeat and reorder datagrams."""
 
 import json
 import random
@@ -11,119 +11,154 @@ from tests.support.footage import carphone, psnr, read, write_y4m
 from tests.support.processes import SIDELIGHT, eventually, free_port, sidelight
 from tests.support.wireless import LossyUdpProxy, udp_socket
 
-ROBUST = "--profile", "robust"
+ROBUST = ("--profile", "robust")
+FAST = ("--pace", "fast")
+CLIP_FRAMES = 33
+IP_AND_UDP_HEADER_BYTES = 28
 
 
-def frames_of(server, name, count=33):
-    eventually(lambda: not server.state(name)["online"] and server.has_frames(name, count))
+def live_frames(server, name):
+    """Wait until a camera has sent the clip and gone offline, and return its decoded frames."""
+    eventually(lambda: not server.state(name)["online"] and server.has_frames(name, CLIP_FRAMES))
     return read(server.dump(name))
 
 
-def relay_for(server, spawn, name, port):
-    permit = sidelight("token", "pass", name, "--data", server.folder / "data").stdout.strip()
-    own = free_port()
-    flags = "--listen", own, "--server", f"udp://127.0.0.1:{port}", "--pass", permit
-    (relay := spawn(*SIDELIGHT, "relay", *flags)).says("listening")
-    return relay, own
+def total_bytes(datagrams):
+    return sum(map(len, datagrams))
 
 
-def test_every_profile_gets_through_loss_repeats_and_disorder(server, clip):
+def start_relay(server, spawn, camera_name, upstream_url):
+    """Start a relay for one camera, and return its process and its port."""
+    result = sidelight("token", "pass", camera_name, "--data", server.folder / "data")
+    relay_pass = result.stdout.strip()
+    port = free_port()
+    flags = ["--listen", port, "--server", upstream_url, "--pass", relay_pass]
+    relay = spawn(*SIDELIGHT, "relay", *flags)
+    relay.says("listening")
+    return relay, port
+
+
+def test_video_gets_through_loss_repeats_and_reordering_with_feedback_or_without(server, clip):
     with (
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as first,
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as second,
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as third,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as efficient_link,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as small_mtu_link,
+        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as fast_link,
     ):
         cameras = {
-            "asked": server.camera("asked", clip, "--pace", "fast", url=first.url),
-            "robust": server.camera("robust", clip, *ROBUST, url=f"{second.url}?mtu=600"),
-            "unhurried": server.camera("unhurried", clip, *ROBUST, "--pace", "fast", url=third.url),
+            "efficient": server.camera("efficient", clip, *FAST, url=efficient_link.url),
+            "robust": server.camera("robust", clip, *ROBUST, url=f"{small_mtu_link.url}?mtu=600"),
+            "robust-fast": server.camera("robust-fast", clip, *ROBUST, *FAST, url=fast_link.url),
         }
         for name, camera in cameras.items():
             assert camera.wait() == 0, camera.log
-            assert psnr(frames_of(server, name)[:33], carphone()) > 30
-    assert max(map(len, second.up)) <= 600 - 28 < max(map(len, first.up)) <= 1232
+            assert psnr(live_frames(server, name)[:CLIP_FRAMES], carphone()) > 30
+
+    small_payload_limit = 600 - IP_AND_UDP_HEADER_BYTES
+    assert max(map(len, small_mtu_link.up)) <= small_payload_limit
+    assert small_payload_limit < max(map(len, efficient_link.up)) <= 1232
     assert server.state("robust")["stats"]["recovered_symbols"] > 0
-    for link in (first, second, third):
-        assert sum(map(len, link.down)) < sum(map(len, link.up))
+    for link in (efficient_link, small_mtu_link, fast_link):
+        assert total_bytes(link.down) < total_bytes(link.up)
 
 
-def test_a_one_way_camera_is_never_answered_and_cannot_be_played_again(server, clip):
+def test_a_one_way_camera_gets_no_answer_and_its_datagrams_cannot_be_replayed(server, clip):
     with LossyUdpProxy(server.port, loss=0.1) as link:
-        flags = *ROBUST, "--one-way", "--stills-every", 60
-        assert server.camera("beacon", clip, *flags, url=link.url).wait() == 0
-        assert psnr(frames_of(server, "beacon"), carphone()) > 30
+        flags = [*ROBUST, "--one-way", "--stills-every", 60]
+        assert server.camera("one-way", clip, *flags, url=link.url).wait() == 0
+        assert psnr(live_frames(server, "one-way"), carphone()) > 30
     assert not link.down
-    assert json.load(server.get("/api/v1/images?camera=beacon"))["total"] == 1
-    with udp_socket() as eavesdropper, LossyUdpProxy(server.port) as other:
-        for data in link.up:
-            eavesdropper.sendto(data, ("127.0.0.1", server.port))
-        assert server.camera("witness", clip, "--pace", "fast", url=other.url).wait() == 0
-    assert len(read(server.dump("beacon"))) == 33
+    assert json.load(server.get("/api/v1/images?camera=one-way"))["total"] == 1
+
+    with udp_socket() as replayer, LossyUdpProxy(server.port) as later_link:
+        for datagram in link.up:
+            replayer.sendto(datagram, ("127.0.0.1", server.port))
+        # Once a later camera has been served, the server has read every replayed datagram.
+        assert server.camera("later", clip, *FAST, url=later_link.url).wait() == 0
+    assert len(read(server.dump("one-way"))) == CLIP_FRAMES
 
 
-def test_a_stranger_gets_no_answer_and_a_wrong_name_a_short_one(server, clip):
+def test_random_datagrams_get_no_answer_and_a_wrong_name_gets_a_short_one(server, clip):
     noise = random.Random(0)
-    with udp_socket() as stranger, LossyUdpProxy(server.port) as link:
-        for first in range(256):
-            stranger.sendto(bytes([first]) + noise.randbytes(first), ("127.0.0.1", server.port))
-        camera = server.camera("liar", clip, url=link.url, token=server.token("honest"))
+    with udp_socket() as unknown_peer, LossyUdpProxy(server.port) as link:
+        for first_byte in range(256):
+            datagram = bytes([first_byte]) + noise.randbytes(first_byte)
+            unknown_peer.sendto(datagram, ("127.0.0.1", server.port))
+
+        camera = server.camera("wrong-name", clip, url=link.url, token=server.token("right-name"))
         assert camera.wait() == 1
         assert "refused" in camera.log
-        assert 0 < sum(map(len, link.down)) <= sum(map(len, link.up))
-        stranger.setblocking(False)
+        assert 0 < total_bytes(link.down) <= total_bytes(link.up)
+
+        unknown_peer.setblocking(False)
         with pytest.raises(BlockingIOError):
-            stranger.recv(2000)
+            unknown_peer.recv(2000)
 
 
-def test_with_one_of_two_paths_dead_every_frame_is_shown(server, clip):
+def test_every_frame_is_output_when_one_of_two_paths_is_dead(server, clip):
     with LossyUdpProxy(server.port) as good, LossyUdpProxy(server.port, loss=1) as dead:
-        flags = *ROBUST, "--one-way", "--server", dead.url
-        assert server.camera("halved", clip, *flags, url=good.url).wait() == 0
-        frames = frames_of(server, "halved")
+        flags = [*ROBUST, "--one-way", "--server", dead.url]
+        assert server.camera("two-paths", clip, *flags, url=good.url).wait() == 0
+        frames = live_frames(server, "two-paths")
     assert psnr(frames, carphone()) > 28
-    assert not any(np.array_equal(a.y, b.y) for a, b in pairwise(frames))
-    assert server.state("halved")["stats"]["interpolated_frames"] >= 14
+    assert not any(np.array_equal(earlier.y, later.y) for earlier, later in pairwise(frames))
+    assert server.state("two-paths")["stats"]["interpolated_frames"] >= 14
 
 
-def test_datagrams_go_by_websocket_and_broker_at_once(own_server, broker, clip):
-    own_server.start("--mqtt", broker.start().url)
-    camera = own_server.camera("both", clip, *ROBUST, "--server", broker.url)
-    links = lambda: [path["link"] for path in own_server.state("both")["paths"]]  # noqa: E731
+def test_a_camera_uses_a_websocket_and_a_broker_at_once(own_server, broker, clip):
+    server = own_server.start("--mqtt", broker.start().url)
+    camera = server.camera("both", clip, *ROBUST, "--server", broker.url)
+
+    def links():
+        return [path["link"] for path in server.state("both")["paths"]]
+
     eventually(lambda: links() == ["websocket", "mqtt"])
     assert camera.wait() == 0
-    assert psnr(frames_of(own_server, "both"), carphone()) > 31
+    assert psnr(live_frames(server, "both"), carphone()) > 31
 
 
-def test_a_private_region_stays_hidden_through_a_relay_that_recodes(server, spawn, clip):
+def test_a_relay_recodes_and_refuses_forgeries_and_a_private_region_stays_masked(
+    server, spawn, clip
+):
     token = server.token("relayed")
-    with LossyUdpProxy(server.port, loss=0.15, seed=1) as last:
-        relay, port = relay_for(server, spawn, "relayed", int(last.url.rsplit(":")[-1]))
-        with LossyUdpProxy(port, loss=0.15, mischief=0.1) as first, udp_socket() as forger:
-            flags = *ROBUST, "--protect", 0.3, "--private", "48,32,64,64"
-            camera = server.camera("relayed", clip, *flags, url=first.url, token=token)
-            eventually(lambda: len(first.up) > 30)
-            for data in first.up[:30]:
-                forger.sendto(data[:20] + bytes([data[20] ^ 1]) + data[21:], ("127.0.0.1", port))
+    forged_count = 30
+    with LossyUdpProxy(server.port, loss=0.15, seed=1) as second_hop:
+        relay, relay_port = start_relay(server, spawn, "relayed", second_hop.url)
+        with (
+            LossyUdpProxy(relay_port, loss=0.15, mischief=0.1) as first_hop,
+            udp_socket() as forger,
+        ):
+            flags = [*ROBUST, "--protect", 0.3, "--private", "48,32,64,64"]
+            camera = server.camera("relayed", clip, *flags, url=first_hop.url, token=token)
+            eventually(lambda: len(first_hop.up) > forged_count)
+            for datagram in first_hop.up[:forged_count]:
+                forged = bytearray(datagram)
+                forged[20] ^= 1
+                forger.sendto(forged, ("127.0.0.1", relay_port))
             assert camera.wait() == 0
-    frames = frames_of(server, "relayed")[:33]
+
+    frames = live_frames(server, "relayed")[:CLIP_FRAMES]
     assert max(frame.y[36:92, 52:108].std() for frame in frames) < 3
-    assert np.abs(frames[-1].y[100:].astype(int) - carphone()[-1].y[100:]).mean() < 5
+    error_below_region = frames[-1].y[100:].astype(int) - carphone()[-1].y[100:]
+    assert np.abs(error_below_region).mean() < 5
+
     relay.popen.terminate()
     assert relay.wait() == 0
-    passed, recoded, refused = (int(w) for w in relay.log.splitlines()[-1].split() if w.isdigit())
-    assert (passed > recoded > 0, refused) == (True, 30)
+    summary = relay.log.splitlines()[-1]
+    forwarded, recoded, refused = (int(word) for word in summary.split() if word.isdigit())
+    assert forwarded > recoded > 0
+    assert refused == forged_count
 
 
-def test_what_an_outage_kept_from_a_robust_camera_is_recorded_later(server, tmp_path):
-    source = write_y4m(tmp_path / "a.y4m", carphone(60))
+def test_a_robust_cameras_footage_from_an_outage_is_recorded_later(server, tmp_path):
+    source = write_y4m(tmp_path / "source.y4m", carphone(60))
     with LossyUdpProxy(server.port) as link:
-        camera = server.camera("patient", source, *ROBUST, url=link.url)
-        server.has_frames("patient", 5)
-        link.loss, before = 1, len(link.up)
-        eventually(lambda: len(link.up) > before + 120)
+        camera = server.camera("outage", source, *ROBUST, url=link.url)
+        server.has_frames("outage", 5)
+        link.loss = 1
+        sent_before_outage = len(link.up)
+        eventually(lambda: len(link.up) > sent_before_outage + 120)
         link.loss = 0
         assert camera.wait() == 0, camera.log
-    (recorded := tmp_path / "a.mp4").write_bytes(
-        server.get("/api/v1/cameras/patient/clip.mp4").read()
-    )
-    assert psnr(read(recorded), carphone(60)) > 29
+    recording = tmp_path / "recording.mp4"
+    recording.write_bytes(server.get("/api/v1/cameras/outage/clip.mp4").read())
+    assert psnr(read(recording), carphone(60)) > 29

@@ -1,4 +1,4 @@
-"""Depth and masks beside real cameras' video, and the view between two cameras."""
+"""Depth and mask tracks beside real cameras' video, and views synthesised between cameras."""
 
 from datetime import datetime, timedelta
 
@@ -7,88 +7,85 @@ import pytest
 
 from sidelight.errors import SidelightError
 from sidelight_client import Camera
-from tests.support.api import Api
+from tests.support.api import configured_api
 from tests.support.cable import Cable
 from tests.support.footage import INTERVAL_US, crossing, write_y4m
-from tests.support.processes import Server, eventually, spawner
+from tests.support.processes import PATIENCE_S, eventually
 from tests.support.scenes import GROUP, depths, rendered_view
 from tests.support.shapes import as_folder, room, swaying
 
 ROLES = """
 roles.small.resolution = 40
 roles.slow.frame_rate = 1
-roles.one.cameras = ["left"]
+roles.left-only.cameras = ["left"]
 """
 
 
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
-    with spawner(folder := tmp_path_factory.mktemp("tracks")) as spawn:
-        yield Api(server := Server(folder, spawn).start(config=ROLES + GROUP))
-        assert "Traceback" not in server.process.log
+    with configured_api(tmp_path_factory.mktemp("tracks"), ROLES + GROUP) as api:
+        yield api
 
 
-def recorded(api, name, track, count, **request):
+def token_with_role(api, role):
+    return api.server.tokens.add(role, role)
+
+
+def depth_maps(count):
+    return [room(shift=number) for number in range(count)]
+
+
+def recorded_track(api, name, track, count, **request):
+    """Return the recorded depth map or mask of each of a camera's first frames."""
     start = datetime.fromisoformat(api.get(f"cameras/{name}/timeline").json["spans"][0]["start"])
-    times = (start + timedelta(microseconds=INTERVAL_US * n + 9000) for n in range(count))
-    return [
-        api.get(f"cameras/{name}/{track}.png?time={own.isoformat()[:-6]}Z", **request).pixels
-        for own in times
-    ]
+    pictures = []
+    for number in range(count):
+        during_frame = start + timedelta(microseconds=number * INTERVAL_US + 9000)
+        time = during_frame.isoformat().replace("+00:00", "Z")
+        pictures.append(api.get(f"cameras/{name}/{track}.png?time={time}", **request).pixels)
+    return pictures
 
 
 @pytest.mark.parametrize("profile", ["efficient", "wavelet", "robust"])
 def test_tracks_from_folders_are_recorded_and_served_exactly(api, tmp_path, profile):
-    maps, masks = [room(shift=n) for n in range(12)], swaying(12)
-    pictures = as_folder(tmp_path / "colour", [frame.y for frame in crossing(12, 320, 240)])
-    flags = (
-        "--depth",
-        as_folder(tmp_path / "depth", maps),
-        "--masks",
-        as_folder(tmp_path / "masks", masks),
-    )
-    assert (
-        api.server.camera(profile, pictures, *flags, "--profile", profile, "--pace", "fast").wait()
-        == 0
-    )
-    for track, given in (("depth", maps), ("mask", masks)):
-        found = recorded(api, profile, track, 12)
-        assert [(own.dtype, own.tolist()) for own in found] == [
-            (own.dtype, own.tolist()) for own in given
-        ]
-        assert (api.get(f"cameras/{profile}/{track}.png").pixels == given[-1]).all()
-    assert len(api.get(f"cameras/{profile}/clip.mp4").body.split(b"uuid")) == 1
+    tracks = {"depth": depth_maps(12), "mask": swaying(12)}
+    source = as_folder(tmp_path / "colour", [frame.y for frame in crossing(12, 320, 240)])
+    flags = ["--profile", profile, "--pace", "fast"]
+    flags += ["--depth", as_folder(tmp_path / "depth", tracks["depth"])]
+    flags += ["--masks", as_folder(tmp_path / "masks", tracks["mask"])]
+    assert api.server.camera(profile, source, *flags).wait() == 0
+
+    for track, originals in tracks.items():
+        served = recorded_track(api, profile, track, 12)
+        for picture, original in zip(served, originals, strict=True):
+            np.testing.assert_array_equal(picture, original, strict=True)
+        live = api.get(f"cameras/{profile}/{track}.png").pixels
+        assert (live == originals[-1]).all()
+    # A clip leaves out the boxes in which the recording holds its tracks.
+    assert b"uuid" not in api.get(f"cameras/{profile}/clip.mp4").body
 
 
-def test_regions_and_roles_hold_for_tracks(api, tmp_path):
-    maps, source = (
-        [room(shift=n) for n in range(20)],
-        write_y4m(tmp_path / "a.y4m", crossing(20, 320, 240)),
-    )
-    flags = (
-        "--depth",
-        as_folder(tmp_path / "depth", maps),
-        "--private",
-        "101,80,60,50",
-        "--pace",
-        "fast",
-    )
-    assert api.server.camera("shy", source, *flags).wait() == 0
-    admin, small, slow = (
-        {"token": api.server.tokens.add(own, own)} for own in ("admin", "small", "slow")
-    )
-    whole = api.get("cameras/shy/depth.png", **admin).pixels
-    assert not whole[40:65, 50:81].any()
-    assert (whole[68:] == maps[-1][68:]).all()
-    assert (api.get("cameras/shy/depth.png", **small).pixels == whole[::4, ::4]).all()
-    assert len({own.tobytes() for own in recorded(api, "shy", "depth", 20, **slow)}) == 2
-    assert api.get("cameras/shy/mask.png").json["detail"] == "shy has no mask"
+def test_private_regions_and_roles_apply_to_tracks(api, tmp_path):
+    maps = depth_maps(20)
+    source = write_y4m(tmp_path / "source.y4m", crossing(20, 320, 240))
+    depth_folder = as_folder(tmp_path / "depth", maps)
+    flags = ["--depth", depth_folder, "--private", "101,80,60,50", "--pace", "fast"]
+    assert api.server.camera("hall", source, *flags).wait() == 0
+
+    full_size = api.get("cameras/hall/depth.png", token=token_with_role(api, "admin")).pixels
+    assert not full_size[40:65, 50:81].any()
+    assert (full_size[68:] == maps[-1][68:]).all()
+    reduced = api.get("cameras/hall/depth.png", token=token_with_role(api, "small")).pixels
+    assert (reduced == full_size[::4, ::4]).all()
+    one_a_second = recorded_track(api, "hall", "depth", 20, token=token_with_role(api, "slow"))
+    assert len({picture.tobytes() for picture in one_a_second}) == 2
+    assert api.get("cameras/hall/mask.png").json["detail"] == "hall has no mask"
 
 
-def test_tracks_from_python_outlast_an_outage(api):
-    maps = [room(shift=n) for n in range(30)]
+def test_tracks_sent_from_python_survive_an_outage(api):
+    maps = depth_maps(30)
     with Cable(api.server.port) as cable:
-        with Camera(cable.ws, name="api", token=api.server.token("api")) as camera:
+        with Camera(cable.ws, name="python", token=api.server.token("python")) as camera:
             camera.wait_connected()
             for number, frame in enumerate(crossing(30)):
                 if number == 10:
@@ -96,37 +93,31 @@ def test_tracks_from_python_outlast_an_outage(api):
                 camera.send(frame.y, number * INTERVAL_US / 1e6, "gray", depth=maps[number])
             with pytest.raises(SidelightError, match="the depth must hold whole numbers"):
                 camera.send(frame.y, 9, "gray", depth=maps[0] / 1000)
-            cable.is_cut = False
-            assert camera.drain(60)
-        assert all(map(np.array_equal, recorded(api, "api", "depth", 30), maps))
+            cable.restore()
+            assert camera.drain(PATIENCE_S)
+        assert all(map(np.array_equal, recorded_track(api, "python", "depth", 30), maps))
 
 
-def test_the_view_between_two_cameras_is_near_what_a_third_would_see(api, tmp_path):
-    for name, x in (("left", -0.25), ("right", 0.25)):
+def test_the_view_between_two_cameras_is_close_to_what_a_third_camera_there_sees(api, tmp_path):
+    def send_one_frame(name, x, *flags):
         source = write_y4m(tmp_path / f"{name}.y4m", rendered_view(x, 1))
-        flags = "--depth", as_folder(tmp_path / name, depths(x, 1)), "--qp", 12
-        assert api.server.camera(name, source, *flags).wait() == 0
+        assert api.server.camera(name, source, "--qp", 12, *flags).wait() == 0
 
-    def error(path):
-        return np.abs(api.get(f"cameras/{path}").pixels.mean(axis=2) - truth).mean()
+    def grey_picture(path):
+        return api.get(path).pixels.mean(axis=2)
 
-    assert (
-        api.server.camera(
-            "middle", write_y4m(tmp_path / "a.y4m", rendered_view(0.0, 1)), "--qp", 12
-        ).wait()
-        == 0
-    )
-    truth = api.get("cameras/middle/snapshot.jpg").pixels.mean(axis=2)
-    eventually(lambda: api.get("cameras/left/between.jpg?towards=right").status == 200)
-    assert error("left/between.jpg?towards=right") < 0.35 * error("left/snapshot.jpg")
+    for name, x in (("left", -0.25), ("right", 0.25)):
+        send_one_frame(name, x, "--depth", as_folder(tmp_path / name, depths(x, 1)))
+    send_one_frame("middle", 0.0)
+    true_view = grey_picture("cameras/middle/snapshot.jpg")
+
+    between = "cameras/left/between.jpg?towards=right"
+    eventually(lambda: api.get(between).status == 200)
+    synthesis_error = np.abs(grey_picture(between) - true_view).mean()
+    left_view_error = np.abs(grey_picture("cameras/left/snapshot.jpg") - true_view).mean()
+    assert synthesis_error < 0.35 * left_view_error
+
     assert api.get("cameras/left/between.jpg?towards=middle").status == 409
-    assert (
-        api.get(
-            "cameras/left/between.jpg?towards=right", token=api.server.tokens.add("o", "one")
-        ).status
-        == 404
-    )
-    small = api.get(
-        "cameras/left/between.jpg?towards=right", token=api.server.tokens.add("s", "small")
-    )
-    assert small.status == 409 or max(small.pixels.shape) <= 64
+    assert api.get(between, token=token_with_role(api, "left-only")).status == 404
+    reduced = api.get(between, token=token_with_role(api, "small"))
+    assert reduced.status == 409 or max(reduced.pixels.shape) <= 64
