@@ -72,3 +72,16 @@ def test_only_the_codecs_know_the_profiles():
         and not any(exception in path.as_posix() for exception in exceptions)
     ]
     assert others == []
+
+
+def test_the_architecture_page_names_files_and_definitions_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    for side, name in re.findall(r"`(common|client|server):([\w/.]+)`", page):
+        assert (PACKAGES[side] / name).is_file(), name
+
+    steps = re.findall(r"^\| \d+ \| `(\w+):([\w/.]+)` \|([^|]*)\|", page, re.MULTILINE)
+    assert len(steps) > 30
+    for side, name, starting_points in steps:
+        source = (PACKAGES[side] / name).read_text()
+        for definition in re.findall(r"\w+", starting_points):
+            assert re.search(rf"(class|def) {definition}\b", source), (name, definition)
