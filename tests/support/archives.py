@@ -63,8 +63,6 @@ class ArchiveHarness:
 
         A segmenter that is given is left open. Otherwise one is made from `origin`, and flushed.
         """
-        if "run" in origin:  # TEMP
-            origin["session_id"] = origin.pop("run")
         if segmenter is None:
             segmenter = self.segmenter(**origin)
             self.record(numbers, segmenter, moving, offset_us)

@@ -211,13 +211,3 @@ class StillOfferAck(StillMessage):
     @classmethod
     def _read(cls, reader: BitReader) -> Self:
         return cls(reader.bits(STILL_ID_BITS))
-
-
-def is_about_stills(payload: bytes) -> bool:  # TEMP
-    return bool(payload) and payload[0] >> 3 == 7 << 2
-
-
-def write(message: StillMessage) -> bytes:  # TEMP
-    from sidelight.protocol import parser
-
-    return parser.serialize(message)

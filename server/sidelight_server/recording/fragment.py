@@ -256,11 +256,6 @@ def decode_fragment(fragment: Fragment) -> Iterator[Frame]:
 # Reading segments.
 
 
-def fragments_in(segment: bytes) -> Iterator[tuple[Fragment, int]]:
-    """TEMP: use `read_fragments`."""
-    return read_fragments(BytesIO(segment), len(segment))
-
-
 def read_fragments(file: IO[bytes], size: int) -> Iterator[tuple[Fragment, int]]:
     """Yield intact fragments in a segment's first `size` bytes, each with the offset of its end.
 

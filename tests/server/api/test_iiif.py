@@ -28,11 +28,12 @@ def api(server):
 
 
 @pytest.mark.parametrize("check", sorted(VALIDATOR_CHECKS))
-def test_the_iiif_validator_passes(api, monkeypatch, check):
+def test_the_iiif_validator_passes(api, monkeypatch, request, check):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     opener.addheaders = [("Authorization", f"Bearer {api.server.viewer}")]
-    monkeypatch.setattr(urllib.request, "_opener", opener)
-    monkeypatch.setattr(validator, "urlopen", lambda request, timeout: opener.open(request))
+    urllib.request.install_opener(opener)
+    request.addfinalizer(lambda: urllib.request.install_opener(None))
+    monkeypatch.setattr(validator, "urlopen", lambda query, timeout: opener.open(query))
     random.seed(check)
     result = validator.ImageAPI(
         VALIDATOR_IMAGE, f"127.0.0.1:{api.server.port}", "iiif/3", version="3.0", debug=False

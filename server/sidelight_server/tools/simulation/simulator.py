@@ -240,7 +240,6 @@ class ReferenceCamera:
         self, simulation: Simulation, frames: Iterable[Frame], tracks: Iterable[TrackPages] = ()
     ) -> None:
         self.view_buffer = ReferenceViewBuffer()
-        self.sightings = self.view_buffer  # TEMP
         self.view_buffer.open()
         self._simulation = simulation
         self._frames = simulation.play(frames, tracks)
