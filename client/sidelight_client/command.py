@@ -16,7 +16,7 @@ from sidelight.settings import SettingValues, add_config_flag, variable_name
 from sidelight.shape import DepthQuality
 from sidelight_client.camera import Camera
 from sidelight_client.capture import Capture
-from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.libav import Deinterlace
 from sidelight_client.config import (
     CAMERA_SETTINGS,
     CONNECTION_FLAGS,

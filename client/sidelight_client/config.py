@@ -16,9 +16,8 @@ from sidelight.logs import LogConfig
 from sidelight.rect import Rect
 from sidelight.settings import FlagGroup, RawSetting, Setting, Settings, read_like_flag, setting
 from sidelight.times import duration_argument
-from sidelight_client.capture.decoding import Deinterlace
 from sidelight_client.capture.geometry import Flip, Viewport, parse_box, parse_crop
-from sidelight_client.capture.libav import SILENCE_S
+from sidelight_client.capture.libav import SILENCE_S, Deinterlace
 from sidelight_client.capture.picamera import is_picamera
 from sidelight_client.capture.timing import parse_rate
 from sidelight_client.privacy.options import Privacy

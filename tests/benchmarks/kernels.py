@@ -4,10 +4,16 @@ import timeit
 
 import numpy as np
 
-from sidelight.kernels import entropy_coding, mixture, native, picture
+from sidelight.kernels import entropy_coding, estimation, native, picture
 from sidelight.kernels.picture import BlockPicture
-from sidelight.wz.quantiser import CLASSES, ROUNDING, Quantiser, Transform, transform_basis
-from sidelight.wz.syndrome import sending_order
+from sidelight.wz.bit_planes import (
+    CLASSES,
+    ROUNDING,
+    Quantiser,
+    Transform,
+    sending_order,
+    transform_basis,
+)
 from sidelight_server.decoder import noise_model
 from tests.benchmarks.harness import table
 from tests.support.footage import crossing
@@ -35,7 +41,7 @@ def kernel_calls():
     is_frozen[sending_order(LOG_CODE_LENGTH)[:SYNDROME_BITS]] = True
     features = noise_model.NoiseFeatures(
         side_information=rng.standard_normal((STAGE_BANDS, BLOCKS), np.float32),
-        of_coefficient=rng.standard_normal((mixture.INPUTS, STAGE_BANDS, BLOCKS), np.float32),
+        of_coefficient=rng.standard_normal((estimation.INPUTS, STAGE_BANDS, BLOCKS), np.float32),
         of_band=rng.standard_normal((noise_model.BAND_FEATURES, STAGE_BANDS), np.float32),
         of_block=rng.standard_normal((noise_model.BLOCK_FEATURES, BLOCKS), np.float32),
     )
@@ -52,7 +58,7 @@ def kernel_calls():
         "pack": lambda: picture.pack_bit_planes(tiles.view(np.uint16), 6),
         "polar": lambda: entropy_coding.polar_transform(packed_bits),
         "net": lambda: noise_model.shipped_model().coding(features),
-        "likelihoods": lambda: mixture.likelihoods(distribution, depths, steps, ROUNDING),
+        "likelihoods": lambda: estimation.likelihoods(distribution, depths, steps, ROUNDING),
         "list decoding": lambda: entropy_coding.list_decode(log_likelihood_ratios, is_frozen),
     }
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from sidelight.keys import sealing
-from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.keys.sealing import TAG_BYTES
 from sidelight.transport.datagram import packets
 
 

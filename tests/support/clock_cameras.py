@@ -18,7 +18,7 @@ from itertools import count
 from pathlib import Path
 
 from sidelight.media.frame import to_av
-from sidelight_server.live import jpeg
+from sidelight_server.live import pictures
 from tests.support.numbered import BITS, HEIGHT, WIDTH, number_in, numbered
 from tests.support.processes import tool
 from tests.support.sources import (
@@ -125,7 +125,7 @@ class _NetworkCameraHandler(socketserver.StreamRequestHandler):
         return framings[path]
 
     def _capture_jpeg(self, number):
-        picture = jpeg.encode(clock_frame())
+        picture = pictures.encode_jpeg(clock_frame())
         if self.server.condition is CameraCondition.DAMAGED and number % 2 == 1:
             return picture[:-400]
         return picture

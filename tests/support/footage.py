@@ -116,9 +116,9 @@ def psnr(decoded, originals):
 class SimulatedClip:
     """Frames that have been through the real encoder and decoder, as a live viewer gets them.
 
-    `down` is an extra payload that the server sends just before frame `down_at`. `beside` holds the
-    frames of each reference camera, and `tracks` their depth. `watch` is called with the decoder's
-    statistics after each frame.
+    `extra_downlink` is a payload that the server sends just before frame `extra_downlink_at`.
+    `reference_clips` holds the frames of each reference camera, and `tracks` their depth.
+    `on_stats` is called with the decoder's statistics after each frame.
     """
 
     def __init__(
@@ -127,11 +127,11 @@ class SimulatedClip:
         options=None,
         network=None,
         live=False,
-        down=None,
-        down_at=0,
-        beside=(),
+        extra_downlink=None,
+        extra_downlink_at=0,
+        reference_clips=(),
         tracks=(),
-        watch=None,
+        on_stats=None,
         **coding,
     ):
         options = options or DecoderOptions()
@@ -139,7 +139,7 @@ class SimulatedClip:
         coding = Coding(**coding)
         reference_coding = Coding(qp=coding.qp, group=2)
         references = []
-        for reference_frames in beside:
+        for reference_frames in reference_clips:
             decoder = create_decoder(reference_coding.profile, options)
             simulation = Simulation(reference_coding, RATE, decoder, network, live)
             references.append(ReferenceCamera(simulation, reference_frames, tracks))
@@ -153,10 +153,12 @@ class SimulatedClip:
         self.originals = frames
         self.decoded = []
         self.delays = []
-        for decoded in self.simulation.play(self._with_extra_payload(frames, down, down_at)):
+        for decoded in self.simulation.play(
+            self._with_extra_payload(frames, extra_downlink, extra_downlink_at)
+        ):
             self.decoded.append(decoded)
-            if watch:
-                watch(decoder.stats)
+            if on_stats:
+                on_stats(decoder.stats)
             self.delays.append(self.simulation.now - decoded.frame.time_us / 1e6)
         self.frames = [decoded.frame for decoded in self.decoded]
         self.stats = decoder.stats

@@ -16,7 +16,7 @@ from itertools import count
 import av
 
 from sidelight.media.frame import to_av
-from sidelight_server.live import jpeg
+from sidelight_server.live import pictures
 from tests.support.footage import write_y4m
 
 USER = "admin"
@@ -126,7 +126,7 @@ class _IpCameraHandler(socketserver.StreamRequestHandler):
 
     def _mjpeg_parts(self):
         for frame in self.server.frames:
-            picture = jpeg.encode(frame)
+            picture = pictures.encode_jpeg(frame)
             yield b"--f\r\n" + jpeg_headers(picture) + picture + b"\r\n"
 
     def _interleaved_frames(self):

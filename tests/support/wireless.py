@@ -17,14 +17,14 @@ def udp_socket():
 class LossyUdpProxy:
     """Forwards between a camera and a local port. `up` and `down` keep what came from each side.
 
-    `mischief` is the chance that an old datagram follows one, as a late arrival or a replay.
+    `replay_chance` is the chance that an old datagram follows one, as a late arrival or a replay.
     """
 
-    def __init__(self, port, loss=0.0, mischief=0.0, seed=0):
+    def __init__(self, port, loss=0.0, replay_chance=0.0, seed=0):
         self.loss = loss
         self.up = []
         self.down = []
-        self._replay_chance = mischief
+        self._replay_chance = replay_chance
         self._random = random.Random(seed)
         self._camera_side = udp_socket()
         self._server_side = udp_socket()

@@ -40,9 +40,9 @@ def start_relay(server, spawn, camera_name, upstream_url):
 
 def test_video_gets_through_loss_repeats_and_reordering_with_feedback_or_without(server, clip):
     with (
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as efficient_link,
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as small_mtu_link,
-        LossyUdpProxy(server.port, loss=0.15, mischief=0.1) as fast_link,
+        LossyUdpProxy(server.port, loss=0.15, replay_chance=0.1) as efficient_link,
+        LossyUdpProxy(server.port, loss=0.15, replay_chance=0.1) as small_mtu_link,
+        LossyUdpProxy(server.port, loss=0.15, replay_chance=0.1) as fast_link,
     ):
         cameras = {
             "efficient": server.camera("efficient", clip, *FAST, url=efficient_link.url),
@@ -124,7 +124,7 @@ def test_a_relay_recodes_and_refuses_forgeries_and_a_private_region_stays_masked
     with LossyUdpProxy(server.port, loss=0.15, seed=1) as second_hop:
         relay, relay_port = start_relay(server, spawn, "relayed", second_hop.url)
         with (
-            LossyUdpProxy(relay_port, loss=0.15, mischief=0.1) as first_hop,
+            LossyUdpProxy(relay_port, loss=0.15, replay_chance=0.1) as first_hop,
             udp_socket() as forger,
         ):
             flags = [*ROBUST, "--protect", 0.3, "--private", "48,32,64,64"]

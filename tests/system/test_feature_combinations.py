@@ -39,7 +39,7 @@ def test_at_a_fixed_bit_rate_a_boost_takes_its_bits_from_the_rest_of_the_picture
     bitrate = 120_000
     boost = write_downlink_batch([BoostUpdate((RegionBoost(face, qp=20, lifetime_ms=60_000),))])
     plain = SimulatedClip(frames, bitrate=bitrate)
-    boosted = SimulatedClip(frames, down=boost, bitrate=bitrate)
+    boosted = SimulatedClip(frames, extra_downlink=boost, bitrate=bitrate)
 
     def psnr_after_first_second(clip, region):
         decoded = [frame.crop(region) for frame in clip.frames[15:]]

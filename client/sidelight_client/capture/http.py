@@ -18,9 +18,13 @@ import av
 
 from sidelight.urls import normalised
 from sidelight_client.capture import jpeg, libav
-from sidelight_client.capture.decoding import VideoTrack
 from sidelight_client.capture.hls import Playhead
-from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, silence_error
+from sidelight_client.capture.reader import (
+    ArrivedPacket,
+    SourceDownError,
+    VideoTrack,
+    silence_error,
+)
 
 SNAPSHOT_RATE = Fraction(1)  # unless another is asked for
 

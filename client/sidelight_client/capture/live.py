@@ -12,8 +12,8 @@ import av
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame, interval_us
 from sidelight_client.capture.clock import LONGEST_HOLD_S, CaptureClock
-from sidelight_client.capture.decoding import Deinterlace, FrameMaker, PacketDecoder
 from sidelight_client.capture.jpeg import TruncationCheck
+from sidelight_client.capture.libav import Deinterlace, FrameMaker, PacketDecoder
 from sidelight_client.capture.reader import (
     ArrivedPacket,
     LiveInput,

@@ -18,9 +18,13 @@ from numpy.typing import NDArray
 
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Colours
-from sidelight_client.capture.decoding import VideoTrack
 from sidelight_client.capture.geometry import parse_box
-from sidelight_client.capture.reader import ArrivedPacket, SourceDownError, silence_error
+from sidelight_client.capture.reader import (
+    ArrivedPacket,
+    SourceDownError,
+    VideoTrack,
+    silence_error,
+)
 from sidelight_client.capture.source_options import rate_option
 
 OPTIONS = ("video_size", "framerate")

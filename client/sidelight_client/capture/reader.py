@@ -16,10 +16,10 @@ from threading import Event
 from typing import Protocol, TypeVar
 
 import av
+from av.video.codeccontext import VideoCodecContext
 
 from sidelight.errors import SidelightError
 from sidelight_client.capture.clock import CaptureClock, Timed
-from sidelight_client.capture.decoding import VideoTrack
 
 T = TypeVar("T")
 
@@ -30,6 +30,14 @@ _CLOSING_S = 1.0  # for the thread to end its session with the source
 
 class SourceDownError(SidelightError):
     """A stream or a device is not there just now."""
+
+
+@dataclass(frozen=True, slots=True)
+class VideoTrack:
+    """What is needed to decode and shape the pictures of a source's video."""
+
+    codec: VideoCodecContext
+    pixel_aspect: Fraction | None = None  # the container's, which overrides the codec's
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,8 +20,8 @@ from sidelight.media import y4m
 from sidelight.media.frame import Frame
 from sidelight.urls import redacted
 from sidelight_client.capture import http, libav, picamera
-from sidelight_client.capture.decoding import Deinterlace
 from sidelight_client.capture.hls import Playhead
+from sidelight_client.capture.libav import Deinterlace
 from sidelight_client.capture.live import LiveVideo
 from sidelight_client.capture.reader import SourceDownError, call_on_thread
 from sidelight_client.capture.source_options import ffmpeg_options, rate_option, warn_of_unused
@@ -39,8 +39,7 @@ _OPENING_STEPS = 3
 def _folder_frames(folder: Path, rate: Fraction) -> Iterator[Frame]:
     for number, path in enumerate(files.list_pictures(folder, [".png", ".jpg", ".jpeg"])):
         with libav.FfmpegInput(str(path), str(path), {"pattern_type": "none"}) as stream:
-            if (frame := next(stream.frames(), None)) is None:
-                raise SidelightError(f"{path}: there is no whole frame in it")
+            frame = next(stream.frames())
         yield replace(frame, time_us=round(10**6 * number / rate))
 
 
@@ -175,7 +174,7 @@ class Capture:
         header = y4m.Y4mHeader.parse(line)
         if header and not header.is_interlaced and self._deinterlace is not Deinterlace.ALWAYS:
             self._check_options(())
-            frames = self._at_least_one(self._raw_frames(file, header))
+            frames = self._raw_frames(file, header)
             return VideoSource(header.rate, frames, is_pipe=is_pipe)
         target = _PrefixedPipe(line, file) if name == "-" or is_pipe else name
         input = opened.enter_context(libav.FfmpegInput(target, self._label, self._options))
@@ -183,22 +182,17 @@ class Capture:
         return self._finite(input, is_pipe)
 
     def _finite(self, input: libav.FfmpegInput, is_pipe: bool = False) -> VideoSource:
-        frames = self._at_least_one(input.frames(self._deinterlace))
-        return VideoSource(input.rate, frames, is_pipe=is_pipe)
+        return VideoSource(input.rate, input.frames(self._deinterlace), is_pipe=is_pipe)
 
     def _raw_frames(self, file: io.BufferedIOBase, header: y4m.Y4mHeader) -> Iterator[Frame]:
         timeline = CaptureTimeline(header.rate)
+        is_empty = True
         for index, planes in enumerate(y4m.read_planes(file, header, self._label)):
             time_us = timeline.place(index * header.rate.denominator / header.rate.numerator)
-            yield Frame(*planes, time_us, pixel_aspect=header.pixel_aspect)
-
-    def _at_least_one(self, frames: Iterator[Frame]) -> Iterator[Frame]:
-        is_empty = True
-        for frame in frames:
             is_empty = False
-            yield frame
+            yield Frame(*planes, time_us, pixel_aspect=header.pixel_aspect)
         if is_empty:
-            raise SidelightError(f"{self._label}: there is no whole frame in it")
+            raise libav.empty_error(self._label)
 
     def _check_ffmpeg_options(self, demuxer: str) -> None:
         if self._options and not self._has_checked_options:

@@ -29,7 +29,7 @@ from sidelight.kernels.picture import (
 from sidelight.media.frame import Frame, check_size
 from sidelight.protocol.video import BoostUpdate, StreamFormat
 from sidelight.rect import Rect
-from sidelight.wz.quantiser import BoostedArea, Transform, step_of, transform_basis
+from sidelight.wz.bit_planes import BoostedArea, Transform, step_of, transform_basis
 
 # These energies are mean squared differences of a block's luma from the frame before.
 # A cut changes most blocks by over 20 levels, and by many times more than the frame before did.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.wz.quantiser import CLASSES, MAX_WZ_QP, ZIGZAG, Transform, band_classes, step_of
+from sidelight.wz.bit_planes import CLASSES, MAX_WZ_QP, ZIGZAG, Transform, band_classes, step_of
 
 # The number of levels for each band of the 4x4 transform, row by row. A band with none is not sent.
 LEVELS = (

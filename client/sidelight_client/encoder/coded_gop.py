@@ -19,7 +19,7 @@ from sidelight.kernels.picture import block_grid
 from sidelight.protocol.fec import FecBlockHeader
 from sidelight.protocol.video import Gop, LayerHeader, StreamFormat
 from sidelight.wz import hierarchy, lifting
-from sidelight.wz.syndrome import StageLayout, checksum, sending_order
+from sidelight.wz.bit_planes import StageLayout, checksum, sending_order
 
 
 @dataclass(frozen=True, slots=True)

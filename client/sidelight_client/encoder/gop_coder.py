@@ -34,7 +34,7 @@ from sidelight.kernels.picture import (
 from sidelight.key_frames import create_key_encoder
 from sidelight.protocol.video import Gop, LayerHeader, StreamFormat
 from sidelight.wz import hierarchy
-from sidelight.wz.quantiser import (
+from sidelight.wz.bit_planes import (
     CLASSES,
     BoostedArea,
     Quantiser,

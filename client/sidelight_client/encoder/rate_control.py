@@ -21,7 +21,7 @@ from sidelight.coding import MAX_QP
 from sidelight.kernels.native import BANDS
 from sidelight.kernels.picture import BlockPicture, gather_tiles, spread_evenly, transform_tiles
 from sidelight.protocol.video import MAX_GOPS_IN_FLIGHT
-from sidelight.wz.quantiser import ROUNDING, Transform, step_of, transform_basis
+from sidelight.wz.bit_planes import ROUNDING, Transform, step_of, transform_basis
 from sidelight_client.encoder.analysis import RawGop
 from sidelight_client.encoder.coded_gop import CodedGop
 from sidelight_client.encoder.gop_coder import (

@@ -37,7 +37,7 @@ from sidelight.protocol.video import (
     UplinkVideoMessage,
     write_uplink_batch,
 )
-from sidelight.wz.syndrome import StageLayout
+from sidelight.wz.bit_planes import StageLayout
 from sidelight_client.encoder.coded_gop import CodedGop, StageSyndromes
 from sidelight_client.encoder.interface import LinkState, SenderMessage
 

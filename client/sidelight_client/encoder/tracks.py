@@ -17,9 +17,8 @@ from sidelight.errors import SidelightError
 from sidelight.files import list_pictures
 from sidelight.limits import MAX_MESSAGE, MAX_TRACK_PIXELS
 from sidelight.media.tracks import CodedMap, Track, write_maps
-from sidelight.protocol import track_coding
 from sidelight.regions import dilate, resize_flags
-from sidelight.shape import DepthQuality, Page
+from sidelight.shape import DepthQuality, Page, track_coding
 from sidelight.shape.archive import check_depth
 from sidelight_client.privacy.masker import MaskedFrame
 

@@ -14,13 +14,13 @@ from typing import NamedTuple
 from sidelight.coding import DEFAULT_QP, MAX_QP, Coding
 from sidelight.kernels import haar
 from sidelight.kernels.entropy_coding import ModeCoder
-from sidelight.kernels.motion import MotionField
+from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.native import Flags
 from sidelight.kernels.picture import ModeMap
 from sidelight.media.frame import Frame
 from sidelight.protocol.video import MAX_GOP_BLOCKS, Gop
 from sidelight.wz import hierarchy, lifting
-from sidelight.wz.quantiser import BoostedArea, step_of
+from sidelight.wz.bit_planes import BoostedArea, step_of
 from sidelight_client.encoder.analysis import GopBuffer, NoiseLevel, RawGop, choose_block_modes
 from sidelight_client.encoder.coded_gop import CodedGop, CodedLayer
 from sidelight_client.encoder.gop_coder import all_coded, code_layer, encode_modes, layer_headers

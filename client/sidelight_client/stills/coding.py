@@ -14,7 +14,7 @@ from sidelight.lar.encryption import ExtractedRegion, box_around, seal_file
 from sidelight.lar.layout import TILE_SIDES
 from sidelight.media.frame import Frame
 from sidelight.rect import Rect
-from sidelight.wz.quantiser import step_of
+from sidelight.wz.bit_planes import step_of
 from sidelight_client.privacy.masker import MaskedFrame
 from sidelight_client.stills.options import Stills
 

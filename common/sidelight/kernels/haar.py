@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sidelight.kernels.motion import MARGIN, MAX_REACH, MotionField, search_coarse
+from sidelight.kernels.estimation import MARGIN, MAX_REACH, MotionField, search_coarse
 from sidelight.kernels.native import check_range, lib, pointer
 from sidelight.kernels.picture import BlockPicture, common_grid
 from sidelight.media.frame import Plane

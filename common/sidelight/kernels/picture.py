@@ -38,7 +38,7 @@ MAX_ENERGY = 1 << 29  # of the thresholds of `choose_modes`
 MAX_GAIN = 256  # of a `Lighting`
 MAX_OFFSET = 1024  # likewise
 MAX_DEPTH = 14  # the bit planes that a code can have
-MAX_SAMPLED_BLOCKS: int = lib.SL_SURVEY
+MAX_SAMPLED_BLOCKS: int = lib.SL_SAMPLED_BLOCKS
 
 _BLOCK_SIDES = 8, 4, 4  # in each plane
 _GOLDEN_FRACTION = 0.6180339887
@@ -244,8 +244,8 @@ class BlockSampler:
         """Measure the next picture. A block whose change is over `threshold` counts as moving."""
         if picture.grid != self._grid:
             raise ValueError("a kernel needs pictures of one size")
-        statistics = ffi.new("sl_survey *")
-        lib.sl_survey_picture(
+        statistics = ffi.new("sl_frame_statistics *")
+        lib.sl_measure_frame(
             picture.c, self._c_blocks, self._count, threshold, self._c_previous_luma, statistics
         )
         return FrameStatistics(statistics)

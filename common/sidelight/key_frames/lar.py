@@ -8,7 +8,7 @@ from sidelight.errors import ProtocolError, SidelightError
 from sidelight.kernels.picture import BlockPicture
 from sidelight.lar.encoder import LarOptions, encode_frame
 from sidelight.media.frame import Frame
-from sidelight.wz.quantiser import step_of
+from sidelight.wz.bit_planes import step_of
 
 _OPTIONS = LarOptions(tile=1024, threads=1)  # large tiles, as nobody asks for part of a key frame
 
@@ -37,7 +37,7 @@ class LarKeyDecoder:
             raise ProtocolError(f"a key frame does not decode: {error}") from error
         header = decoder.header
         has_size = header.width == self._width and header.height == self._height
-        if not has_size or header.form.channels != 3 or header.bits != 8:
+        if not has_size or header.sample_format.channels != 3 or header.bits != 8:
             raise ProtocolError(f"a key frame is not one picture of {self._width}x{self._height}")
         decoded = decoder.decode(as_stored=True)
         if decoded.damage:

@@ -22,7 +22,7 @@ from sidelight.errors import ProtocolError, SidelightError
 from sidelight.kernels.picture import BlockPicture
 from sidelight.key_frames.nal_units import NAL_TYPE_MASK, START_CODE, NalType
 from sidelight.media.frame import Plane, planes_of, to_av
-from sidelight.wz.quantiser import step_of
+from sidelight.wz.bit_planes import step_of
 
 TIME_BASE = Fraction(1, 25)  # the codecs insist on one, but the real times travel beside the stream
 SLICE_BYTES = 900  # the limit on a slice, where key frames are sliced

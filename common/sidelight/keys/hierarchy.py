@@ -24,7 +24,6 @@ from sidelight.times import to_datetime
 
 SECRET_BYTES = 32
 ROOT_BYTES = 8  # of the public name of a root
-TAG_BYTES = 16  # that ChaCha20-Poly1305 adds to whatever it seals
 RANKS = 16  # layers that are coarser still share the last rank's key
 TIME_BITS = 26
 ALL_MINUTES = range(1 << TIME_BITS)  # up to the year 2097

@@ -92,3 +92,6 @@ class SealCipher:
             raise SealError(
                 f"{self.address} does not open: it was altered, cut or moved, or the key is wrong"
             ) from None
+
+
+TAG_BYTES = 16  # that ChaCha20-Poly1305 adds to whatever it seals

@@ -351,9 +351,9 @@ def describe(file: LarContainer) -> dict[str, Any]:
     return {
         "width": header.width,
         "height": header.height,
-        "channels": header.form.channels,
+        "channels": header.sample_format.channels,
         "bits": header.bits,
-        "max_error": None if header.is_lossy else header.form.slack,
+        "max_error": None if header.is_lossy else header.sample_format.slack,
         "icc_profile": header.profile_size > 0,
         "tile": header.tile_side,
         "levels": header.layout.top_level,

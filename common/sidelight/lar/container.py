@@ -22,7 +22,7 @@ import numpy as np
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.images.picture import MAX_PROFILE_BYTES, check_size
-from sidelight.kernels import lar as kernels
+from sidelight.kernels import lar
 from sidelight.kernels.lar import ColourTransform, LevelParameters, LevelPatch, Models, SampleFormat
 from sidelight.lar.layout import TILE_SIDES, PyramidLayout
 from sidelight.limits import MAX_STILL_PIXELS
@@ -60,7 +60,7 @@ class LarHeader:
 
     width: int
     height: int
-    form: SampleFormat
+    sample_format: SampleFormat
     tile_side: int
     threshold: int  # of the quadtree, in pixel values
     lossless_shift: int  # the predictor's shift for components whose step is 1
@@ -83,18 +83,18 @@ class LarHeader:
     @property
     def max_substream_bytes(self) -> int:
         """No encoder makes a tile's substream of more bytes than this, sealed or not."""
-        details = 3 * (self.tile_side // 2) ** 2 * self.form.channels
+        details = 3 * (self.tile_side // 2) ** 2 * self.sample_format.channels
         return _MAX_DETAIL_BYTES * details + 256
 
     @property
     def bits(self) -> int:
         """The depth of each channel."""
-        return self.form.max_value.bit_length()
+        return self.sample_format.max_value.bit_length()
 
     @property
     def is_lossy(self) -> bool:
         """Whether details are quantised. A file with a bound on each pixel's error is not lossy."""
-        return self.form.fraction > 0
+        return self.sample_format.fraction > 0
 
     @property
     def top_patch(self) -> LevelPatch:
@@ -106,10 +106,10 @@ class LarHeader:
     def level_parameters(self, level: int) -> LevelParameters:
         steps = self.steps[level]
         shifts = tuple(
-            min(step.bit_length() - 2, kernels.MAX_SHIFT) if step > 1 else self.lossless_shift
+            min(step.bit_length() - 2, lar.MAX_SHIFT) if step > 1 else self.lossless_shift
             for step in steps
         )
-        threshold = self.threshold << self.form.fraction
+        threshold = self.threshold << self.sample_format.fraction
         models = priors()[int(self.is_lossy), min(level, _PRIOR_LEVELS - 1)]
         return LevelParameters(steps, shifts, threshold, models)
 
@@ -118,11 +118,11 @@ class LarHeader:
         for value in (self.width, self.height, self.body_size, self.profile_size):
             out.number(value, 8)
         for value in (
-            self.form.channels,
+            self.sample_format.channels,
             self.bits,
-            self.form.colour,
-            self.form.fraction,
-            self.form.slack,
+            self.sample_format.colour,
+            self.sample_format.fraction,
+            self.sample_format.slack,
             self.lossless_shift,
             TILE_SIDES.index(self.tile_side),
             self.threshold,
@@ -186,20 +186,20 @@ def _read_header_fields(reader: BitReader) -> LarHeader:
     channels = read("a number of channels", 1, 4)
     bits = read("a depth", 8, 16)
     colour = read("a colour space", 0, max(ColourTransform) if channels > 2 else 0)
-    fraction = read("a fraction", 0, kernels.MAX_FRACTION)
-    slack = read("slack", 0, kernels.MAX_SLACK)
-    lossless_shift = read("a shift", 0, kernels.MAX_SHIFT)
+    fraction = read("a fraction", 0, lar.MAX_FRACTION)
+    slack = read("slack", 0, lar.MAX_SLACK)
+    lossless_shift = read("a shift", 0, lar.MAX_SHIFT)
     tile_side = TILE_SIDES[read("a tile size", 0, len(TILE_SIDES) - 1)]
     threshold = read("a threshold", 1, MAX_THRESHOLD)
     top_samples = tuple(
-        checked("a sample", reader.signed(), -kernels.SAMPLE_LIMIT, kernels.SAMPLE_LIMIT)
+        checked("a sample", reader.signed(), -lar.SAMPLE_LIMIT, lar.SAMPLE_LIMIT)
         for _ in range(channels)
     )
     steps = []
     for _ in range(PyramidLayout(width, height, tile_side).top_level):
         components = checked("a number of components", reader.bits(2) + 1, 1, channels)
         level_steps = [
-            read("a step", 0, kernels.MAX_STEP - 1, golomb_order=3) + 1 for _ in range(components)
+            read("a step", 0, lar.MAX_STEP - 1, golomb_order=3) + 1 for _ in range(components)
         ]
         steps.append(tuple(level_steps))
     digest = reader.bits(32)
@@ -211,7 +211,9 @@ def _read_header_fields(reader: BitReader) -> LarHeader:
     return LarHeader(
         width=width,
         height=height,
-        form=SampleFormat(channels, (1 << bits) - 1, ColourTransform(colour), fraction, slack),
+        sample_format=SampleFormat(
+            channels, (1 << bits) - 1, ColourTransform(colour), fraction, slack
+        ),
         tile_side=tile_side,
         threshold=threshold,
         lossless_shift=lossless_shift,

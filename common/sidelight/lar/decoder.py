@@ -21,7 +21,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sidelight.images.picture import MAX_PROFILE_BYTES, Picture
-from sidelight.kernels import lar as kernels
+from sidelight.kernels import lar
 from sidelight.kernels.lar import ColourTransform, LevelPatch, Pixels, SampleFormat
 from sidelight.keys.hierarchy import KeyAddress, Keyring
 from sidelight.keys.sealing import LockedError, SealError
@@ -172,7 +172,7 @@ class Decoder:
         With `as_stored`, a video frame comes as its Y, Cb and Cr, and not as RGB.
         """
         window = self.window(level, region)
-        form = self.header.form
+        form = self.header.sample_format
         if as_stored and form.colour in (ColourTransform.BT601, ColourTransform.BT709):
             form = replace(form, colour=ColourTransform.PLAIN)
         report = DecodeReport()
@@ -243,7 +243,7 @@ class Decoder:
             if not layers:
                 return _MISSING_TILE
             above = patch_above(layout, tile, parent.patch)
-            patch = kernels.decode(parameters[tile.level], above, layers)
+            patch = lar.decode(parameters[tile.level], above, layers)
             return _DecodedTile(patch, is_complete=len(layers) == len(wanted))
 
         tiles = layout.tiles_covering(level, window)
@@ -347,7 +347,7 @@ class Decoder:
         if (
             header.seal_table
             or (header.width, header.height) != (region.box.width, region.box.height)
-            or header.form.channels != self.header.form.channels
+            or header.sample_format.channels != self.header.sample_format.channels
             or header.bits != self.header.bits
         ):
             raise FormatError(f"{region.header.address} does not fit its picture")

@@ -15,7 +15,7 @@ import numpy as np
 
 from sidelight.errors import SidelightError
 from sidelight.images.picture import Picture
-from sidelight.kernels import lar as kernels
+from sidelight.kernels import lar
 from sidelight.kernels.lar import ColourTransform, LevelPatch, Pixels, SampleFormat
 from sidelight.lar.container import MAX_THRESHOLD, LarHeader, assemble
 from sidelight.lar.layout import TILE_SIDES, Tile
@@ -102,9 +102,9 @@ def encode(
 def encode_like(picture: Picture, other: LarHeader) -> bytes:
     """Encode a picture as finely as the one with the header `other` was."""
     if not (other.is_lossy and other.steps):
-        return PyramidEncoder.exact(picture, LarOptions(), other.form.slack).encode()
+        return PyramidEncoder.exact(picture, LarOptions(), other.sample_format.slack).encode()
     encoder = PyramidEncoder.lossy(picture, LarOptions())
-    step = other.steps[0][0] * math.sqrt(encoder.weights[0]) / 2**other.form.fraction
+    step = other.steps[0][0] * math.sqrt(encoder.weights[0]) / 2**other.sample_format.fraction
     return encoder.encode(step)
 
 
@@ -116,7 +116,7 @@ def encode_frame(frame: Frame, options: LarOptions, step: float | None = None) -
     chroma = [
         plane.repeat(2, 0).repeat(2, 1)[: frame.height, : frame.width] for plane in frame.planes[1:]
     ]
-    fraction = kernels.MAX_FRACTION if step else 0
+    fraction = lar.MAX_FRACTION if step else 0
     form = SampleFormat(3, 255, _VIDEO_COLOURS[frame.colours], fraction)
     return PyramidEncoder(Picture(np.dstack([frame.y, *chroma])), form, options).encode(step)
 
@@ -147,7 +147,7 @@ class PyramidEncoder:
     def lossy(picture: Picture, options: LarOptions) -> "PyramidEncoder":
         """Return an encoder that quantises with the step that it is given."""
         colour = ColourTransform.OPPONENT if picture.channels > 2 else ColourTransform.PLAIN
-        form = SampleFormat(picture.channels, picture.max_value, colour, kernels.MAX_FRACTION)
+        form = SampleFormat(picture.channels, picture.max_value, colour, lar.MAX_FRACTION)
         return PyramidEncoder(picture, form, options)
 
     def encode(self, step: float | None = None) -> bytes:
@@ -188,7 +188,7 @@ class PyramidEncoder:
             split = splits[tile.level][rect.halved(2).slices]
             original = LevelPatch(self.pyramid.samples(tile.level, rect), split)
             above = patch_above(layout, tile, parent)
-            reconstruction, layers = kernels.encode(
+            reconstruction, layers = lar.encode(
                 parameters[tile.level], above, original, _LAGRANGIAN, options.fitting
             )
             for number, layer in zip(layout.tile_substreams(tile), layers, strict=True):
@@ -220,7 +220,7 @@ class PyramidEncoder:
         return LarHeader(
             width=layout.bounds(0).width,
             height=layout.bounds(0).height,
-            form=form,
+            sample_format=form,
             tile_side=self._options.tile,
             threshold=min(max(threshold, 1), MAX_THRESHOLD),
             lossless_shift=scale.bit_length() - 1,
@@ -234,7 +234,7 @@ class PyramidEncoder:
             return (1,) * self._form.channels
         level_step = step * 2**self._form.fraction * _LEVEL_STEP_RATIO**level
         colour_steps = tuple(
-            min(max(round(level_step / math.sqrt(weight)), 1), kernels.MAX_STEP)
+            min(max(round(level_step / math.sqrt(weight)), 1), lar.MAX_STEP)
             for weight in self.weights
         )
         alpha_steps = (1,) * (self._form.channels - self._form.colours)
@@ -320,7 +320,7 @@ def _check_quality(**qualities: float | None) -> None:
     given = {name: value for name, value in qualities.items() if value is not None}
     if len(given) > 1:
         raise SidelightError(f"give only one of {' and '.join(given)}")
-    _check_integer("max_error", given.get("max_error"), 0, kernels.MAX_SLACK)
+    _check_integer("max_error", given.get("max_error"), 0, lar.MAX_SLACK)
     for name, maximum in (("bpp", 100), ("size", 1 << 40), ("psnr", 200)):
         if name in given and not 0 < given[name] <= maximum:
             raise SidelightError(f"{name} must be over 0, and at most {maximum}: {given[name]}")

@@ -31,8 +31,8 @@ from sidelight.errors import ProtocolError, SidelightError
 from sidelight.images.picture import Picture
 from sidelight.kernels.lar import Pixels
 from sidelight.kernels.native import Flags, Ints
-from sidelight.keys.hierarchy import TAG_BYTES, Keyring, PrivacyKey, minute_of
-from sidelight.keys.sealing import SealError, SealHeader
+from sidelight.keys.hierarchy import Keyring, PrivacyKey, minute_of
+from sidelight.keys.sealing import TAG_BYTES, SealError, SealHeader
 from sidelight.lar.encryption import DEFAULT_CAMERA
 
 MAX_PIXELS = 100_000_000

@@ -48,7 +48,7 @@ class LarImageFile(ImageFile.ImageFile):
         except FormatError as error:
             raise OSError(f"a LAR file cannot be opened: {error}") from error
         header = decoder.header
-        channels = header.form.channels
+        channels = header.sample_format.channels
         self._mode = "I;16" if header.bits > 8 and channels == 1 else PILLOW_MODES[channels - 1]
         if header.profile_size and (profile := decoder.file.icc_profile()):
             self.info["icc_profile"] = profile

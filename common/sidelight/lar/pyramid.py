@@ -32,7 +32,7 @@ class Pyramid:
 
     def __init__(self, pixels: Pixels, form: SampleFormat, tile_side: int) -> None:
         self.pixels = pixels
-        self.form = form
+        self.sample_format = form
         self.layout = PyramidLayout(pixels.shape[1], pixels.shape[0], tile_side)
         self._stored: dict[int, Samples] = {}
 
@@ -50,7 +50,7 @@ class Pyramid:
         """Return part of a level, as a new array."""
         if level in self._stored:
             return self._stored[level][rect.slices].copy()
-        samples = self.form.to_samples(self.pixels[rect.doubled(level).slices])
+        samples = self.sample_format.to_samples(self.pixels[rect.doubled(level).slices])
         for _ in range(level):
             samples = halve(samples)
         return samples

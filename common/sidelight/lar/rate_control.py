@@ -45,7 +45,7 @@ class LaplacianModel:
             sampled = {
                 tiles[int(n * _GOLDEN_RATIO % 1 * len(tiles))] for n in range(_SAMPLED_TILES)
             }
-            gain = np.sqrt(weights) * 2 ** (level - pyramid.form.fraction)
+            gain = np.sqrt(weights) * 2 ** (level - pyramid.sample_format.fraction)
             histogram = np.zeros(len(_SCALES))
             for tile in sampled:
                 samples = pyramid.samples(level, layout.tile_rect(tile))[..., : len(weights)]

@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
-from sidelight.keys.hierarchy import RANKS, TAG_BYTES, Keyring, rank_of
-from sidelight.keys.sealing import LockedError, SealCipher, SealError, SealHeader
+from sidelight.keys.hierarchy import RANKS, Keyring, rank_of
+from sidelight.keys.sealing import TAG_BYTES, LockedError, SealCipher, SealError, SealHeader
 from sidelight.lar.container import FormatError, LarContainer, LarHeader
 from sidelight.lar.layout import FLAT, TEXTURE, Tile
 from sidelight.rect import Rect

@@ -80,7 +80,7 @@ def _decode_flat_layer(decoder: Decoder, level: int) -> tuple[Floats, Flags]:
     """
     bounds = decoder.layout.bounds(level)
     nodes = bounds.halved(2)
-    form = decoder.header.form
+    form = decoder.header.sample_format
     pixels = np.empty((bounds.height, bounds.width, form.channels), form.dtype)
     split = np.ones((nodes.height, nodes.width), np.bool_)
     for rect, patch in decoder.patches(level, bounds, DecodeReport(), flat_only=True):

@@ -25,7 +25,7 @@ from sidelight.limits import MAX_VIDEO_SIDE
 from sidelight.media.frame import Colours, Frame, interval_us
 from sidelight.rect import Rect
 from sidelight.wz import hierarchy
-from sidelight.wz.quantiser import CLASSES, MAX_BOOSTS, MAX_WZ_QP, BoostedArea, Transform
+from sidelight.wz.bit_planes import CLASSES, MAX_BOOSTS, MAX_WZ_QP, BoostedArea, Transform
 
 _T = TypeVar("_T")
 

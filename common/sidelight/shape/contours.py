@@ -52,7 +52,7 @@ class ContourCoder:
         self, effort: int = DEFAULT_EFFORT, priors: ContourCodingContext | None = None
     ) -> None:
         priors = priors or _priors()
-        self.setting = replace(priors, model=priors.model.copy(), effort=effort)
+        self.context = replace(priors, model=priors.model.copy(), effort=effort)
 
     def encode(
         self,
@@ -68,14 +68,14 @@ class ContourCoder:
             return CodedMask(True, raster.encode(labels), NO_CONTOURS)
         is_ragged = _RAGGED_BELOW * len(contours.steps) > labels.size
         # The model learns in place, and must not learn from contours that are not sent.
-        model = self.setting.model.copy() if is_ragged else self.setting.model
-        context = replace(self.setting, model=model, before=before, after=after, eighths=eighths)
+        model = self.context.model.copy() if is_ragged else self.context.model
+        context = replace(self.context, model=model, before=before, after=after, eighths=eighths)
         data = shapes.encode_contours(contours, labels.shape, context)
         if is_ragged:
             raster_data = raster.encode(labels)
             if len(raster_data) < len(data):
                 return CodedMask(True, raster_data, NO_CONTOURS)
-        self.setting = replace(self.setting, model=model)
+        self.context = replace(self.context, model=model)
         return CodedMask(False, data, contours)
 
     def decode(
@@ -90,7 +90,7 @@ class ContourCoder:
         """Return a mask and its contours. Raise ValueError or ProtocolError for plain damage."""
         if is_raster:
             return raster.decode(data, shape), NO_CONTOURS
-        context = replace(self.setting, before=before, after=after, eighths=eighths)
+        context = replace(self.context, before=before, after=after, eighths=eighths)
         return shapes.decode_contours(data, shape, context)
 
 

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from sidelight.errors import ProtocolError, RefusedError
-from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.keys.sealing import TAG_BYTES
 from sidelight.protocol.identity import KEY_BYTES, CameraToken
 from sidelight.protocol.video import printable_text
 from sidelight.transport.link import Cipher, CipherPair
@@ -78,7 +78,7 @@ class ServerHandshake:
         self.camera_key = fields.static_key
         self.name = printable_text(fields.payload)
 
-    def reply(self, refusal: str = "") -> tuple[bytes, CipherPair]:
+    def respond(self, refusal: str = "") -> tuple[bytes, CipherPair]:
         """Return the response and the server's ciphers. A `refusal` turns the camera away."""
         ephemeral_key = X25519PrivateKey.generate()
         ephemeral_public = public_bytes(ephemeral_key)

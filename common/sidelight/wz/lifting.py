@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import decode_flags, encode_flags
+from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.haar import MAX_VECTOR, macroblock_grid, shifted, shifted_back
-from sidelight.kernels.motion import MotionField
 from sidelight.kernels.picture import BlockPicture
 
 _SignedPlane: TypeAlias = NDArray[np.int16]

@@ -15,7 +15,7 @@ from sidelight.errors import SidelightError
 from sidelight.media.tracks import Track
 from sidelight.rect import Rect
 from sidelight.times import DurationError, duration_in, to_datetime
-from sidelight.wz.quantiser import MAX_BOOSTS
+from sidelight.wz.bit_planes import MAX_BOOSTS
 from sidelight_server.api.context import CONTEXT, connected_session, requested_feed
 from sidelight_server.api.guard import Authorization, authorization_of, now_us
 from sidelight_server.api.openapi import RouteTable, parse_body

@@ -98,7 +98,7 @@ class StoredImage:
     @property
     def pixel_format(self) -> PixelFormat:
         header = self.decoder.header
-        return PixelFormat(header.form.channels, 8 if self.is_degraded else header.bits)
+        return PixelFormat(header.sample_format.channels, 8 if self.is_degraded else header.bits)
 
     def decoding_memory(self, level: int, region: Rect, width: int, height: int) -> int:
         """Return the bytes, beside its result, that decoding so large a part of a region takes."""
@@ -110,7 +110,7 @@ class StoredImage:
         else:
             copies = 1 if header.bits > 8 else 0
         working = self.decoder.working_memory(level, self._aligned(level, region), width, height)
-        return working + copies * width * height * header.form.channels
+        return working + copies * width * height * header.sample_format.channels
 
     def substreams_needed(self, level: int, region: Rect) -> list[int]:
         return self.decoder.substreams_needed(level, self._aligned(level, region))

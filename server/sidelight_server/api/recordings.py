@@ -25,7 +25,7 @@ from sidelight_server.api.openapi import RouteTable, WidthQuery, parse_query, pa
 from sidelight_server.api.problems import no_such_camera
 from sidelight_server.auth.rights import Permission, Rights
 from sidelight_server.iiif.protocol import ParameterError
-from sidelight_server.live import jpeg
+from sidelight_server.live import pictures
 from sidelight_server.recording import clips
 from sidelight_server.recording.archive import Archive, FootageGoneError
 from sidelight_server.recording.catalogue import ALL_TIME
@@ -157,10 +157,10 @@ async def recorded_frame(request: web.Request) -> web.Response:
     recorded = await read_recorded_frame(authorization, camera, time_us)
 
     view = recorded.view
-    requested_level = jpeg.halvings_for(recorded.width, query.width)
+    requested_level = pictures.halvings_for(recorded.width, query.width)
     halvings = max(requested_level - view.level, 0)
     work = authorization.context.work
-    body = await work.run_fixed_size(lambda: jpeg.encode(view.frame, halvings))
+    body = await work.run_fixed_size(lambda: pictures.encode_jpeg(view.frame, halvings))
     limits = authorization.view_limits
     authorization.is_response_limited = limits.withholds(view.level, requested_level)
     headers = responses.capture_time_header(view.frame.time_us)

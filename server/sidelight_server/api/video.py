@@ -32,9 +32,9 @@ from sidelight_server.api.responses import capture_time_header, stream, viewer_w
 from sidelight_server.api.tracks import check_may_view_tracks, map_memory
 from sidelight_server.auth.rights import Permission, Resource, ViewLimits
 from sidelight_server.decoder.multiview.geometry import Homography
-from sidelight_server.live import jpeg, tracks, view_synthesis
+from sidelight_server.live import tracks, view_synthesis
 from sidelight_server.live.feed import CameraFeed
-from sidelight_server.live.jpeg import CachedFrame
+from sidelight_server.live.pictures import CachedFrame, encode_jpeg, halvings_for, with_capture_time
 
 routes = RouteTable()
 
@@ -78,11 +78,11 @@ async def snapshot(request: web.Request) -> web.Response:
     authorization.check_may_view(cached.captured_us, is_live=True)
 
     data, view = await cached.jpeg(limits, authorization.keys, options.width, options.track)
-    requested_level = jpeg.halvings_for(cached.decoded.frame.width, options.width)
+    requested_level = halvings_for(cached.decoded.frame.width, options.width)
     authorization.is_response_limited = limits.withholds(view.level, requested_level)
     headers = await authorization.audit_view(view)
     headers |= capture_time_header(cached.captured_us)
-    body = jpeg.with_capture_time(data, cached.captured_us)
+    body = with_capture_time(data, cached.captured_us)
     return web.Response(body=body, content_type="image/jpeg", headers=headers)
 
 
@@ -108,7 +108,7 @@ async def mjpeg(request: web.Request) -> web.StreamResponse:
         await response.write(_MJPEG_BOUNDARY)
         async for cached, data in pictures:
             # Simple clients count the lines of a part's header, so the time is not put there.
-            body = jpeg.with_capture_time(data, cached.captured_us)
+            body = with_capture_time(data, cached.captured_us)
             header = f"Content-Type: image/jpeg\r\nContent-Length: {len(body)}\r\n\r\n"
             await response.write(header.encode() + body + b"\r\n" + _MJPEG_BOUNDARY)
 
@@ -244,7 +244,7 @@ async def view_between(request: web.Request) -> web.Response:
             homography,
             viewpoint.position,
         )
-        return jpeg.encode(frame)
+        return encode_jpeg(frame)
 
     # The limits are in the key, so that what is estimated from one role's view reaches no other.
     cache_key = (viewpoint.towards, limits, view_synthesis.working_size(first.frame))

@@ -15,8 +15,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels import motion
-from sidelight.kernels.motion import MotionField, MotionSearchSettings
+from sidelight.kernels import estimation
+from sidelight.kernels.estimation import MotionField, MotionSearchSettings
 from sidelight.kernels.native import Flags, Floats
 from sidelight.kernels.picture import BlockMode, BlockPicture, compose
 from sidelight.media.frame import Plane
@@ -154,7 +154,7 @@ def _predict_temporally(
     field = _inpaint_vectors(field, intact)
     if is_guided:
         guide = ReferenceFrame(picture, 0).search_planes(0)
-        field, _ = motion.search_fine(
+        field, _ = estimation.search_fine(
             guide, earlier.search_planes(), active, field, [], _GUIDED_SEARCH
         )
     blocks = block_numbers(active)

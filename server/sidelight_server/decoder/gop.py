@@ -22,15 +22,15 @@ from numpy.typing import NDArray
 from sidelight.coding import Profile
 from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import ModeCoder, decode_flags
+from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.haar import grey, shifted
-from sidelight.kernels.motion import MotionField
 from sidelight.kernels.native import Flags
 from sidelight.kernels.picture import UNCHANGED, BlockMode, Lighting, ModeMap, block_grid, compose
 from sidelight.key_frames import create_key_decoder
 from sidelight.protocol.video import MAX_GOP_BLOCKS, Gop, LayerHeader, StreamFormat
 from sidelight.wz import hierarchy, lifting
+from sidelight.wz.bit_planes import finer_by_block
 from sidelight.wz.hierarchy import FrameSlot
-from sidelight.wz.quantiser import finer_by_block
 from sidelight_server.decoder.layer import LayerOutcome, Requesting
 from sidelight_server.decoder.side_information.frames import ReferenceFrame, WzFrame, block_numbers
 

@@ -25,11 +25,17 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from sidelight.kernels.mixture import mean_within
+from sidelight.kernels.estimation import mean_within
 from sidelight.kernels.native import BANDS, Flags, Floats, Ints
 from sidelight.protocol.video import BitsRequest, LayerHeader
-from sidelight.wz.quantiser import Quantiser, Transform, band_classes, bin_edges, boosted_qps
-from sidelight.wz.syndrome import StageLayout
+from sidelight.wz.bit_planes import (
+    Quantiser,
+    StageLayout,
+    Transform,
+    band_classes,
+    bin_edges,
+    boosted_qps,
+)
 from sidelight_server.decoder.side_information.discover import refine_motion
 from sidelight_server.decoder.side_information.frames import (
     BlockPrediction,

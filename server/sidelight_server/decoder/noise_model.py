@@ -19,16 +19,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.errors import SidelightError
-from sidelight.kernels.mixture import (
+from sidelight.kernels.estimation import (
     FIRST_LAYER_WIDTH,
     INPUTS,
     OUTPUTS,
     SECOND_LAYER_WIDTH,
     CoefficientNetwork,
+    MotionField,
 )
-from sidelight.kernels.motion import MotionField
 from sidelight.kernels.native import BANDS, Floats, Ints
-from sidelight.wz.quantiser import IS_CHROMA, Transform, band_frequencies
+from sidelight.wz.bit_planes import IS_CHROMA, Transform, band_frequencies
 from sidelight_server.decoder.layer import LayerEstimate
 from sidelight_server.decoder.side_information.frames import (
     LUMA_SAMPLES,

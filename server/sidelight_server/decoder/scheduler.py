@@ -31,7 +31,7 @@ from typing import TypeAlias
 
 from sidelight.privacy.payload import GopPayload
 from sidelight.protocol.video import BitsRequest, Gop, LayerHeader
-from sidelight.wz.quantiser import CLASSES
+from sidelight.wz.bit_planes import CLASSES
 from sidelight_server.decoder.gop import GopDecoder, ReconstructedFrame
 from sidelight_server.decoder.layer import LayerOutcome, Requesting
 from sidelight_server.decoder.side_information.frames import WzFrame

@@ -24,11 +24,20 @@ from numpy.typing import NDArray
 
 from sidelight.errors import ProtocolError
 from sidelight.kernels import entropy_coding
-from sidelight.kernels.mixture import likelihoods
+from sidelight.kernels.estimation import likelihoods
 from sidelight.kernels.native import Flags, Floats, Ints
 from sidelight.protocol.video import MoreBitsRequest, SyndromeRequest
-from sidelight.wz.quantiser import CLASSES, ROUNDING, Transform, band_classes, indices_of
-from sidelight.wz.syndrome import CHECKSUM_BYTES, StageLayout, checksum, sending_order
+from sidelight.wz.bit_planes import (
+    CHECKSUM_BYTES,
+    CLASSES,
+    ROUNDING,
+    StageLayout,
+    Transform,
+    band_classes,
+    checksum,
+    indices_of,
+    sending_order,
+)
 from sidelight_server.decoder.layer import (
     LayerEstimate,
     LayerOutcome,

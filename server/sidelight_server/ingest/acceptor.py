@@ -148,7 +148,7 @@ class Acceptor:
         except ProtocolError as error:
             await _refuse_in_cleartext(link, error)
         token, refusal = tokens.authenticate_camera(handshake.camera_key, handshake.name)
-        response, ciphers = handshake.reply(refusal)
+        response, ciphers = handshake.respond(refusal)
         await link.send(response)
         if token is None:
             raise RefusedError(refusal)

@@ -18,7 +18,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sidelight.errors import LinkError, ProtocolError, SidelightError
-from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.keys.sealing import TAG_BYTES
 from sidelight.protocol import fec, video
 from sidelight.protocol.fec import FecBlock
 from sidelight.protocol.parser import (

@@ -23,7 +23,7 @@ from sidelight_server.health import Trouble
 from sidelight_server.live.boosts import BoostSchedule
 from sidelight_server.live.camera_health import CameraHealth, FrameCounts, VideoDelays
 from sidelight_server.live.hls import HlsStream
-from sidelight_server.live.playout import LivePictures, PlayoutClock
+from sidelight_server.live.pictures import LivePictures, PlayoutClock
 from sidelight_server.live.statistics import CameraStatistics, TrafficKind, VideoRates
 from sidelight_server.live.view_synthesis import HomographyCache
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.media.tracks import CodedMap, Track
-from sidelight.protocol import track_coding
-from sidelight.shape import Page
+from sidelight.shape import Page, track_coding
 from sidelight_server.auth.rights import BEST_QUALITY, ViewLimits
 
 _MASK_OPACITY = 0.55

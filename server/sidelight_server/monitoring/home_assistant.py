@@ -28,7 +28,7 @@ from sidelight.transport.waiting import Backoff, first_of
 from sidelight_server.config import HomeAssistantConfig
 from sidelight_server.live.camera_health import State
 from sidelight_server.live.feed import CameraFeed
-from sidelight_server.live.jpeg import with_capture_time
+from sidelight_server.live.pictures import with_capture_time
 
 log = logging.getLogger(__name__)
 

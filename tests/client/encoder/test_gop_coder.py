@@ -23,7 +23,9 @@ def psnr_by_frame(clip, region):
 
 def simulate(*boosts, frames=None, from_frame=0, **coding):
     update = write_downlink_batch([BoostUpdate(boosts)])
-    return SimulatedClip(frames or carphone()[:17], down=update, down_at=from_frame, **coding)
+    return SimulatedClip(
+        frames or carphone()[:17], extra_downlink=update, extra_downlink_at=from_frame, **coding
+    )
 
 
 @pytest.mark.parametrize("profile", ["efficient", "low-delay"])

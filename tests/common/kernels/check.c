@@ -124,10 +124,10 @@ static void check_lar(const sl_kernels *plain, const sl_kernels *fast, int round
     const size_t count = 16 * (size_t)rows * columns, size = sizeof(int32_t) * count;
     const size_t nodes = (size_t)((rows + 1) / 2 * ((columns + 1) / 2)), room = 13 * count + 64;
     static sl_lar_model model;
-    for (int i = 0; i < 4 * 3 * SL_LAR_CLUES; i++) {
-        const int most = round % 4 ? 2000 : INT16_MAX;
-        model.value[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(-most, most);
-        model.spread[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(0, most);
+    for (int i = 0; i < 4 * 3 * SL_LAR_FEATURES; i++) {
+        const int limit = round % 4 ? 2000 : INT16_MAX;
+        model.value[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(-limit, limit);
+        model.spread[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(0, limit);
     }
     for (int i = 0; i < SL_LAR_CONTEXTS * 16; i++) model.counts[i / 16][i % 16] = (uint32_t)draw(0, 9999);
     int32_t *original = guarded(size), *parents = guarded(size / 4);

@@ -18,8 +18,7 @@ from sidelight.kernels.entropy_coding import (
     polar_transform,
 )
 from sidelight.kernels.picture import BlockMode
-from sidelight.wz.quantiser import Transform, band_classes
-from sidelight.wz.syndrome import checksum, sending_order
+from sidelight.wz.bit_planes import Transform, band_classes, checksum, sending_order
 from sidelight_server.decoder.slepian_wolf import decode_codeword
 
 

@@ -60,7 +60,7 @@ def test_on_arm_neon_agrees_with_plain_c_and_shapes_get_the_same_codes(tmp_path)
 
     masks = [swaying(13)[index].astype(np.uint16) for index in (0, 12, 6)]
     depths = room().astype(np.uint16)
-    context = ContourCoder(2).setting
+    context = ContourCoder(2).context
     arrays = context.model, context.classes, *masks, depths
     given = b"".join(array.tobytes() for array in arrays)
     codes_here = shape_codes(context, masks, depths)

@@ -15,7 +15,7 @@ from sidelight.kernels.picture import (
     quantise_tiles,
     transform_tiles,
 )
-from sidelight.wz.quantiser import (
+from sidelight.wz.bit_planes import (
     CLASSES,
     MAX_WZ_QP,
     Quantiser,

@@ -28,7 +28,7 @@ from sidelight.protocol.video import (
 )
 from sidelight.rect import Rect
 from sidelight.wz import hierarchy
-from sidelight.wz.quantiser import BoostedArea
+from sidelight.wz.bit_planes import BoostedArea
 
 
 def tuples_of(strategy, count):

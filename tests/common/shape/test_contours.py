@@ -48,8 +48,8 @@ def test_objects_that_appear_split_touch_the_border_and_vanish_are_kept(effort):
 def test_the_contours_of_any_mask_paint_that_mask(labels):
     contours = shapes.trace(labels, 0)
     if contours:
-        data = shapes.encode_contours(contours, labels.shape, ContourCoder().setting)
-        painted, _ = shapes.decode_contours(data, labels.shape, ContourCoder().setting)
+        data = shapes.encode_contours(contours, labels.shape, ContourCoder().context)
+        painted, _ = shapes.decode_contours(data, labels.shape, ContourCoder().context)
         assert (painted == labels).all()
     round_trip([labels, labels[::-1].copy(), labels])
 

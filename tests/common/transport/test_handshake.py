@@ -40,7 +40,7 @@ def independent_peer(*, is_initiator, pattern=PATTERN):
 def connect():
     """Return the camera's ciphers and the server's."""
     camera = CameraHandshake(TOKEN, "porch")
-    response, server_ciphers = ServerHandshake(SERVER_KEY, camera.initiation).reply()
+    response, server_ciphers = ServerHandshake(SERVER_KEY, camera.initiation).respond()
     return camera.finish(response), server_ciphers
 
 
@@ -59,7 +59,7 @@ def test_the_server_works_with_an_independent_noise_initiator():
     server = ServerHandshake(SERVER_KEY, b"\x01" + bytes(peer.write_message(b"porch")))
     assert server.name == "porch"
     assert server.camera_key == public_bytes(TOKEN.key)
-    response, ciphers = server.reply()
+    response, ciphers = server.respond()
     peer.read_message(response[1:])
     assert ciphers.incoming.open(peer.encrypt(b"up")) == b"up"
     assert peer.decrypt(ciphers.outgoing.seal(b"down")) == b"down"
@@ -90,7 +90,7 @@ def test_an_initiation_that_is_altered_or_truncated_anywhere_is_refused():
 
 def test_a_refusal_reaches_the_camera_as_one_line():
     camera = CameraHandshake(TOKEN, "porch")
-    response, _ = ServerHandshake(SERVER_KEY, camera.initiation).reply("no\nroom")
+    response, _ = ServerHandshake(SERVER_KEY, camera.initiation).respond("no\nroom")
     with pytest.raises(RefusedError, match=r"no\?room$"):
         camera.finish(response)
 

@@ -98,7 +98,7 @@ def readers():
     policy = PrivacyPolicy(samples.KEYS.keys[0], (Region.parse("a=1%,1% 50%,9% 9%,70%"),))
     initiation = handshake.CameraHandshake(TOKEN, "a").initiation
     one_way_initiation, _ = handshake.OneWayHandshake.make(TOKEN, "a", 1)
-    response, _ = handshake.ServerHandshake(SERVER_KEY, initiation).reply()
+    response, _ = handshake.ServerHandshake(SERVER_KEY, initiation).respond()
     return {
         read_uplink_batch: uplink_seeds(),
         answer_requests: downlink_seeds(),

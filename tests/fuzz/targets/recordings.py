@@ -7,7 +7,7 @@ from sidelight.media.frame import Colours
 from sidelight.media.tracks import read_maps
 from sidelight.privacy.payload import GopPayload
 from sidelight.privacy.restorer import RegionRestorer
-from sidelight.protocol import track_coding
+from sidelight.shape import track_coding
 from sidelight_server.recording.fragment import (
     Fragment,
     FragmentMotion,

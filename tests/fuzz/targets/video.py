@@ -12,7 +12,7 @@ from sidelight.protocol.video import (
     read_uplink_batch,
     write_uplink_batch,
 )
-from sidelight.wz.syndrome import CHECKSUM_BYTES
+from sidelight.wz.bit_planes import CHECKSUM_BYTES
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.wyner_ziv import WynerZivDecoder
 from tests.fuzz import samples

@@ -30,7 +30,7 @@ def decoded_alone(**coding):
 def saving(*references, options=None, tracks=(), **coding):
     """Return the share of syndrome bits that these views save. No pixel may change."""
     joint = SimulatedClip(
-        rendered_view(), options, beside=references, tracks=tracks, **CODING | coding
+        rendered_view(), options, reference_clips=references, tracks=tracks, **CODING | coding
     )
     alone = decoded_alone(**coding)
     for joint_frame, alone_frame in zip(joint.frames, alone.frames, strict=True):
@@ -69,7 +69,7 @@ def test_a_view_of_another_scene_costs_nothing():
 
 
 def test_the_reported_saving_is_close_to_the_true_one():
-    joint = SimulatedClip(rendered_view(), beside=[rendered_view(0.3)], **CODING).stats
+    joint = SimulatedClip(rendered_view(), reference_clips=[rendered_view(0.3)], **CODING).stats
     true_saving = decoded_alone().stats.syndrome_bits - joint.syndrome_bits
     assert joint.spared_bits == pytest.approx(true_saving, rel=0.3)
 
@@ -79,9 +79,9 @@ def test_the_homography_is_estimated_again_after_a_camera_is_knocked():
     saved_so_far = []
     clip = SimulatedClip(
         rendered_view(count=60),
-        beside=[knocked],
+        reference_clips=[knocked],
         live=True,
-        watch=lambda stats: saved_so_far.append(stats.spared_bits),
+        on_stats=lambda stats: saved_so_far.append(stats.spared_bits),
         **CODING,
     )
     assert len(clip.frames) == 60
@@ -96,7 +96,11 @@ def test_a_reference_camera_that_stops_or_lags_delays_no_frame_for_long():
     network = TcpConditions(round_trip_s=0.03)
     for reference in (stopping, lagging):
         clip = SimulatedClip(
-            rendered_view(count=60), network=network, live=True, beside=[reference], **CODING
+            rendered_view(count=60),
+            network=network,
+            live=True,
+            reference_clips=[reference],
+            **CODING,
         )
         assert len(clip.frames) == 60
         assert clip.stats.degraded_frames == 0

@@ -26,7 +26,7 @@ from sidelight.protocol.fec import (
     ReceiverReport,
     write_unit,
 )
-from sidelight.wz.quantiser import step_of
+from sidelight.wz.bit_planes import step_of
 from sidelight_client.encoder.analysis import NoiseLevel
 from sidelight_client.encoder.coded_gop import CodedGop, DescriptionPayload, FecPayload
 from sidelight_client.encoder.interface import LinkState, VideoEncoder

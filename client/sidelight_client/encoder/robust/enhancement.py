@@ -17,7 +17,7 @@ from sidelight.kernels.picture import UNCHANGED, BlockMode, BlockPicture, ModeMa
 from sidelight.media.frame import Frame
 from sidelight.protocol.fec import EnhancementUnit, write_unit
 from sidelight.protocol.video import Gop
-from sidelight.wz.quantiser import IS_CHROMA, Transform, band_frequencies, step_of
+from sidelight.wz.bit_planes import IS_CHROMA, Transform, band_frequencies, step_of
 from sidelight_client.encoder.analysis import FrameAnalyser, choose_block_modes
 from sidelight_client.encoder.gop_coder import (
     all_coded,

@@ -26,15 +26,15 @@ from sidelight.protocol.fec import (
     ParityUnit,
     write_unit,
 )
-from sidelight.wz.quantiser import (
+from sidelight.wz.bit_planes import (
     BoostedArea,
+    StageLayout,
     Transform,
     band_classes,
     finer_by_block,
     indices_of,
     step_of,
 )
-from sidelight.wz.syndrome import StageLayout
 from sidelight_client.encoder.coded_gop import CodedLayer, StageSyndromes
 from sidelight_client.encoder.gop_coder import PlannedFrame, coded_blocks, transform_blocks
 
@@ -81,7 +81,7 @@ class RateModel:
 
     weights: Floats  # (spans, features): the bits that each feature is worth
     margin: float  # times the usual
-    may_go_alone: bool = True  # if not, every block gets syndromes
+    allows_entropy_coding: bool = True  # if not, every block gets syndromes
 
 
 class AllocatedLayer(NamedTuple):
@@ -139,7 +139,7 @@ def allocate_layer(
     bits *= rate_model.margin * _SPAN_MARGINS
 
     indices = _quantiser_indices(layer)
-    if rate_model.may_go_alone:
+    if rate_model.allows_entropy_coding:
         is_entropy_coded = _choose_entropy_coded(indices, bits.sum(axis=0))
     else:
         is_entropy_coded = np.zeros(len(indices), np.bool_)

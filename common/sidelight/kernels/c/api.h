@@ -7,7 +7,7 @@
 #define SL_BANDS 96
 #define SL_MARGIN 24
 #define SL_PATHS 8
-#define SL_SURVEY 160
+#define SL_SAMPLED_BLOCKS 160
 #define SL_MODE_CONTEXTS 512
 #define SL_HAAR_FARTHEST 512 /* half samples */
 #define SL_WIDTHS 24         /* contexts for a number of any size */
@@ -55,9 +55,9 @@ typedef struct {
 
 typedef struct {
     int count;
-    float levels[SL_SURVEY]; /* mean luma of each block, centred on mid-grey */
+    float levels[SL_SAMPLED_BLOCKS]; /* mean luma of each block, centred on mid-grey */
     float quiet, median, moving;
-} sl_survey;
+} sl_frame_statistics;
 
 typedef struct {
     float gain, shift, error_left;
@@ -87,7 +87,7 @@ typedef struct {
     int32_t
         *loops; /* (count, 4): x and y of its first sample, its label, and how many steps it has */
     uint8_t *steps; /* all the loops', in a row: 0 to 3 for right, down, left, up */
-    int count, length, most_loops, most_steps, background;
+    int count, length, max_loops, max_steps, background;
 } sl_outline;
 
 /* All that the chain coder learns. Python holds it as 32-bit words. */
@@ -119,13 +119,14 @@ size_t sl_code_object_bands(int decoding, const sl_map *objects, int levels, int
 #define SL_LAR_LIMIT 2097152
 #define SL_LAR_SYMBOLS 16
 #define SL_LAR_CONTEXTS 44
-#define SL_LAR_CLUES 32
+#define SL_LAR_FEATURES 32
 #define SL_LAR_COUNT 64 /* what one symbol adds to its count */
 
 enum sl_lar_colour { SL_LAR_PLAIN, SL_LAR_GREEN, SL_LAR_OPPONENT, SL_LAR_BT601, SL_LAR_BT709 };
 
 typedef struct {
-    int channels, most; /* a channel is a byte if its greatest value fits one, and otherwise two */
+    int channels,
+        max_value; /* a channel is a byte if its greatest value fits one, and otherwise two */
     int colour;
     int fraction; /* bits that a colour's samples have beyond a pixel's; alpha's have none */
     int slack;    /* colours are rounded to multiples of twice this, plus one */
@@ -133,7 +134,8 @@ typedef struct {
 
 /* What the coder of a substream knows when it starts. */
 typedef struct {
-    int16_t value[4][3][SL_LAR_CLUES], spread[4][3][SL_LAR_CLUES]; /* by component and detail */
+    int16_t value[4][3][SL_LAR_FEATURES],
+        spread[4][3][SL_LAR_FEATURES]; /* by component and detail */
     uint16_t split[12][3];
     uint32_t counts[SL_LAR_CONTEXTS][SL_LAR_SYMBOLS];
 } sl_lar_model;
@@ -188,9 +190,9 @@ void sl_choose_modes(const sl_kernels *kernels, const sl_picture *picture, const
                      const sl_picture *after, const sl_basis *basis, int32_t floor, int32_t limit,
                      uint8_t *modes);
 
-void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
-                       uint8_t *kept, sl_survey *found);
-sl_light sl_fit_light(const sl_survey *picture, const sl_survey *reference);
+void sl_measure_frame(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
+                      uint8_t *previous, sl_frame_statistics *found);
+sl_light sl_fit_light(const sl_frame_statistics *picture, const sl_frame_statistics *reference);
 
 void sl_interleave(const uint32_t *packed, int depth, const int32_t *blocks, size_t count,
                    const int32_t *first_row, int order, uint64_t *word);

@@ -228,7 +228,7 @@ int64_t sl_code_outline(int decoding, const sl_chain_setting *setting, sl_outlin
     outline->count = setting->before->count +
                      code_signed(&c, numbers[COUNT], outline->count - setting->before->count);
     outline->background = code_number(&c, numbers[BACKGROUND], outline->background);
-    if (outline->count < 0 || outline->count > outline->most_loops ||
+    if (outline->count < 0 || outline->count > outline->max_loops ||
         outline->background > UINT16_MAX) {
         return -1;
     }
@@ -257,7 +257,7 @@ int64_t sl_code_outline(int decoding, const sl_chain_setting *setting, sl_outlin
             const int fits = is_within(canvas, last) && contour.label <= UINT16_MAX;
             contour.length =
                 fits ? code_chain(&c, setting, &p, canvas, last, outline->steps + offset,
-                                  outline->most_steps - offset, NULL)
+                                  outline->max_steps - offset, NULL)
                      : 0;
         } else {
             contour.length = 0;

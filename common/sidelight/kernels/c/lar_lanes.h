@@ -24,9 +24,9 @@ typedef uint64_t u64x2 __attribute__((vector_size(16), aligned(2), may_alias));
 
 /* The 32 features to a prediction, and the weights of three predictions that share them. */
 typedef struct {
-    i16x8 group[SL_LAR_CLUES / 8];
+    i16x8 group[SL_LAR_FEATURES / 8];
 } features;
-typedef int16_t weights[3][SL_LAR_CLUES];
+typedef int16_t weights[3][SL_LAR_FEATURES];
 
 /* weighed:  in lanes 0 to 2, each prediction's sum of weights times features; in lane 3, the sum of
  *           the features' squares. All modulo 2^32.
@@ -164,13 +164,13 @@ SL_INLINE uint32_t find_symbol(const uint16_t *below, uint32_t range, uint32_t a
 #else
 
 SL_INLINE i32x4 weighed(const weights by, const features *from) {
-    int16_t feature[SL_LAR_CLUES];
+    int16_t feature[SL_LAR_FEATURES];
     memcpy(feature, from, sizeof feature);
     u32x4 sums = {0};
     for (int d = 0; d < 4; d++) {
         const int16_t *weight = d < 3 ? by[d] : feature;
         uint32_t sum = 0;
-        for (int i = 0; i < SL_LAR_CLUES; i++) {
+        for (int i = 0; i < SL_LAR_FEATURES; i++) {
             sum += (uint32_t)(weight[i] * feature[i]);
         }
         sums[d] = sum;
@@ -179,10 +179,10 @@ SL_INLINE i32x4 weighed(const weights by, const features *from) {
 }
 
 SL_INLINE void learn(weights by, const features *from, i16x8 gains, const int lowest) {
-    int16_t feature[SL_LAR_CLUES];
+    int16_t feature[SL_LAR_FEATURES];
     memcpy(feature, from, sizeof feature);
     for (int d = 0; d < 3; d++) {
-        for (int i = 0; i < SL_LAR_CLUES; i++) {
+        for (int i = 0; i < SL_LAR_FEATURES; i++) {
             by[d][i] = (int16_t)sl_clamp(by[d][i] + ((feature[i] * gains[d] + 16384) >> 15), lowest,
                                          INT16_MAX);
         }

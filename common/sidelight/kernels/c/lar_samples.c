@@ -60,7 +60,7 @@ SL_INLINE void take(const sl_lar_pixels form, const uint8_t *from, int32_t *to, 
         int32_t p[4] = {0};
         for (int c = 0; c < form.channels; c++) {
             const size_t at = i * form.channels + c;
-            p[c] = form.most > 255 ? ((const uint16_t *)from)[at] : from[at];
+            p[c] = form.max_value > 255 ? ((const uint16_t *)from)[at] : from[at];
             if (is_alpha(c, form.channels)) {
                 continue;
             }
@@ -81,11 +81,11 @@ SL_INLINE void give(const sl_lar_pixels form, const int32_t *from, uint8_t *to, 
         for (int c = 0; c < form.channels; c++) {
             const int exact = is_alpha(c, form.channels);
             const int fraction = exact ? 0 : form.fraction;
-            int value = sl_clamp((p[c] + (1 << fraction >> 1)) >> fraction, 0, form.most);
+            int value = sl_clamp((p[c] + (1 << fraction >> 1)) >> fraction, 0, form.max_value);
             if (form.slack && !exact) {
-                value = sl_min(value * (2 * form.slack + 1), form.most);
+                value = sl_min(value * (2 * form.slack + 1), form.max_value);
             }
-            if (form.most > 255) {
+            if (form.max_value > 255) {
                 ((uint16_t *)to)[i * form.channels + c] = (uint16_t)value;
             } else {
                 to[i * form.channels + c] = (uint8_t)value;
@@ -95,7 +95,7 @@ SL_INLINE void give(const sl_lar_pixels form, const int32_t *from, uint8_t *to, 
 }
 
 /* Lossless 8-bit RGB gets a loop of its own, with everything known to the compiler. */
-static const sl_lar_pixels USUAL = {.channels = 3, .most = 255, .colour = SL_LAR_GREEN};
+static const sl_lar_pixels USUAL = {.channels = 3, .max_value = 255, .colour = SL_LAR_GREEN};
 
 void sl_lar_from_pixels(const sl_lar_pixels *form, const void *pixels, int32_t *samples,
                         size_t count) {

@@ -79,8 +79,8 @@ int sl_trace(const sl_map *map, const sl_map *canvas, sl_outline *outline) {
             }
             uint8_t *steps = outline->steps + outline->length;
             const int length =
-                follow(map, canvas, (point){x, y}, steps, outline->most_steps - outline->length);
-            if (!length || outline->count == outline->most_loops) {
+                follow(map, canvas, (point){x, y}, steps, outline->max_steps - outline->length);
+            if (!length || outline->count == outline->max_loops) {
                 allowed = -1;
                 break;
             }

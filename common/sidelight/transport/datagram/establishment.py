@@ -146,7 +146,7 @@ class DatagramResponder:
                 self._connection_id, self._hop_key, uplink=self.handshake.key, downlink=None
             )
             return keys, None
-        response, ciphers = self.handshake.reply(refusal)
+        response, ciphers = self.handshake.respond(refusal)
         keys = ConnectionKeys(
             self._connection_id,
             self._hop_key,

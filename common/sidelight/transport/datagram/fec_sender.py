@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from sidelight.kernels.galois import MAX_SYMBOLS
-from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.keys.sealing import TAG_BYTES
 from sidelight.protocol.fec import join_units
 from sidelight.transport import erasure
 from sidelight.transport.datagram.packets import (

@@ -19,8 +19,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels import motion
-from sidelight.kernels.motion import MotionField, MotionSearchSettings
+from sidelight.kernels import estimation
+from sidelight.kernels.estimation import MotionField, MotionSearchSettings
 from sidelight.kernels.native import BANDS, Flags, Floats
 from sidelight.kernels.picture import BlockPicture
 from sidelight_server.decoder.multiview.depth_rendering import (
@@ -121,12 +121,12 @@ class ReferenceView:
 
         def search(source: ReferenceFrame, start: MotionField, *hints: MotionField) -> MotionField:
             planes = target.search_planes(0), source.search_planes()
-            return motion.search_fine(*planes, self._coded, start, list(hints), _REFINEMENT)[0]
+            return estimation.search_fine(*planes, self._coded, start, list(hints), _REFINEMENT)[0]
 
         # Both of these follow from the first `to_current`, so compute them before it changes.
         previous_to_theirs = self.to_theirs
         _ = self.to_ours
-        coarse = motion.search_coarse(
+        coarse = estimation.search_coarse(
             target.quarter_luma, self.current.quarter_luma, self._coded, discover.COARSE_RANGE
         )
         self.to_current = search(self.current, self.to_current, coarse, *self.disparities)

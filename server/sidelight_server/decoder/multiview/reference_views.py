@@ -25,7 +25,7 @@ from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import BlockPicture
 from sidelight.media.frame import Frame, Plane
 from sidelight.media.tracks import CodedMap, Track
-from sidelight.protocol import track_coding
+from sidelight.shape import track_coding
 from sidelight_server.decoder.multiview.depth_rendering import inverse_depth
 from sidelight_server.decoder.multiview.geometry import Homography, align_frame, estimate_homography
 from sidelight_server.decoder.multiview.prediction import ReferenceView

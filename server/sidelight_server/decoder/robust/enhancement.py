@@ -19,7 +19,7 @@ from sidelight.kernels.picture import BlockMode, BlockPicture, ModeMap, block_gr
 from sidelight.media.frame import Frame
 from sidelight.protocol.fec import FecBlockHeader
 from sidelight.protocol.video import MAX_GOP_BLOCKS, LayerHeader
-from sidelight.wz.quantiser import Transform
+from sidelight.wz.bit_planes import Transform
 from sidelight_server.decoder.gop import frames_with_coded_blocks
 from sidelight_server.decoder.layer import LayerEstimate, LayerOutcome, decode_layer
 from sidelight_server.decoder.noise_model import NoiseModel

@@ -16,8 +16,7 @@ from sidelight.errors import ProtocolError
 from sidelight.kernels.entropy_coding import decode_flags, decode_indices
 from sidelight.kernels.native import Flags, Floats, Ints
 from sidelight.protocol.fec import COARSE_CLASSES, STAGE_CLASSES, CoarseBandsUnit
-from sidelight.wz.quantiser import band_classes
-from sidelight.wz.syndrome import CHECKSUM_BYTES, StageLayout
+from sidelight.wz.bit_planes import CHECKSUM_BYTES, StageLayout, band_classes
 from sidelight_server.decoder.layer import (
     ALL_BANDS,
     LayerEstimate,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sidelight.kernels import motion
+from sidelight.kernels import estimation
 from sidelight_server.decoder.side_information import discover, warp
 from sidelight_server.decoder.side_information.frames import LUMA_SAMPLES, BlockPrediction, WzFrame
 
@@ -20,7 +20,7 @@ def predict(frame: WzFrame) -> BlockPrediction:
 
     before = np.ascontiguousarray(frame.before.luma)
     after = np.ascontiguousarray(frame.after.luma)
-    motion.refine_dense(before, after, frame.position, frame.blocks, flow)
+    estimation.refine_dense(before, after, frame.position, frame.blocks, flow)
     refined = warp.predict_from_flow(frame, flow)
 
     # Overlapping the blocks gains more than the recursion does. So the overlapped prediction is

@@ -9,8 +9,8 @@ Between stages, `refine_motion` searches again for the partly decoded frame itse
 
 import numpy as np
 
-from sidelight.kernels import motion
-from sidelight.kernels.motion import MotionField, MotionSearchSettings
+from sidelight.kernels import estimation
+from sidelight.kernels.estimation import MotionField, MotionSearchSettings
 from sidelight.kernels.native import Flags, Floats, Ints
 from sidelight_server.decoder.side_information.frames import (
     LUMA_SAMPLES,
@@ -45,18 +45,18 @@ def estimate_motion(frame: WzFrame, *hints: MotionField) -> MotionField:
     start = _project_vectors(forward, errors, active, 1 - frame.position)
     before = frame.before.search_planes(frame.position)
     after = frame.after.search_planes(frame.position - 1)
-    field, _ = motion.search_fine(
+    field, _ = estimation.search_fine(
         before, after, frame.coded, start, [forward, *hints], BIDIRECTIONAL
     )
-    return motion.weighted_median(before, after, frame.coded, field)
+    return estimation.weighted_median(before, after, frame.coded, field)
 
 
 def forward_search(
     start: ReferenceFrame, end: ReferenceFrame, active: Flags, *hints: MotionField
 ) -> tuple[MotionField, Ints]:
     """Return where each active block of `start` is found in `end`, and its error there."""
-    coarse = motion.search_coarse(start.quarter_luma, end.quarter_luma, active, COARSE_RANGE)
-    return motion.search_fine(
+    coarse = estimation.search_coarse(start.quarter_luma, end.quarter_luma, active, COARSE_RANGE)
+    return estimation.search_fine(
         start.search_planes(0), end.search_planes(), active, coarse, list(hints), FORWARD
     )
 
@@ -97,11 +97,11 @@ def refine_motion(frame: WzFrame, previous: BlockPrediction) -> BlockPrediction:
         suspect.flat[frame.blocks] = errors > _SUSPECT_ERROR
         hints = [mirrored]
         if suspect.any():
-            coarse = motion.search_coarse(
+            coarse = estimation.search_coarse(
                 target.quarter_luma, reference.quarter_luma, suspect, COARSE_RANGE
             )
             hints.append(coarse)
-        field, _ = motion.search_fine(
+        field, _ = estimation.search_fine(
             target.search_planes(0),
             reference.search_planes(),
             frame.coded,

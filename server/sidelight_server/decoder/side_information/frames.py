@@ -18,12 +18,12 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels import motion
-from sidelight.kernels.motion import MARGIN, MotionField, MotionReference
+from sidelight.kernels import estimation
+from sidelight.kernels.estimation import MARGIN, MotionField, MotionReference
 from sidelight.kernels.native import BANDS, Flags, Floats, Ints
 from sidelight.kernels.picture import BlockPicture, Lighting, ModeMap, gather_tiles
 from sidelight.media.frame import Plane
-from sidelight.wz.quantiser import Transform, transform_basis
+from sidelight.wz.bit_planes import Transform, transform_basis
 
 LUMA_SAMPLES = 64  # at the start of a tile
 QUARTERS_PER_BLOCK = 32  # the length of a vector that crosses one block
@@ -84,7 +84,7 @@ class ReferenceFrame:
 
     def compensate(self, active: Flags, field: MotionField, blocks: Ints) -> Floats:
         """Return the tiles that the vectors of `blocks` point to. Active blocks overlap."""
-        return motion.compensate(self.search_planes(), self.picture, active, field, blocks)
+        return estimation.compensate(self.search_planes(), self.picture, active, field, blocks)
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)

@@ -7,7 +7,7 @@ camera, as the papers do with SIFT features, would cost more than all the rest o
 import cv2
 import numpy as np
 
-from sidelight.kernels.motion import MotionField
+from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.native import Floats
 from sidelight_server.decoder.side_information import discover
 from sidelight_server.decoder.side_information.frames import (

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels import motion
-from sidelight.kernels.motion import MotionField
+from sidelight.kernels import estimation
+from sidelight.kernels.estimation import MotionField
 from sidelight_server.decoder.side_information import discover
 from sidelight_server.decoder.side_information.frames import (
     QUARTERS_PER_BLOCK,
@@ -75,7 +75,7 @@ def _track_onward(
     active[reached] = True
     start = np.zeros_like(linear)
     start[reached] = linear[frame.coded]
-    found, _ = motion.search_fine(
+    found, _ = estimation.search_fine(
         near.search_planes(0), far.search_planes(), active, start, [], discover.BIDIRECTIONAL
     )
     return np.asarray(found[near_row, near_column])

@@ -6,7 +6,7 @@ A *flow* is float32 (blocks, 64, 2): the x and y of each luma sample's vector, i
 import cv2
 import numpy as np
 
-from sidelight.kernels.motion import MotionField
+from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.native import Floats
 from sidelight_server.decoder.side_information.frames import (
     LUMA_SAMPLES,

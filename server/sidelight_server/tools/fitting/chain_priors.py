@@ -48,10 +48,10 @@ def fit(sequence_count: int = 150) -> ContourCodingContext:
 
     # A counter has its probability in its high bits, and its count of uses in its low byte. The
     # priors keep 12 bits of the probability.
-    counters = coder.setting.model[:-mixer_words]
+    counters = coder.context.model[:-mixer_words]
     probabilities = counters & 0xFFF00000 | 1 << 19
     counters[:] = probabilities | np.minimum(counters & 255, _MAX_PRIOR_COUNT)
-    return coder.setting
+    return coder.context
 
 
 def cluster_contexts(counts: NDArray[np.float64], classes: int) -> NDArray[np.uint8]:

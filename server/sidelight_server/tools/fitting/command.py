@@ -18,7 +18,7 @@ from sidelight.errors import SidelightError
 from sidelight.kernels.native import Floats, Ints
 from sidelight.kernels.picture import BlockPicture
 from sidelight.media.frame import Frame
-from sidelight.wz.quantiser import ROUNDING, bin_edges
+from sidelight.wz.bit_planes import ROUNDING, bin_edges
 from sidelight_server.decoder.layer import LayerEstimate
 from sidelight_server.decoder.noise_model import NoiseModel, extract_features
 from sidelight_server.decoder.options import DecoderOptions

@@ -19,7 +19,7 @@ import numpy as np
 from sidelight.coding import Coding, Enhancement, KeyCodec, Profile
 from sidelight.kernels.native import Floats, Ints
 from sidelight.media.frame import Frame
-from sidelight.wz.quantiser import band_classes
+from sidelight.wz.bit_planes import band_classes
 from sidelight_client.encoder.coded_gop import CodedLayer
 from sidelight_client.encoder.robust import description, enhancement
 from sidelight_client.encoder.robust.rate_allocation import (
@@ -89,7 +89,7 @@ def decode_from_whole_syndromes(
     ) -> AllocatedLayer:
         assert layer.features is not None
         features.append(layer.features)
-        generous = RateModel(usual.weights, _WHOLE_SYNDROME_MARGIN, may_go_alone=False)
+        generous = RateModel(usual.weights, _WHOLE_SYNDROME_MARGIN, allows_entropy_coding=False)
         return allocate_layer(layer, gop, number, generous)
 
     if coding.enhance:

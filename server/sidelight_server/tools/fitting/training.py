@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sidelight.kernels.mixture import DIRECTIONS, INPUTS
+from sidelight.kernels.estimation import DIRECTIONS, INPUTS
 from sidelight.kernels.native import Flags, Floats
 from sidelight_server.decoder.noise_model import (
     BAND_FEATURES,

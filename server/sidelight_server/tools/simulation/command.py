@@ -15,7 +15,7 @@ from sidelight.errors import SidelightError
 from sidelight.files import check_output_path
 from sidelight.media import y4m
 from sidelight_client.capture import Capture, VideoSource
-from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.libav import Deinterlace
 from sidelight_client.capture.timing import RateLimiter, limited_rate
 from sidelight_client.config import PICTURE_SETTINGS
 from sidelight_client.encoder.profiles import is_feedback_free

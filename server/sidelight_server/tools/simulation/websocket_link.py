@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sidelight.keys.hierarchy import TAG_BYTES
+from sidelight.keys.sealing import TAG_BYTES
 from sidelight.transport.link import websocket_framing
 from sidelight_server.tools.simulation.link import ArrivedPayload, TrafficLog, Transmission
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sidelight.kernels.mixture import DIRECTIONS, INPUTS
+from sidelight.kernels.estimation import DIRECTIONS, INPUTS
 from sidelight_server.decoder.noise_model import BAND_FEATURES, BLOCK_FEATURES
 from sidelight_server.tools.fitting.training import BITS_ONLY, TrainingSamples, gradients, untrained
 

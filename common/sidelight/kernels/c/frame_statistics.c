@@ -5,7 +5,7 @@
 
 /* The value that `rank` of the others lie under, by Hoare's selection. */
 static float ranked(const float *unsorted, int count, int rank) {
-    float values[SL_SURVEY];
+    float values[SL_SAMPLED_BLOCKS];
     memcpy(values, unsorted, (size_t)count * sizeof *values);
     for (int low = 0, high = count - 1; low < high;) {
         const float pivot = values[rank];
@@ -40,10 +40,10 @@ static float middle(const float *values, int count) {
 }
 
 /* `previous` holds the luma of the same blocks of the last picture, and is brought up to date. */
-void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
-                       uint8_t *previous, sl_survey *found) {
-    float shifts[SL_SURVEY] = {0};
-    float changes[SL_SURVEY] = {0};
+void sl_measure_frame(const sl_picture *picture, const int32_t *blocks, int count, float threshold,
+                      uint8_t *previous, sl_frame_statistics *found) {
+    float shifts[SL_SAMPLED_BLOCKS] = {0};
+    float changes[SL_SAMPLED_BLOCKS] = {0};
     for (int n = 0; n < count; n++, previous += 64) {
         const int row = blocks[n] / picture->columns;
         const int column = blocks[n] % picture->columns;
@@ -79,11 +79,11 @@ void sl_survey_picture(const sl_picture *picture, const int32_t *blocks, int cou
 
 /* Least squares, weighted again three times so that blocks where something moved count for little.
  */
-sl_light sl_fit_light(const sl_survey *picture, const sl_survey *reference) {
+sl_light sl_fit_light(const sl_frame_statistics *picture, const sl_frame_statistics *reference) {
     const int count = sl_min(picture->count, reference->count);
     const float *levels = reference->levels;
-    float change[SL_SURVEY] = {0};
-    float miss[SL_SURVEY] = {0};
+    float change[SL_SAMPLED_BLOCKS] = {0};
+    float miss[SL_SAMPLED_BLOCKS] = {0};
     for (int n = 0; n < count; n++) {
         change[n] = picture->levels[n] - levels[n];
     }

@@ -4,7 +4,7 @@ import pytest
 
 from sidelight.media.frame import Colours, to_rgb
 from sidelight_client.capture import Capture
-from sidelight_client.capture.decoding import Deinterlace
+from sidelight_client.capture.libav import Deinterlace
 from tests.support.footage import frames_of, read
 from tests.support.sources import y4m_with
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sidelight_server.decoder.output import DecodedFrame
-from sidelight_server.live.playout import MAX_PLAYOUT_DELAY_S, PlayoutBuffer
+from sidelight_server.live.pictures import MAX_PLAYOUT_DELAY_S, PlayoutBuffer
 from tests.support.footage import RATE, crossing
 
 FRAMES = [DecodedFrame(frame, RATE) for frame in crossing(150, 8, 8)]

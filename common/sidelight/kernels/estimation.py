@@ -1,7 +1,11 @@
-"""Motion search and compensation.
+"""The kernels with which the server estimates a frame: motion, and the noise model.
 
 A motion field is (rows, columns, 2): each block's x and y, in quarter samples. `active` flags the
 blocks to work on.
+
+The noise model's network gives each coefficient a mixture of two logistic distributions. Mixtures
+are arrays of (5, bands, blocks): the first component's weight, both means, and both scales. All
+but the weight are in quantiser steps.
 """
 
 from dataclasses import dataclass
@@ -15,19 +19,30 @@ from sidelight.kernels.native import (
     Flags,
     Floats,
     Ints,
+    active_kernels,
     check_range,
     ffi,
     index_pointer,
     lib,
     pointer,
 )
-from sidelight.kernels.picture import BlockPicture
+from sidelight.kernels.picture import MAX_DEPTH, BlockPicture
 from sidelight.media.frame import Plane
 
 MotionField: TypeAlias = NDArray[np.int16]
 
 MARGIN: int = lib.SL_MARGIN  # the samples by which a searched plane is padded on every side
 MAX_REACH = MARGIN - 4  # of the coarse search, in its own samples
+
+
+INPUTS: int = lib.SL_INPUTS  # the features of each coefficient
+FIRST_LAYER_WIDTH: int = lib.SL_FIRST
+SECOND_LAYER_WIDTH: int = lib.SL_SECOND
+DIRECTIONS: int = lib.SL_DIRECTIONS  # along which a mean may move from the side information
+# The weight's logit, two log scales, and how far each component moves in each direction.
+OUTPUTS = 3 + 2 * DIRECTIONS
+
+_MIXTURE_PARAMETERS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,3 +167,84 @@ def refine_dense(before: Plane, after: Plane, position: float, blocks: Ints, flo
         len(blocks),
         pointer(flow, np.float32, len(blocks), 64, 2),
     )
+
+
+class CoefficientNetwork:
+    """The layers that run once for each coefficient, with their weights copied for C to read."""
+
+    def __init__(
+        self, first: Floats, second: Floats, second_bias: Floats, last: Floats, last_bias: Floats
+    ) -> None:
+        self._c = ffi.new("sl_net *")
+        for target, array, shape in (
+            (self._c.first, first, (FIRST_LAYER_WIDTH, INPUTS)),
+            (self._c.second, second, (SECOND_LAYER_WIDTH, FIRST_LAYER_WIDTH)),
+            (self._c.second_bias, second_bias, (SECOND_LAYER_WIDTH, 1)),
+            (self._c.last, last, (OUTPUTS, SECOND_LAYER_WIDTH)),
+            (self._c.last_bias, last_bias, (OUTPUTS, 1)),
+        ):
+            ffi.memmove(target, pointer(array, np.float32, *shape), array.nbytes)
+
+    def __call__(
+        self, side_information: Floats, features: Floats, by_band: Floats, by_block: Floats
+    ) -> Floats:
+        """Return the mixtures for (bands, blocks) of side information.
+
+        `by_band` and `by_block` are added to the first layer's sums.
+        """
+        bands, blocks = side_information.shape
+        mixtures = np.empty((_MIXTURE_PARAMETERS, bands, blocks), np.float32)
+        active_kernels().network(
+            self._c,
+            pointer(side_information, np.float32, bands, blocks),
+            pointer(features, np.float32, INPUTS, bands, blocks),
+            pointer(by_band, np.float32, bands, FIRST_LAYER_WIDTH),
+            pointer(by_block, np.float32, FIRST_LAYER_WIDTH, blocks),
+            bands,
+            blocks,
+            pointer(mixtures, np.float32, *mixtures.shape),
+        )
+        return mixtures
+
+
+def likelihoods(
+    mixtures: Floats, depths: Ints, steps: Floats, rounding: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return what the mixtures predict for codes that have `depths` bit planes in each band.
+
+    The three results are:
+    - ln(P(0) / P(1)) of each bit, as (the planes of all bands, blocks);
+    - the entropy of each block's bits;
+    - the squared error that each block's bits would remove, in the unit of `steps`.
+    """
+    _, bands, blocks = mixtures.shape
+    c_depths = index_pointer(depths.reshape(bands), MAX_DEPTH + 1)
+    ratios = np.empty((int(depths.sum()), blocks), np.float32)
+    entropy = np.zeros(blocks, np.float32)
+    gain = np.zeros(blocks, np.float32)
+    active_kernels().likelihoods(
+        pointer(mixtures, np.float32, _MIXTURE_PARAMETERS, bands, blocks),
+        bands,
+        blocks,
+        c_depths,
+        pointer(steps, np.float32, bands),
+        rounding,
+        pointer(ratios, np.float32, *ratios.shape),
+        pointer(entropy, np.float32, blocks),
+        pointer(gain, np.float32, blocks),
+    )
+    return ratios, entropy, gain
+
+
+def mean_within(mixtures: Floats, low: Floats, high: Floats) -> Floats:
+    """Return each mixture's mean, given that the value lies between finite `low` and `high`."""
+    shape = low.shape
+    means = np.empty(shape, np.float32)
+    active_kernels().mean_within(
+        pointer(mixtures, np.float32, _MIXTURE_PARAMETERS, *shape),
+        low.size,
+        pointer(low, np.float32, *shape),
+        pointer(high, np.float32, *shape),
+        pointer(means, np.float32, *shape),
+    )
+    return means
