@@ -359,7 +359,7 @@ class CameraSession:
     def disconnect(self, now: float) -> None:
         """Stop using the connection. The GOPs that it has not acknowledged go to the spool."""
         self._transition(SessionTrigger.DISCONNECTED)
-        self.reconnect.connection_ended(self._connected.sender.frames_done)
+        self.reconnect.connection_ended(self._connected.sender.frames_output)
         self._connection = None
         self._unacknowledged.stop_waiting(now)
 

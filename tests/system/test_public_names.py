@@ -130,6 +130,7 @@ RELEASED_REPORT_KEYS = RELEASED_DECODER_STATISTICS | words("""
     frames dropped_frames seconds bytes_up bytes_down messages bits_per_second psnr psnr_y
     delay_p95_s concealed
 """)
+ADDED_REPORT_KEYS = words("spooled_frames backlog_bytes control_bytes_up delivery_seconds")
 
 
 @pytest.fixture(scope="module")
@@ -221,4 +222,4 @@ def test_the_simulators_report_keeps_its_keys(tmp_path, flags, keys):
     report = tmp_path / "report.json"
     result = sidelight("simulate", clip, "-o", tmp_path / "out.y4m", "--report", report, *flags)
     assert result.returncode == 0, result.stderr
-    assert set(json.loads(report.read_text())) == keys
+    assert set(json.loads(report.read_text())) == keys | ADDED_REPORT_KEYS

@@ -38,13 +38,13 @@ class StageSyndromes:
         """`blocks` are the indices, among the layer's coded blocks, of those that the stage has."""
         count = stage.codeword_count
         self._codewords = [
-            interleave(layer.planes, blocks[index::count].copy(), stage.first_row, stage.order)
+            interleave(layer.planes, blocks[index::count].copy(), stage.first_row, stage.log2_bits)
             for index in range(count)
         ]
         self._checksums = b"".join(map(checksum, self._codewords))
         for codeword in self._codewords:
             polar_transform(codeword)
-        self._sending_order = sending_order(stage.order)
+        self._sending_order = sending_order(stage.log2_bits)
         self._bytes_taken = [0] * count
 
     def first_bytes(self, size: int) -> bytes:

@@ -94,7 +94,7 @@ class VideoSender(Protocol):
         """Whether its messages name their capture session, so that no `StreamOrigin` is needed."""
 
     @property
-    def frames_done(self) -> int:
+    def frames_output(self) -> int:
         """How many frames the server has finished with."""
 
     @property

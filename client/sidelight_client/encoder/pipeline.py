@@ -56,12 +56,12 @@ class EncodingPipeline:
         masked: MaskedFrame,
         link_state: LinkState,
         key: PrivacyKey | None,
-        captured_at: float,
+        wall_s: float,
         pages: TrackPages | None = None,
     ) -> list[CodedGop]:
         """Take the next frame, with its depth and mask `pages`, and return the GOPs that it ends.
 
-        `captured_at` is in seconds since 1970. Without a `key`, private regions are thrown away.
+        `wall_s` is in seconds since 1970. Without a `key`, private regions are thrown away.
         """
         frame = self._scaler(masked.public)
         gops = []
@@ -71,7 +71,7 @@ class EncodingPipeline:
             gops += self.flush(link_state)
             self._set_up_regions(masked, frame, must_seal)
         if self._sealer and key:
-            self._sealer.push(masked, key, captured_at)
+            self._sealer.push(masked, key, wall_s)
         if pages:
             self._tracks = self._tracks or TrackEncoder(self._depth_quality)
             self._tracks.push(masked, pages)

@@ -284,12 +284,12 @@ class RegionSealer:
         ]
         self._stream: _OpenRegionStream | None = None
         self._key: PrivacyKey | None = None  # that came with the latest frame
-        self._captured_at = 0.0  # of the latest frame
+        self._wall_s = 0.0  # of the latest frame
 
-    def push(self, masked: MaskedFrame, key: PrivacyKey, captured_at: float) -> None:
-        """Take the regions of the next frame. `captured_at` is in seconds since 1970."""
+    def push(self, masked: MaskedFrame, key: PrivacyKey, wall_s: float) -> None:
+        """Take the regions of the next frame. `wall_s` is in seconds since 1970."""
         self._key = key
-        self._captured_at = captured_at
+        self._wall_s = wall_s
         for encoder, region in zip(self._encoders, masked.regions, strict=True):
             encoder.push(masked, region)
 
@@ -310,7 +310,7 @@ class RegionSealer:
     def _stream_for(self, gop: CodedGop) -> _OpenRegionStream:
         key = self._key
         assert key
-        minute = minute_of(self._captured_at)
+        minute = minute_of(self._wall_s)
         if self._stream is None or not self._stream.can_take(gop, key, minute):
             headers = tuple(SealHeader.new(key, encoder.name, minute) for encoder in self._encoders)
             ciphers = [header.cipher_for(Keyring((key,))) for header in headers]

@@ -84,7 +84,7 @@ class WynerZivSender:
     def __init__(self, coding: Coding, live: bool, window: int | None = None) -> None:
         """`window` is how many GOPs may be queued or in flight. By default it suits the coding."""
         self.link_state = LinkState()
-        self.frames_done = 0
+        self.frames_output = 0
         self.done_until_us = -1
         self._live = live
         self._window = window or _default_window(coding, live)
@@ -245,7 +245,7 @@ class WynerZivSender:
             self._pending_bytes -= sent.gop.size
             self._pending_us -= sent.gop.duration_us
             self.done_until_us = sent.gop.time_us
-            self.frames_done += len(sent.gop.message.time_offsets_us)
+            self.frames_output += len(sent.gop.message.time_offsets_us)
             self.link_state = replace(
                 self.link_state,
                 gops_done=self.link_state.gops_done + 1,

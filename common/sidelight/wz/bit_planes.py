@@ -192,7 +192,7 @@ class StageLayout:
             max_columns = (1 << MAX_ORDER) // self.rows
             self.codeword_count = math.ceil(blocks / max_columns)
         columns = math.ceil(blocks / max(self.codeword_count, 1))
-        self.order = max((self.rows * columns - 1).bit_length(), MIN_ORDER)
+        self.log2_bits = max((self.rows * columns - 1).bit_length(), MIN_ORDER)
 
     @cached_property
     def bands(self) -> Ints:
@@ -207,7 +207,7 @@ class StageLayout:
     @property
     def codeword_bytes(self) -> int:
         """The length of a whole syndrome, which needs no side information to decode."""
-        return (1 << self.order) // 8
+        return (1 << self.log2_bits) // 8
 
 
 @cache
@@ -216,7 +216,7 @@ def _band_class_list(transform: Transform) -> tuple[int, ...]:
 
 
 @cache
-def sending_order(order: int) -> NDArray[np.uint16]:
+def sending_order(log2_bits: int) -> NDArray[np.uint16]:
     """Return the positions in a transformed codeword, with the hardest to infer first.
 
     The server is sure of most bits and in doubt about a few, much as on an erasure channel. So
@@ -224,20 +224,20 @@ def sending_order(order: int) -> NDArray[np.uint16]:
     That needs 4% fewer bits than the polarisation weights that suit Gaussian noise.
     """
     # Each key has the position in its low 16 bits, where it breaks ties and survives the cast.
-    keys = _tolerable_erasures(order).astype(np.int64) << MAX_ORDER | np.arange(1 << order)
+    keys = _tolerable_erasures(log2_bits).astype(np.int64) << MAX_ORDER | np.arange(1 << log2_bits)
     keys.sort()
     return keys.astype(np.uint16)
 
 
 @cache
-def _tolerable_erasures(order: int) -> NDArray[np.uint32]:
+def _tolerable_erasures(log2_bits: int) -> NDArray[np.uint32]:
     """Return for each position the share of erasures at which it has the failure probability.
 
     One step of polarisation turns a share e into 1 - (1 - e)**2 and e**2. This undoes those steps.
     """
-    if not order:
+    if not log2_bits:
         return np.array([_FAILURE_PROBABILITY], np.uint32)
-    shares = _tolerable_erasures(order - 1).astype(np.int64)
+    shares = _tolerable_erasures(log2_bits - 1).astype(np.int64)
     worse_half = _ONE - _fixed_point_sqrt(_ONE - shares)
     better_half = _fixed_point_sqrt(shares)
     return np.concatenate([worse_half, better_half]).astype(np.uint32)

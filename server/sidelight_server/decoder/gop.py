@@ -6,7 +6,8 @@ of 8 frames has the layers [4], [2, 6] and [1, 3, 5, 7].
 
 `decode_layers` is the one walk over those layers. A `GopStructure` tells it how each WZ frame is
 set up, and what becomes of it afterwards. `PredictiveGop` does that for most profiles, and
-`WaveletGop` for the wavelet profile. The walk leaves each layer's bits to a `LayerDecoder`.
+`WaveletGop` for the wavelet profile. The walk leaves each layer's bits to a `LayerDecoder`,
+such as `wyner_ziv.FeedbackLayerDecoder.decode`, which sets up and runs `layer.decode_layer`.
 
 `GopDecoder` holds what one GOP needs from the GOPs before it. `DecodingTraits` lists the ways in
 which the profiles that use the feedback channel differ.
@@ -94,7 +95,7 @@ class GopStructure(Protocol):
 
 
 def decode_layers(
-    structure: GopStructure, decode_layer: LayerDecoder, max_blocks: int
+    structure: GopStructure, layer_decoder: LayerDecoder, max_blocks: int
 ) -> Requesting[None]:
     """Decode every layer of a GOP. No layer may have more than `max_blocks` coded blocks."""
     for number, header, slots in structure.layers():
@@ -102,7 +103,7 @@ def decode_layers(
         coded_frames = frames_with_coded_blocks(frames, header, max_blocks)
         outcome = LayerOutcome.COMPLETE
         if header is not None:
-            outcome = yield from decode_layer(number, header, coded_frames)
+            outcome = yield from layer_decoder(number, header, coded_frames)
         for slot, frame in zip(slots, frames, strict=True):
             structure.complete(slot, frame, outcome)
 
@@ -338,11 +339,11 @@ class GopDecoder:
         gop: Gop,
         times_us: Sequence[int],
         output: dict[int, ReconstructedFrame],
-        decode_layer: LayerDecoder | None,
+        layer_decoder: LayerDecoder | None,
     ) -> StartedGop:
         """Decode the key frame into `output`, and return a coroutine that adds the other frames.
 
-        Without `decode_layer` the other frames are shed, and the coroutine adds none.
+        Without `layer_decoder` the other frames are shed, and the coroutine adds none.
         """
         if (gop.vectors is not None) != self.traits.is_wavelet:
             raise ProtocolError(f"a GOP does not belong to the {self.format.profile} profile")
@@ -350,7 +351,7 @@ class GopDecoder:
         coded_blocks = int(np.count_nonzero(maps == BlockMode.CODED.value))
         if self.traits.is_wavelet:
             low_band_blocks = self.grid[0] * self.grid[1]
-            coroutine = self._decode_wavelet(gop, times_us, maps, output, decode_layer)
+            coroutine = self._decode_wavelet(gop, times_us, maps, output, layer_decoder)
             return StartedGop(coded_blocks + low_band_blocks, coroutine)
 
         if not self._past and (len(times_us) > 1 or not gop.key):
@@ -363,9 +364,9 @@ class GopDecoder:
             key = self._decode_key(gop.key, times_us[-1])
             output[len(times_us)] = ReconstructedFrame(key)
             self._advance(output[len(times_us)])
-        elif decode_layer is None:
+        elif layer_decoder is None:
             self._is_past_provisional = True
-        coroutine = self._decode_predictive(gop, times_us, maps, past, key, output, decode_layer)
+        coroutine = self._decode_predictive(gop, times_us, maps, past, key, output, layer_decoder)
         return StartedGop(coded_blocks, coroutine)
 
     def _decode_key(self, data: bytes, time_us: int) -> ReferenceFrame:
@@ -385,9 +386,9 @@ class GopDecoder:
         past: Sequence[ReferenceFrame],
         key: ReferenceFrame | None,
         output: dict[int, ReconstructedFrame],
-        decode_layer: LayerDecoder | None,
+        layer_decoder: LayerDecoder | None,
     ) -> Requesting[None]:
-        if decode_layer is None:
+        if layer_decoder is None:
             return
         structure = PredictiveGop(
             gop,
@@ -398,7 +399,7 @@ class GopDecoder:
             output=output,
             is_past_provisional=key is None and self._is_past_provisional,
         )
-        yield from decode_layers(structure, decode_layer, self._max_layer_blocks)
+        yield from decode_layers(structure, layer_decoder, self._max_layer_blocks)
         if key is None:
             self._advance(output[1])
 
@@ -408,12 +409,12 @@ class GopDecoder:
         times_us: Sequence[int],
         maps: ModeMaps,
         output: dict[int, ReconstructedFrame],
-        decode_layer: LayerDecoder | None,
+        layer_decoder: LayerDecoder | None,
     ) -> Requesting[None]:
-        if decode_layer is None:
+        if layer_decoder is None:
             return
         structure = WaveletGop(gop, times_us, maps, self._past)
-        yield from decode_layers(structure, decode_layer, self._max_layer_blocks)
+        yield from decode_layers(structure, layer_decoder, self._max_layer_blocks)
         output.update(structure.frames())
         self._advance(output[len(times_us)])
 

@@ -203,12 +203,12 @@ class GopScheduler:
 
     def __init__(
         self,
-        decode_layer: JobLayerDecoder,
+        layer_decoder: JobLayerDecoder,
         max_coded_blocks: int,
         must_wait_for_views: ViewWaiter | None = None,
     ) -> None:
         self.jobs: deque[GopJob] = deque()  # A job stays here until its frames have been output.
-        self._decode_layer = decode_layer
+        self._layer_decoder = layer_decoder
         self._max_coded_blocks = max_coded_blocks
         self._must_wait_for_views = must_wait_for_views
         self._poll_at = math.inf
@@ -280,8 +280,8 @@ class GopScheduler:
         gop = job.gop
         is_overdue = now >= job.clock.deadline
         job.output.is_shed = is_overdue and bool(gop.message.layers)
-        decode_layer = None if is_overdue else partial(self._decode_layer, job)
-        started = gop.decoder.start(gop.message, gop.times_us, job.output.frames, decode_layer)
+        layer_decoder = None if is_overdue else partial(self._layer_decoder, job)
+        started = gop.decoder.start(gop.message, gop.times_us, job.output.frames, layer_decoder)
         job.coroutine = started.coroutine
         job.workload.coded_blocks = started.coded_blocks
 

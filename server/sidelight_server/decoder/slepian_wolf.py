@@ -322,7 +322,7 @@ class FeedbackSource:
             codeword_ratios = ratios[:, columns]
             self._counters.attempts += 1
             codeword = decode_codeword(
-                codeword_ratios.ravel(), layout.order, syndromes[index], checksums[index]
+                codeword_ratios.ravel(), layout.log2_bits, syndromes[index], checksums[index]
             )
             if codeword is not None:
                 planes[:, columns] = codeword.reshape(codeword_ratios.shape)
@@ -385,14 +385,14 @@ def _at_margin(ends: tuple[float, float], margin: float) -> float:
     return ends[0] + margin * (ends[1] - ends[0])
 
 
-def decode_codeword(ratios: Floats, order: int, syndrome: bytes, crc: bytes) -> Flags | None:
+def decode_codeword(ratios: Floats, log2_bits: int, syndrome: bytes, crc: bytes) -> Flags | None:
     """Return the bits that have this syndrome and checksum, if they are among the likeliest eight.
 
-    `ratios` holds ln(P(0) / P(1)) for each bit. The codeword is padded to 2 ** order bits.
+    `ratios` holds ln(P(0) / P(1)) for each bit. The codeword is padded to 2 ** log2_bits bits.
     """
-    length = 1 << order
-    positions = _interleaver_positions(order)[: len(ratios)]
-    sent = sending_order(order)[: 8 * len(syndrome)]
+    length = 1 << log2_bits
+    positions = _interleaver_positions(log2_bits)[: len(ratios)]
+    sent = sending_order(log2_bits)[: 8 * len(syndrome)]
 
     # Take any one word that has the syndrome, and look for its difference from the true word.
     # The syndrome of that difference is zero, so an ordinary polar decoder can find it.
@@ -418,9 +418,9 @@ def decode_codeword(ratios: Floats, order: int, syndrome: bytes, crc: bytes) -> 
 
 
 @cache
-def _interleaver_positions(order: int) -> NDArray[np.intp]:
+def _interleaver_positions(log2_bits: int) -> NDArray[np.intp]:
     """Return the kernel's table in the type that NumPy indexes with fastest."""
-    return entropy_coding.interleaver_positions(order).astype(np.intp)
+    return entropy_coding.interleaver_positions(log2_bits).astype(np.intp)
 
 
 def indices_from_bit_planes(planes: Flags, depths: Ints) -> Ints:

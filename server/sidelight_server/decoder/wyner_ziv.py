@@ -67,8 +67,8 @@ from sidelight_server.decoder.tracks import TrackBuffer
 
 _MAX_TIME_US = 1 << 62
 # A live camera is told that GOPs are done along with the next request, or else after this long.
-_ACKNOWLEDGE_WITHIN_S = 1.0
-_ACKNOWLEDGE_AT_GOPS = MAX_GOPS_IN_FLIGHT // 4  # or as soon as this many are done
+_REPORT_DONE_WITHIN_S = 1.0
+_REPORT_DONE_AT_GOPS = MAX_GOPS_IN_FLIGHT // 4  # or as soon as this many are done
 _BATCH_WITHIN_S = 2.0  # Requests are sent at least this often, however busy the decoder is.
 _MAX_UNANSWERED_REQUESTS = 4 * MAX_GOPS_IN_FLIGHT
 
@@ -124,7 +124,7 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
 
     @property
     def has_ended(self) -> bool:
-        return self.is_complete and not self._feedback.unacknowledged_gops
+        return self.is_complete and not self._feedback.unreported_gops
 
     @property
     def stats(self) -> DecoderStats:
@@ -169,7 +169,7 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         return self._feedback.next_batch(now, is_busy=busy, is_ending=self._has_end_of_stream)
 
     def deadline(self) -> float | None:
-        soonest = min(self._feedback.acknowledge_at, self._scheduler.deadline())
+        soonest = min(self._feedback.report_done_at, self._scheduler.deadline())
         return soonest if soonest < math.inf else None
 
     def flush(self, now: float) -> bool:
@@ -197,7 +197,7 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
         decoder = self._gop_decoder
         if decoder is None:
             raise ProtocolError("a GOP came before any format")
-        if len(jobs) + self._feedback.unacknowledged_gops >= MAX_GOPS_IN_FLIGHT:
+        if len(jobs) + self._feedback.unreported_gops >= MAX_GOPS_IN_FLIGHT:
             raise ProtocolError(f"more than {MAX_GOPS_IN_FLIGHT} GOPs are in flight")
         if sum(job.gop.message.size for job in jobs) > MAX_WAITING_BYTES:
             raise ProtocolError(f"more than {MAX_WAITING_BYTES >> 20} MiB of GOPs are in flight")
@@ -240,7 +240,7 @@ class WynerZivDecoder(VideoDecoder[GopTask]):
             key_bits=8 * len(message.key or b""),
             mode_bits=8 * (len(message.modes) + len(message.vectors or message.preferences)),
         )
-        self._feedback.acknowledge_gop(now, is_live=job.gop.decoder.format.live)
+        self._feedback.add_done_gop(now, is_live=job.gop.decoder.format.live)
 
 
 class FeedbackLayerDecoder:
@@ -297,14 +297,14 @@ class _SentRequest(NamedTuple):
 
 
 class FeedbackChannel:
-    """Builds the batches that go to the camera: requests, acknowledgements and congestion reports.
+    """Builds the batches that go to the camera: requests, `GopsDone` and congestion reports.
 
     Replies carry no address. Each answers the oldest request that has no reply yet.
     """
 
     def __init__(self, timing: LinkTiming) -> None:
-        self.unacknowledged_gops = 0  # They are done, and the camera has not been told.
-        self.acknowledge_at = math.inf
+        self.unreported_gops = 0  # They are done, and the camera has not been told.
+        self.report_done_at = math.inf
         self._timing = timing
         self._queued: list[_QueuedRequest] = []
         self._unanswered: deque[_SentRequest] = deque()
@@ -327,10 +327,10 @@ class FeedbackChannel:
         if capacity is not None:
             self._congestion = CongestionReport(capacity)
 
-    def acknowledge_gop(self, now: float, *, is_live: bool) -> None:
-        self.unacknowledged_gops += 1
-        delay_s = _ACKNOWLEDGE_WITHIN_S if is_live else 0
-        self.acknowledge_at = min(self.acknowledge_at, now + delay_s)
+    def add_done_gop(self, now: float, *, is_live: bool) -> None:
+        self.unreported_gops += 1
+        delay_s = _REPORT_DONE_WITHIN_S if is_live else 0
+        self.report_done_at = min(self.report_done_at, now + delay_s)
 
     def next_batch(self, now: float, *, is_busy: bool, is_ending: bool) -> bytes | None:
         """Return the next batch. Unless a deadline presses, wait for the tasks that are running."""
@@ -347,15 +347,13 @@ class FeedbackChannel:
         self._congestion = None
         self._last_batch_at = now
 
-        is_acknowledgement_due = (
-            now >= self.acknowledge_at
-            or is_ending
-            or self.unacknowledged_gops >= _ACKNOWLEDGE_AT_GOPS
+        is_report_due = (
+            now >= self.report_done_at or is_ending or self.unreported_gops >= _REPORT_DONE_AT_GOPS
         )
-        if self.unacknowledged_gops and (batch or is_acknowledgement_due):
-            batch.append(GopsDone(self.unacknowledged_gops))
-            self.unacknowledged_gops = 0
-            self.acknowledge_at = math.inf
+        if self.unreported_gops and (batch or is_report_due):
+            batch.append(GopsDone(self.unreported_gops))
+            self.unreported_gops = 0
+            self.report_done_at = math.inf
         if len(self._unanswered) > _MAX_UNANSWERED_REQUESTS:
             raise ProtocolError("the camera does not answer requests")
         return write_downlink_batch(batch) if batch else None

@@ -69,7 +69,7 @@ def test_there_is_no_room_until_the_server_catches_up(live):
     assert not sender.has_room
     sender.receive(batch_of(GopsDone(30)))
     assert sender.has_room
-    assert sender.frames_done == 117
+    assert sender.frames_output == 117
 
 
 def test_a_heartbeat_costs_bytes_but_does_not_end_the_servers_turn():

@@ -72,7 +72,7 @@ def test_an_overloaded_server_sheds_work_and_keeps_up(profile):
     )
     assert run.stats.degraded_frames + run.stats.shed_frames > 0
     assert max(run.delays) < 3
-    assert run.sender.frames_done > 240
+    assert run.sender.frames_output > 240
 
 
 @pytest.mark.parametrize(("profile", "per_byte_s"), [("efficient", 3e-4), ("low-delay", 1e-4)])

@@ -141,7 +141,7 @@ def test_messages_out_of_turn_are_refused_with_their_cause():
         ([SyndromeReply(b"x")], "not asked for"),
         ([EndOfStream(), first.format], "after its end"),
         ([first.format, first.message, first.message], "do not move forward"),
-        ([first.format, first.message, *[second.message] * 64], "more than 64 groups"),
+        ([first.format, first.message, *[second.message] * 64], "more than 64 GOPs"),
     ):
         decoder = WynerZivDecoder(DecoderOptions())
         with pytest.raises(ProtocolError, match=cause):

@@ -50,7 +50,7 @@ class RobustSender:
 
     def __init__(self, coding: Coding, live: bool, endpoint: DatagramEndpoint | None) -> None:
         self.link_state = LinkState(has_feedback=not (endpoint and endpoint.is_one_way))
-        self.frames_done = 0
+        self.frames_output = 0
         self.done_until_us = -1
         self.deadline = math.inf  # when the end of the stream is next to be sent
         self._expected_loss = coding.protect
@@ -136,7 +136,7 @@ class RobustSender:
         self.link_state = replace(self.link_state, receiver_report=report)
         while self._in_flight and self._in_flight[0].number < report.frames_done:
             self.done_until_us = self._in_flight.popleft().time_us
-        self.frames_done = report.frames_done
+        self.frames_output = report.frames_done
         if report.has_ended:
             self._in_flight.clear()
             self._has_ended = True

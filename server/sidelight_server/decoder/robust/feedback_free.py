@@ -178,7 +178,7 @@ class FeedbackFreeSource:
             self._counters.attempts += 1
             codeword = decode_codeword(
                 codeword_ratios.ravel(),
-                layout.order,
+                layout.log2_bits,
                 syndromes[syndrome_bytes * index : syndrome_bytes * (index + 1)],
                 checksums[CHECKSUM_BYTES * index : CHECKSUM_BYTES * (index + 1)],
             )
