@@ -3,6 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard common/sidelight/kernels/c/*.*)
+C_FILES := $(filter %.c %.h,$(KERNELS)) $(shell find tests -name "*.c")
 
 # Without cached bytecode, each of the tests' many processes would compile every library again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -15,9 +16,11 @@ demo: .venv/demo.installed  # SOURCE=clip.mp4 plays your own
 test: system-packages environment .venv/node_modules  # TESTS=tests/client runs a part
 	$(BIN)/pytest -n $$(($$(nproc) + 1)) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
 
-lint: environment
+lint: environment .venv/node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
+	.venv/node_modules/.bin/biome check --error-on-warnings
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
@@ -39,9 +42,12 @@ environment: .venv/dev.installed
 	$(BIN)/pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	@touch $@
 
-# One test opens images in OpenSeadragon. Without npm it is skipped, except in CI.
-.venv/node_modules: | environment
-	-npm install --prefix .venv --no-save --no-audit --no-fund --ignore-scripts --silent openseadragon@6
+# Biome lints the viewer. One test opens images in OpenSeadragon, and without npm it is skipped,
+# except in CI.
+.venv/node_modules: package.json | environment
+	cp package.json .venv/
+	-npm install --prefix .venv --no-package-lock --no-audit --no-fund --ignore-scripts --silent
+	@touch -c $@
 
 clean:
 	rm -rf .venv build common/sidelight/kernels/*.so

@@ -41,7 +41,9 @@ static double seconds(clockid_t clock) {
 
 static int state(void) {
     FILE *file = fopen(getenv("WEBCAM_STATE"), "r");
-    if (!file) return 0;
+    if (!file) {
+        return 0;
+    }
     int letter = fgetc(file);
     fclose(file);
     return letter;
@@ -57,21 +59,34 @@ static void draw_the_time(int index) {
     unsigned long code = number ^ number >> 1;
     unsigned char yuyv[FRAME_BYTES];
     memset(yuyv, 128, sizeof yuyv);
-    for (int y = 0; y < 16; y++)
-        for (int x = 0; x < WIDTH; x++) yuyv[2 * (y * WIDTH + x)] = code >> x / 8 & 1 ? 220 : 30;
-    if (pwrite(device, yuyv, sizeof yuyv, (off_t)index * BUFFER_BYTES) < 0) abort();
+    for (int y = 0; y < 16; y++) {
+        for (int x = 0; x < WIDTH; x++) {
+            yuyv[2 * (y * WIDTH + x)] = code >> x / 8 & 1 ? 220 : 30;
+        }
+    }
+    if (pwrite(device, yuyv, sizeof yuyv, (off_t)index * BUFFER_BYTES) < 0) {
+        abort();
+    }
 }
 
 static int dequeue(struct v4l2_buffer *buffer) {
     int now;
     while ((now = state()) == 'h' || now == 's' || seconds(CLOCK_MONOTONIC) < next_frame_at) {
-        if (!is_blocking && now != 'h') return fail(EAGAIN);
+        if (!is_blocking && now != 'h') {
+            return fail(EAGAIN);
+        }
         usleep(5000);
     }
-    if (!now) return fail(ENODEV);
+    if (!now) {
+        return fail(ENODEV);
+    }
     int index = 0;
-    while (index < BUFFERS && !is_queued[index]) index++;
-    if (index == BUFFERS) return fail(EINVAL);
+    while (index < BUFFERS && !is_queued[index]) {
+        index++;
+    }
+    if (index == BUFFERS) {
+        return fail(EINVAL);
+    }
 
     double captured_at = seconds(CLOCK_MONOTONIC);
     next_frame_at = ((long)(captured_at * RATE) + 1.0) / RATE;
@@ -93,8 +108,9 @@ int ioctl(int descriptor, unsigned long request, ...) {
     va_start(arguments, request);
     void *argument = va_arg(arguments, void *);
     va_end(arguments);
-    if (descriptor != device || _IOC_TYPE(request) != 'V')
+    if (descriptor != device || _IOC_TYPE(request) != 'V') {
         return syscall(SYS_ioctl, descriptor, request, argument);
+    }
 
     struct v4l2_buffer *buffer = argument;
     switch ((unsigned)request) {
@@ -137,9 +153,12 @@ int ioctl(int descriptor, unsigned long request, ...) {
 }
 
 static int open_path(const char *path, int flags, va_list arguments) {
-    if (strcmp(path, "/dev/video77"))
+    if (strcmp(path, "/dev/video77")) {
         return syscall(SYS_openat, AT_FDCWD, path, flags, va_arg(arguments, int));
-    if (!state()) return fail(ENOENT);
+    }
+    if (!state()) {
+        return fail(ENOENT);
+    }
     is_blocking = !(flags & O_NONBLOCK);
     frames_given = 0;
     device = memfd_create("webcam", 0);

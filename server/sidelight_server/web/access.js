@@ -61,7 +61,9 @@ function tokenRow(token) {
   row.dataset.holder = token.name;
   title.textContent = token.title;
   name.textContent = token.name;
-  role.textContent = token.expires ? `${token.role}, until ${formatTime(token.expires)}` : token.role;
+  role.textContent = token.expires
+    ? `${token.role}, until ${formatTime(token.expires)}`
+    : token.role;
   created.textContent = formatTime(token.created);
   row.querySelector(".rename").onclick = () => {
     const newTitle = prompt(`What is ${token.name} to be called?`, token.title);
@@ -75,9 +77,15 @@ function tokenRow(token) {
 }
 
 async function addToken() {
-  const issued = await api.addToken(byId("new-name").value.trim(), byId("new-role").value, byId("new-expiry").value);
+  const issued = await api.addToken(
+    byId("new-name").value.trim(),
+    byId("new-role").value,
+    byId("new-expiry").value,
+  );
   const signInLink = `${new URL(".", document.baseURI)}#token=${issued.token}`;
-  const instruction = issued.command ? `Run this on ${issued.name}` : `Give ${issued.name} this link`;
+  const instruction = issued.command
+    ? `Run this on ${issued.name}`
+    : `Give ${issued.name} this link`;
   byId("secret").textContent = issued.command ?? signInLink;
   byId("issued-words").textContent = `${instruction}. It will not be shown again.`;
   byId("issued").hidden = false;

@@ -40,7 +40,8 @@ export const listCameras = () => call("GET", "cameras");
 export const snapshotUrl = (camera) => `api/v1/cameras/${camera}/snapshot.jpg`;
 export const webSocketUrl = (path) => new URL(path, document.baseURI).href.replace(/^http/, "ws");
 export const hlsLink = async (camera) => (await call("GET", `cameras/${camera}/hls-link`)).url;
-export const takeStill = (camera) => call("POST", `cameras/${camera}/stills`, undefined, STILL_TIMEOUT_MS);
+export const takeStill = (camera) =>
+  call("POST", `cameras/${camera}/stills`, undefined, STILL_TIMEOUT_MS);
 export const addBoost = (camera, region) => call("POST", `cameras/${camera}/boosts`, region);
 export const endBoost = (camera, id) => call("DELETE", `cameras/${camera}/boosts/${id}`);
 
@@ -60,8 +61,10 @@ function spanQuery(start, end) {
   return `start=${rfc3339(start)}&end=${rfc3339(end)}`;
 }
 
-export const timeline = (camera, start, end) => call("GET", `cameras/${camera}/timeline?${spanQuery(start, end)}`);
-export const clipUrl = (camera, start, end) => `api/v1/cameras/${camera}/clip.mp4?${spanQuery(start, end)}`;
+export const timeline = (camera, start, end) =>
+  call("GET", `cameras/${camera}/timeline?${spanQuery(start, end)}`);
+export const clipUrl = (camera, start, end) =>
+  `api/v1/cameras/${camera}/clip.mp4?${spanQuery(start, end)}`;
 export const frameUrl = (camera, time, width) =>
   `api/v1/cameras/${camera}/frame.jpg?time=${rfc3339(time)}&width=${width}`;
 
@@ -72,10 +75,12 @@ export const addToken = (name, role, expires) => call("POST", "tokens", { name, 
 export const renameHolder = (id, title) => call("PATCH", `tokens/${id}`, { title });
 export const revokeToken = (id) => call("DELETE", `tokens/${id}`);
 export const listRoles = async () => (await call("GET", "roles")).roles;
-export const putRole = (name, definition) => call("PUT", `roles/${encodeURIComponent(name)}`, definition);
+export const putRole = (name, definition) =>
+  call("PUT", `roles/${encodeURIComponent(name)}`, definition);
 export const deleteRole = (name) => call("DELETE", `roles/${name}`);
 export const latestAudit = () => call("GET", "audit?limit=50");
-export const drawnRegions = async (camera) => (await call("GET", `cameras/${camera}/private`)).regions;
+export const drawnRegions = async (camera) =>
+  (await call("GET", `cameras/${camera}/private`)).regions;
 export const setDrawnRegions = async (camera, regions) =>
   (await call("PUT", `cameras/${camera}/private`, { regions })).regions;
 
@@ -87,8 +92,14 @@ export const listImages = (limit, offset) => call("GET", `images?limit=${limit}&
 export const describeImage = (id) => call("GET", imagePath(id));
 export const deleteImage = (id) => call("DELETE", imagePath(id));
 export const selectObject = (id, point) =>
-  call("GET", `${imagePath(id)}/object?${new URLSearchParams(point)}`, undefined, SELECTION_TIMEOUT_MS);
-export const iiifUrl = (id, region, size, file) => `iiif/3/${encodeURIComponent(id)}/${region}/${size}/0/${file}`;
+  call(
+    "GET",
+    `${imagePath(id)}/object?${new URLSearchParams(point)}`,
+    undefined,
+    SELECTION_TIMEOUT_MS,
+  );
+export const iiifUrl = (id, region, size, file) =>
+  `iiif/3/${encodeURIComponent(id)}/${region}/${size}/0/${file}`;
 
 /** Return part of an image, why it is coarse if it is, and the bytes that it cost on the camera's link. */
 export async function fetchPicture(url) {

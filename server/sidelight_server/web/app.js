@@ -3,8 +3,8 @@
 // The part of the URL after the # says which view is open. Everything on the page belongs to one person with one set
 // of rights. When either changes, the page is loaded again.
 
-import * as api from "./api.js";
 import { closeAccess, showAccess } from "./access.js";
+import * as api from "./api.js";
 import { showViewBetween } from "./between.js";
 import { byId } from "./dom.js";
 import { asSentence } from "./format.js";
@@ -15,7 +15,12 @@ import { showImage } from "./zoom.js";
 
 const POLL_INTERVAL_MS = 1000;
 // A view is named by the id of its element.
-const VIEW_FOR_PARAMETER = { image: "image", images: "gallery", recording: "playback", access: "access" };
+const VIEW_FOR_PARAMETER = {
+  image: "image",
+  images: "gallery",
+  recording: "playback",
+  access: "access",
+};
 const NAVIGATION_LINK_FOR_VIEW = {
   cameras: "to-cameras",
   playback: "to-cameras",
@@ -111,7 +116,8 @@ async function signIn(token) {
 }
 
 function signInFailureText(error) {
-  if (error instanceof api.UnauthorizedError) return "That token is not valid here. A camera's token cannot sign in.";
+  if (error instanceof api.UnauthorizedError)
+    return "That token is not valid here. A camera's token cannot sign in.";
   if (error instanceof api.RefusedError) return asSentence(error.message);
   return "The server cannot be reached.";
 }
@@ -213,7 +219,8 @@ async function refresh() {
       byId("empty").hidden = true;
       byId("alarm").textContent = asSentence(error.message);
     }
-    byId("trouble").hidden = error instanceof api.UnauthorizedError || error instanceof api.RefusedError;
+    byId("trouble").hidden =
+      error instanceof api.UnauthorizedError || error instanceof api.RefusedError;
   }
 }
 

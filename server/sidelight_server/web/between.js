@@ -24,7 +24,9 @@ export function showViewBetween(tiles) {
 }
 
 function fillMenu(menu, tiles, selectedIndex) {
-  const options = tiles.map((tile, index) => new Option(tile.title, tile.camera, false, index === selectedIndex));
+  const options = tiles.map(
+    (tile, index) => new Option(tile.title, tile.camera, false, index === selectedIndex),
+  );
   menu.replaceChildren(...options);
 }
 
@@ -49,7 +51,11 @@ async function pollPictures() {
 
 async function fetchAndDraw() {
   const position = byId("viewpoint").value;
-  const jpeg = await fetchViewBetween(byId("between-from").value, byId("between-to").value, position);
+  const jpeg = await fetchViewBetween(
+    byId("between-from").value,
+    byId("between-to").value,
+    position,
+  );
   const picture = await createImageBitmap(jpeg);
   const canvas = byId("between-picture");
   canvas.width = picture.width;

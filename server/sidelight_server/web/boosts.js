@@ -47,7 +47,9 @@ export class BoostControls {
       if (region) {
         const scale = still.width / this.#videoSize.width;
         const { x, y, width, height } = region;
-        parameters.region = [x, y, width, height].map((pixels) => Math.round(pixels * scale)).join();
+        parameters.region = [x, y, width, height]
+          .map((pixels) => Math.round(pixels * scale))
+          .join();
       }
       location.hash = new URLSearchParams(parameters);
     } catch (error) {
@@ -59,7 +61,8 @@ export class BoostControls {
   #show(boost) {
     if (!this.#elements.has(boost.id)) {
       const row = cloneTemplate("boost");
-      row.querySelector(".end").onclick = () => api.endBoost(this.#camera, boost.id).catch(this.#onError);
+      row.querySelector(".end").onclick = () =>
+        api.endBoost(this.#camera, boost.id).catch(this.#onError);
       row.querySelector(".exact").onclick = ({ target }) => this.openStill(target, boost);
       this.#list.append(row);
       this.#elements.set(boost.id, { outline: this.#addOutline(boost), row });
@@ -89,8 +92,12 @@ export class BoostControls {
     const scale = this.#videoSize.width / box.width;
     const inVideo = (offset, side) => Math.round(Math.min(Math.max(offset * scale, 0), side));
     const regionTo = (end) => {
-      const xs = [start, end].map((event) => inVideo(event.clientX - box.left, this.#videoSize.width));
-      const ys = [start, end].map((event) => inVideo(event.clientY - box.top, this.#videoSize.height));
+      const xs = [start, end].map((event) =>
+        inVideo(event.clientX - box.left, this.#videoSize.width),
+      );
+      const ys = [start, end].map((event) =>
+        inVideo(event.clientY - box.top, this.#videoSize.height),
+      );
       const x = Math.min(...xs);
       const y = Math.min(...ys);
       return { x, y, width: Math.max(...xs) - x, height: Math.max(...ys) - y };

@@ -19,7 +19,9 @@ export async function refreshGallery() {
     api.listImages(IMAGES_PER_PAGE, page * IMAGES_PER_PAGE),
   );
   const pages = await Promise.all(requests);
-  const images = new Map(pages.flatMap((page) => page.images).map((image) => [`${image.id} ${image.time}`, image]));
+  const images = new Map(
+    pages.flatMap((page) => page.images).map((image) => [`${image.id} ${image.time}`, image]),
+  );
   showCards(images);
   byId("no-images").hidden = images.size > 0;
   byId("more-images").hidden = pages[0].total <= pageCount * IMAGES_PER_PAGE;
@@ -43,9 +45,14 @@ function showCards(images) {
       cards.set(key, makeCard(image));
       grid.insertBefore(cards.get(key), grid.children[position] ?? null);
     }
-    const fetched = image.camera ? ` · ${formatPercent(image.bytes_held / image.bytes)} fetched` : "";
-    cards.get(key).querySelector(".facts").textContent =
-      `${image.width} × ${image.height} · ${formatBytes(image.bytes)}${fetched}`;
+    const fetched = image.camera
+      ? ` · ${formatPercent(image.bytes_held / image.bytes)} fetched`
+      : "";
+    cards
+      .get(key)
+      .querySelector(
+        ".facts",
+      ).textContent = `${image.width} × ${image.height} · ${formatBytes(image.bytes)}${fetched}`;
   });
 }
 
@@ -54,9 +61,11 @@ function makeCard(image) {
   const isLarge = Math.max(image.width, image.height) > THUMBNAIL_SIDE;
   const size = isLarge ? `!${THUMBNAIL_SIDE},${THUMBNAIL_SIDE}` : "max";
   card.href = `#${new URLSearchParams({ image: image.id })}`;
-  card.querySelector("img").src = `${api.iiifUrl(image.id, "full", size, "default.jpg")}?pull=false`;
+  card.querySelector("img").src =
+    `${api.iiifUrl(image.id, "full", size, "default.jpg")}?pull=false`;
   card.querySelector("h2").textContent = image.camera ?? image.id;
-  card.querySelector(".when").textContent = `${formatTime(image.time)} · ${image.cause ?? "upload"}`;
+  card.querySelector(".when").textContent =
+    `${formatTime(image.time)} · ${image.cause ?? "upload"}`;
   return card;
 }
 

@@ -49,7 +49,9 @@ export class Mosaic {
 
   /** Return the tiles to draw at a level, in order: partial ones under whole ones, and coarse under fine. */
   drawableTiles(level) {
-    const tiles = [...this.#cached.values()].filter((tile) => tile.bitmap && tile.level >= level - 1);
+    const tiles = [...this.#cached.values()].filter(
+      (tile) => tile.bitmap && tile.level >= level - 1,
+    );
     const partial = tiles.filter((tile) => tile.shortfall);
     const whole = tiles.filter((tile) => !tile.shortfall);
     const coarseFirst = (a, b) => b.level - a.level;
@@ -71,7 +73,10 @@ export class Mosaic {
       for (let x = Math.floor(view.left / side) * side; x < view.right; x += side) {
         const width = Math.min(side, this.#image.width - x);
         const height = Math.min(side, this.#image.height - y);
-        const distance = Math.hypot(2 * x + width - view.left - view.right, 2 * y + height - view.top - view.bottom);
+        const distance = Math.hypot(
+          2 * x + width - view.left - view.right,
+          2 * y + height - view.top - view.bottom,
+        );
         tiles.push({ key: `${level}/${x}/${y}`, level, x, y, width, height, distance });
       }
     }
@@ -81,9 +86,11 @@ export class Mosaic {
   #fetchMore() {
     for (const tile of this.#wanted) {
       const isDue = (this.#cached.get(tile.key)?.retryAt ?? 0) <= performance.now();
-      if (isDue && !this.#fetching.has(tile.key) && this.#fetching.size < MAX_CONCURRENT_FETCHES) this.#fetch(tile);
+      if (isDue && !this.#fetching.has(tile.key) && this.#fetching.size < MAX_CONCURRENT_FETCHES)
+        this.#fetch(tile);
     }
-    this.shortfall = this.#wanted.map(({ key }) => this.#cached.get(key)?.shortfall).find(Boolean) ?? null;
+    this.shortfall =
+      this.#wanted.map(({ key }) => this.#cached.get(key)?.shortfall).find(Boolean) ?? null;
   }
 
   async #fetch(tile) {

@@ -90,7 +90,8 @@ function showTimeline(timeline, lengthMs) {
   const end = current.timelineEnd ?? current.present;
   const start = end - lengthMs;
   bar.show(start, end, current.spans, events);
-  byId("stretch-words").textContent = `${formatTime(start)} to ${current.timelineEnd ? formatTime(end) : "now"}`;
+  byId("stretch-words").textContent =
+    `${formatTime(start)} to ${current.timelineEnd ? formatTime(end) : "now"}`;
   byId("later").disabled = current.timelineEnd === null;
   showEvents(events.slice(-MAX_EVENT_CARDS).reverse());
 }
@@ -108,7 +109,8 @@ function eventCard({ start, end }) {
   const picture = card.querySelector("img");
   const pictureTime = start + Math.min((end - start) / 2, 1000) + 1;
   if (!picture.src) picture.src = api.frameUrl(current.camera, pictureTime, EVENT_CARD_WIDTH);
-  card.querySelector("span").textContent = `${formatTime(start)} · ${formatSeconds((end - start) / 1000)}`;
+  card.querySelector("span").textContent =
+    `${formatTime(start)} · ${formatSeconds((end - start) / 1000)}`;
   card.onclick = () => seek(start - EVENT_LEAD_MS, start);
   return card;
 }
@@ -184,7 +186,8 @@ async function captureTimeOfFrameAt(camera, time) {
 function adaptClipLength() {
   const clip = current?.clip;
   if (!clip?.requestedAt) return;
-  const affordableMs = ((clip.end - clip.start) * TARGET_WAIT_MS) / (performance.now() - clip.requestedAt);
+  const affordableMs =
+    ((clip.end - clip.start) * TARGET_WAIT_MS) / (performance.now() - clip.requestedAt);
   current.clipLengthMs = Math.min(Math.max(affordableMs, MIN_CLIP_MS), MAX_CLIP_MS);
 }
 
@@ -207,7 +210,10 @@ function showSlide(clip, time, { isRunning }) {
   video.poster = api.frameUrl(current.camera, time, Math.max(video.clientWidth, 1));
   if (isRunning) {
     const nextTime = time + SLIDE_INTERVAL_MS * speed();
-    clip.slideTimer = setTimeout(() => showSlide(clip, nextTime, { isRunning: true }), SLIDE_INTERVAL_MS);
+    clip.slideTimer = setTimeout(
+      () => showSlide(clip, nextTime, { isRunning: true }),
+      SLIDE_INTERVAL_MS,
+    );
   }
   showPosition();
 }

@@ -13,7 +13,9 @@ const TINT = "rgb(255 181 71 / 42%)";
 async function decodeMessage(data) {
   const headerEnd = 4 + new DataView(data).getUint32(0);
   const header = JSON.parse(new TextDecoder().decode(data.slice(4, headerEnd)));
-  const picture = await createImageBitmap(new Blob([data.slice(headerEnd)], { type: "image/jpeg" }));
+  const picture = await createImageBitmap(
+    new Blob([data.slice(headerEnd)], { type: "image/jpeg" }),
+  );
   return { ...header, picture };
 }
 
@@ -63,10 +65,13 @@ export class Player {
     // Decoding is asynchronous, so each message waits for the one before it.
     let previousMessage = Promise.resolve();
     socket.onmessage = ({ data }) => {
-      previousMessage = previousMessage.then(() => this.#receive(socket, data)).catch(() => socket.close());
+      previousMessage = previousMessage
+        .then(() => this.#receive(socket, data))
+        .catch(() => socket.close());
     };
     socket.onclose = () => {
-      if (socket === this.#socket) this.#reconnectTimer = setTimeout(() => this.#connect(), RECONNECT_DELAY_MS);
+      if (socket === this.#socket)
+        this.#reconnectTimer = setTimeout(() => this.#connect(), RECONNECT_DELAY_MS);
     };
   }
 
@@ -78,7 +83,8 @@ export class Player {
     }
     // A key frame has no block map. Keeping the previous one stops the tint from flashing.
     const previous = this.#frame;
-    if (previous?.columns === frame.columns && previous.rows === frame.rows) frame.sent ??= previous.sent;
+    if (previous?.columns === frame.columns && previous.rows === frame.rows)
+      frame.sent ??= previous.sent;
     previous?.picture.close();
     this.#frame = frame;
     this.#draw();
@@ -109,7 +115,12 @@ function tintCodedBlocks(context, { picture, width, columns, rows, sent }) {
   context.fillStyle = TINT;
   for (let block = 0; block < rows * columns; block++) {
     if (blockMap.charCodeAt(block >> 3) & (128 >> (block & 7))) {
-      context.fillRect((block % columns) * side, Math.floor(block / columns) * side, tintedSide, tintedSide);
+      context.fillRect(
+        (block % columns) * side,
+        Math.floor(block / columns) * side,
+        tintedSide,
+        tintedSide,
+      );
     }
   }
 }

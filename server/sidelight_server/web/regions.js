@@ -83,16 +83,25 @@ export class PrivateRegionControls {
     const surface = start.currentTarget;
     const box = surface.getBoundingClientRect();
     const share = (offset, side) => Math.min(Math.max(offset / side, 0), 1);
-    const pointOf = (event) => [share(event.clientX - box.left, box.width), share(event.clientY - box.top, box.height)];
+    const pointOf = (event) => [
+      share(event.clientX - box.left, box.width),
+      share(event.clientY - box.top, box.height),
+    ];
     const [startX, startY] = pointOf(start);
     start.preventDefault();
     surface.setPointerCapture(start.pointerId);
     this.#draftPoints = [...this.#draftPoints, [startX, startY]];
     this.#drawOutlines();
     surface.onpointermove = (event) => {
-      if (Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < MIN_DRAG) return;
+      if (Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < MIN_DRAG)
+        return;
       const [endX, endY] = pointOf(event);
-      this.#draftPoints = [[startX, startY], [endX, startY], [endX, endY], [startX, endY]];
+      this.#draftPoints = [
+        [startX, startY],
+        [endX, startY],
+        [endX, endY],
+        [startX, endY],
+      ];
       this.#drawOutlines();
     };
     const finish = () => {
@@ -104,7 +113,9 @@ export class PrivateRegionControls {
 
   #show(regions) {
     this.#drawnRegions = regions;
-    const buttons = regions.map((region) => plainButton(`Stop hiding ${region.name}`, () => this.#remove(region)));
+    const buttons = regions.map((region) =>
+      plainButton(`Stop hiding ${region.name}`, () => this.#remove(region)),
+    );
     this.#tile.querySelector(".regions").replaceChildren(...buttons);
     this.#drawOutlines();
   }

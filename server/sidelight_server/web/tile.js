@@ -28,7 +28,8 @@ export class CameraTile {
     this.#find(".screen").href = `#camera=${camera}`;
     this.#find(".save").href = snapshotUrl(camera);
     this.#find(".recording").href = `#recording=${camera}`;
-    this.#find(".hls").onclick = async () => prompt("Open this address in VLC:", await hlsLink(camera));
+    this.#find(".hls").onclick = async () =>
+      prompt("Open this address in VLC:", await hlsLink(camera));
 
     this.player = new Player(this.#find("canvas"), camera);
     this.#find(".track").onchange = ({ target }) => {
@@ -80,7 +81,9 @@ export class CameraTile {
     menu.hidden = !tracks.length;
     if ([...menu.options].map(({ value }) => value).join() === names.join()) return;
     const selected = menu.value;
-    menu.replaceChildren(...names.map((name) => new Option(TRACK_LABELS[name], name, false, name === selected)));
+    menu.replaceChildren(
+      ...names.map((name) => new Option(TRACK_LABELS[name], name, false, name === selected)),
+    );
     if (menu.value !== selected) this.player.track = "";
   }
 
@@ -158,7 +161,8 @@ function groupText({ online, reference, stats }) {
   if (reference) return "This is a reference.";
   if (!online) return "";
   if (stats.spared_bits < 8) return "Joint decoding has saved nothing yet.";
-  const liveVideoBits = 8 * (stats.bytes_up + stats.bytes_down - stats.still_bytes - stats.backlog_bytes);
+  const liveVideoBits =
+    8 * (stats.bytes_up + stats.bytes_down - stats.still_bytes - stats.backlog_bytes);
   const savedPercent = (100 * stats.spared_bits) / (liveVideoBits + stats.spared_bits);
   return `Joint decoding has saved ${formatBytes(Math.round(stats.spared_bits / 8))}, or ${savedPercent.toFixed(1)}%.`;
 }
@@ -174,7 +178,8 @@ function noticeText({ state, since, reason, width, last_frame, troubles }) {
 
 /** The picture of a camera that sends few frames is old, and must not pass for the present. */
 function ageText({ state, last_frame, stats }) {
-  const sendsFewFrames = state === "idle" || (state === "live" && stats.frames_per_second < LOW_FRAME_RATE);
+  const sendsFewFrames =
+    state === "idle" || (state === "live" && stats.frames_per_second < LOW_FRAME_RATE);
   return sendsFewFrames && last_frame ? `This picture is from ${formatTime(last_frame)}.` : "";
 }
 

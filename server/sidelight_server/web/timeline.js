@@ -3,10 +3,17 @@
 
 const MINUTE_MS = 60_000;
 const DAY_MS = 1440 * MINUTE_MS;
-const TICK_INTERVALS_MS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE_MS);
+const TICK_INTERVALS_MS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440].map(
+  (minutes) => minutes * MINUTE_MS,
+);
 const MIN_TICK_SPACING = 80; // CSS pixels, which a label needs
 const MIN_VISIBLE_GAP = 2; // CSS pixels
-const KEY_STEPS_MS = { ArrowLeft: -10_000, ArrowRight: 10_000, PageDown: -MINUTE_MS, PageUp: MINUTE_MS };
+const KEY_STEPS_MS = {
+  ArrowLeft: -10_000,
+  ArrowRight: 10_000,
+  PageDown: -MINUTE_MS,
+  PageUp: MINUTE_MS,
+};
 const PATCHY_SHARE = 0.02; // a span is drawn as patchy if this much of its time has no footage
 
 /** Join spans whose gaps are at most so long, and add up in `missing` the time that those gaps hide. */
@@ -69,9 +76,12 @@ export class TimelineBar {
 
   /** Return labels at round local times, as close together as there is room for. */
   #ticks() {
-    const spacingOf = (intervalMs) => (intervalMs / (this.#end - this.#start)) * this.#element.clientWidth;
-    const intervalMs = TICK_INTERVALS_MS.find((each) => spacingOf(each) >= MIN_TICK_SPACING) ?? DAY_MS;
-    const format = intervalMs === DAY_MS ? { month: "short", day: "numeric" } : { timeStyle: "short" };
+    const spacingOf = (intervalMs) =>
+      (intervalMs / (this.#end - this.#start)) * this.#element.clientWidth;
+    const intervalMs =
+      TICK_INTERVALS_MS.find((each) => spacingOf(each) >= MIN_TICK_SPACING) ?? DAY_MS;
+    const format =
+      intervalMs === DAY_MS ? { month: "short", day: "numeric" } : { timeStyle: "short" };
     const zoneOffsetMs = new Date(this.#start).getTimezoneOffset() * MINUTE_MS;
     const first = Math.ceil((this.#start - zoneOffsetMs) / intervalMs) * intervalMs + zoneOffsetMs;
     const ticks = [];

@@ -80,7 +80,8 @@ export class Viewport {
     const otherFinger = [...this.#pointers].find(([id]) => id !== event.pointerId)?.[1];
     this.#pointers.set(event.pointerId, to);
     this.#travelled += distance(from, to);
-    if (otherFinger) this.zoom((distance(to, otherFinger) || 1) / (distance(from, otherFinger) || 1), otherFinger);
+    if (otherFinger)
+      this.zoom((distance(to, otherFinger) || 1) / (distance(from, otherFinger) || 1), otherFinger);
     else this.#pan(to[0] - from[0], to[1] - from[1]);
   }
 

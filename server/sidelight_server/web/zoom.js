@@ -27,7 +27,8 @@ export async function showImage(id, region) {
   current?.mosaic?.close();
   current = id ? { id } : null;
   canvas.width = 0;
-  for (const part of ["image-name", "image-facts", "image-state", "image-cost"]) byId(part).textContent = "";
+  for (const part of ["image-name", "image-facts", "image-state", "image-cost"])
+    byId(part).textContent = "";
   const opened = current;
   if (!opened) return;
   try {
@@ -125,7 +126,11 @@ async function selectObjectAt(x, y) {
   let selection = null;
   let selectionError = null;
   try {
-    if (point) selection = await api.selectObject(opened.id, { ...point, coarseness: byId("coarseness").value });
+    if (point)
+      selection = await api.selectObject(opened.id, {
+        ...point,
+        coarseness: byId("coarseness").value,
+      });
     if (selection) selection.tint = await tintFromMask(selection.mask);
   } catch (error) {
     selectionError = error.message;
@@ -133,7 +138,9 @@ async function selectObjectAt(x, y) {
   if (opened.selectedPoint !== point) return;
   opened.selection = selection;
   opened.selectionError = selectionError;
-  canvas.dataset.selected = selection ? [selection.x, selection.y, selection.width, selection.height] : "";
+  canvas.dataset.selected = selection
+    ? [selection.x, selection.y, selection.width, selection.height]
+    : "";
   scheduleDraw();
 }
 

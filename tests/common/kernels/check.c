@@ -1,6 +1,6 @@
-/* Compares each SIMD kernel of the camera and of LAR with the plain one, on random and worst-case input at odd
- * sizes. It needs no Python, so it also runs for ARM under qemu. Each buffer ends at a page that
- * faults, which catches an overrun even where the sanitisers cannot go. */
+/* Compares each SIMD kernel of the camera and of LAR with the plain one, on random and worst-case
+ * input at odd sizes. It needs no Python, so it also runs for ARM under qemu. Each buffer ends at a
+ * page that faults, which catches an overrun even where the sanitisers cannot go. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -16,15 +16,22 @@ static int draw(int low, int high) {
 
 static void *guarded(size_t size) {
     const size_t page = (size_t)sysconf(_SC_PAGESIZE), room = (size / page + 1) * page;
-    uint8_t *start = mmap(NULL, room + page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (start == MAP_FAILED || mprotect(start + room, page, PROT_NONE)) abort();
+    uint8_t *start =
+        mmap(NULL, room + page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED || mprotect(start + room, page, PROT_NONE)) {
+        abort();
+    }
     return start + room - size;
 }
 
-static void *copy_of(const void *data, size_t size) { return memcpy(guarded(size), data, size); }
+static void *copy_of(const void *data, size_t size) {
+    return memcpy(guarded(size), data, size);
+}
 
 static void expect_same(const char *kernel, const void *a, const void *b, size_t size) {
-    if (!memcmp(a, b, size)) return;
+    if (!memcmp(a, b, size)) {
+        return;
+    }
     printf("%s differs from the plain version\n", kernel);
     exit(1);
 }
@@ -36,7 +43,9 @@ static sl_picture picture(int rows, int columns) {
         x.stride[p] = side * columns + padding;
         const size_t size = (size_t)(x.stride[p] * side * rows - padding);
         x.plane[p] = guarded(size);
-        for (size_t i = 0; i < size; i++) x.plane[p][i] = (uint8_t)draw(0, 255);
+        for (size_t i = 0; i < size; i++) {
+            x.plane[p][i] = (uint8_t)draw(0, 255);
+        }
     }
     return x;
 }
@@ -44,7 +53,8 @@ static sl_picture picture(int rows, int columns) {
 static void check_compare(const sl_kernels *plain, const sl_kernels *fast, int columns) {
     const int rows = 1 + rand() % 3;
     const size_t size = sizeof(uint32_t) * rows * columns;
-    const sl_picture x = picture(rows, columns), a = picture(rows, columns), b = picture(rows, columns);
+    const sl_picture x = picture(rows, columns), a = picture(rows, columns),
+                     b = picture(rows, columns);
     uint32_t *expected = guarded(size), *found = guarded(size);
     plain->compare(&x, &a, &b, expected);
     fast->compare(&x, &a, &b, found);
@@ -57,7 +67,9 @@ static void check_haar(int columns) {
     const int reach = rand() & 1 ? SL_HAAR_FARTHEST : 20;
     const sl_picture a = picture(rows, columns), b = picture(rows, columns);
     int16_t *vectors = guarded(sizeof(int16_t) * count);
-    for (int i = 0; i < count; i++) vectors[i] = (int16_t)draw(-reach, reach);
+    for (int i = 0; i < count; i++) {
+        vectors[i] = (int16_t)draw(-reach, reach);
+    }
     sl_haar_shift(&a, vectors, &b);
     sl_haar_return(&a, vectors, guarded((size_t)64 * rows * columns), &b);
     sl_haar_match(&a, &b, 3, vectors);
@@ -71,7 +83,9 @@ static void check_tiles(const sl_kernels *plain, const sl_kernels *fast, size_t 
         basis.chroma[i / 8][i % 8] = (int16_t)draw(-2896, 2896);
     }
     int16_t *expected = guarded(size);
-    for (size_t i = 0; i < SL_BANDS * count; i++) expected[i] = (int16_t)draw(-255, 255);
+    for (size_t i = 0; i < SL_BANDS * count; i++) {
+        expected[i] = (int16_t)draw(-255, 255);
+    }
     int16_t *found = copy_of(expected, size);
     plain->transform(expected, count, &basis);
     fast->transform(found, count, &basis);
@@ -98,7 +112,9 @@ static void check_tiles(const sl_kernels *plain, const sl_kernels *fast, size_t 
 static void check_polar(const sl_kernels *plain, const sl_kernels *fast, int order) {
     const size_t size = (size_t)1 << (order - 3);
     uint8_t *expected = guarded(size);
-    for (size_t i = 0; i < size; i++) expected[i] = (uint8_t)draw(0, 255);
+    for (size_t i = 0; i < size; i++) {
+        expected[i] = (uint8_t)draw(0, 255);
+    }
     uint64_t *found = copy_of(expected, size);
     plain->polar((uint64_t *)expected, order);
     fast->polar(found, order);
@@ -109,9 +125,15 @@ static void check_combine(const sl_kernels *plain, const sl_kernels *fast, size_
     const int count = rand() % 6;
     const size_t stride = size + rand() % 3;
     uint8_t *rows = guarded(count * stride), *factors = guarded(count), *expected = guarded(size);
-    for (size_t i = 0; i < count * stride; i++) rows[i] = (uint8_t)draw(0, 255);
-    for (int i = 0; i < count; i++) factors[i] = (uint8_t)draw(0, 255);
-    for (size_t i = 0; i < size; i++) expected[i] = (uint8_t)draw(0, 255);
+    for (size_t i = 0; i < count * stride; i++) {
+        rows[i] = (uint8_t)draw(0, 255);
+    }
+    for (int i = 0; i < count; i++) {
+        factors[i] = (uint8_t)draw(0, 255);
+    }
+    for (size_t i = 0; i < size; i++) {
+        expected[i] = (uint8_t)draw(0, 255);
+    }
     uint8_t *found = copy_of(expected, size);
     plain->combine(expected, rows, stride, factors, count, size);
     fast->combine(found, rows, stride, factors, count, size);
@@ -129,18 +151,36 @@ static void check_lar(const sl_kernels *plain, const sl_kernels *fast, int round
         model.value[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(-limit, limit);
         model.spread[i % 4][i / 4 % 3][i / 12] = (int16_t)draw(0, limit);
     }
-    for (int i = 0; i < SL_LAR_CONTEXTS * 16; i++) model.counts[i / 16][i % 16] = (uint32_t)draw(0, 9999);
+    for (int i = 0; i < SL_LAR_CONTEXTS * 16; i++) {
+        model.counts[i / 16][i % 16] = (uint32_t)draw(0, 9999);
+    }
     int32_t *original = guarded(size), *parents = guarded(size / 4);
-    for (size_t i = 0; i < count; i++) original[i] = draw(-reach, reach);
+    for (size_t i = 0; i < count; i++) {
+        original[i] = draw(-reach, reach);
+    }
     sl_lar_halve(original, rows, columns, parents);
-    sl_lar_tile tile = {rows, columns, 1 + round / 2 % 4, parents, NULL, memset(guarded(nodes), 1, nodes),
-                        guarded(nodes), {1, 1 + rand() % 99, 1, 2}, {0, rand() % 15, 3, 0}, 48, 0, 0};
-    for (size_t i = 0; i < nodes; i++) tile.split[i] = rand() & 1;
+    sl_lar_tile tile = {rows,
+                        columns,
+                        1 + round / 2 % 4,
+                        parents,
+                        NULL,
+                        memset(guarded(nodes), 1, nodes),
+                        guarded(nodes),
+                        {1, 1 + rand() % 99, 1, 2},
+                        {0, rand() % 15, 3, 0},
+                        48,
+                        0,
+                        0};
+    for (size_t i = 0; i < nodes; i++) {
+        tile.split[i] = rand() & 1;
+    }
 
     sl_lar_layer layers[2][2];
     int32_t *coded[2];
     for (int set = 0; set < 2; set++) {
-        for (int i = 0; i < 2; i++) layers[set][i] = (sl_lar_layer){&model, guarded(room), room};
+        for (int i = 0; i < 2; i++) {
+            layers[set][i] = (sl_lar_layer){&model, guarded(room), room};
+        }
         tile.samples = coded[set] = copy_of(original, size);
         (set ? fast : plain)->lar_encode(&tile, layers[set]);
     }
@@ -156,7 +196,9 @@ static void check_lar(const sl_kernels *plain, const sl_kernels *fast, int round
 int print_shape_codes(void);
 
 int main(int count, char **words) {
-    if (count > 1 && !strcmp(words[1], "shapes")) return print_shape_codes();
+    if (count > 1 && !strcmp(words[1], "shapes")) {
+        return print_shape_codes();
+    }
     for (int set = 1; sl_kernel_set(set); set++) {
         for (int round = 0; round < 200; round++) {
             extreme = round & 1;

@@ -221,7 +221,7 @@ static int code_label(coder *c, uint32_t (*numbers)[SL_WIDTHS], int *recent, int
 int64_t sl_code_outline(int decoding, const sl_chain_setting *setting, sl_outline *outline,
                         const sl_map *canvas, uint8_t *bytes, size_t size) {
     coder c = start(decoding, bytes, size);
-    uint32_t(*numbers)[SL_WIDTHS] = setting->model->numbers;
+    uint32_t (*numbers)[SL_WIDTHS] = setting->model->numbers;
     parents ends[2];
     gather_parents(setting->before, ends);
     gather_parents(setting->after, ends + 1);

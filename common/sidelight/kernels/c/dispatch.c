@@ -2,12 +2,19 @@
 #include "kernels.h"
 
 #define TABLE(camera, server)                                                                      \
-    {                                                                                              \
-        #camera, sl_compare_##camera, sl_transform_##camera, sl_quantise_##camera,                 \
-            sl_pack_##camera, sl_polar_##camera, sl_combine_##camera, sl_network_##server,         \
-            sl_likelihoods_##server, sl_mean_within_##server, sl_list_decode_##server,             \
-            sl_lar_encode_##camera, sl_lar_decode_##camera                                         \
-    }
+    {#camera,                                                                                      \
+     sl_compare_##camera,                                                                          \
+     sl_transform_##camera,                                                                        \
+     sl_quantise_##camera,                                                                         \
+     sl_pack_##camera,                                                                             \
+     sl_polar_##camera,                                                                            \
+     sl_combine_##camera,                                                                          \
+     sl_network_##server,                                                                          \
+     sl_likelihoods_##server,                                                                      \
+     sl_mean_within_##server,                                                                      \
+     sl_list_decode_##server,                                                                      \
+     sl_lar_encode_##camera,                                                                       \
+     sl_lar_decode_##camera}
 
 const sl_kernels *sl_kernel_set(int index) {
     static const sl_kernels plain = TABLE(plain, plain);
