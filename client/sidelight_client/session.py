@@ -35,7 +35,6 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import TypeAlias
 
 from sidelight.errors import ProtocolError, SidelightError
 from sidelight.protocol.fec import ReceiverReport
@@ -144,7 +143,7 @@ class DeliveryProgress:
 
 
 # Stills and the privacy policy need the disk, so the session leaves them to its driver.
-SessionEvent: TypeAlias = DeliveryProgress | StillMessage | EncodedPrivacyPolicy
+type SessionEvent = DeliveryProgress | StillMessage | EncodedPrivacyPolicy
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

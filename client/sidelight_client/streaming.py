@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import TypeAlias
 
 from sidelight.errors import SidelightError
 from sidelight.media.frame import Frame, interval_us
@@ -23,7 +22,7 @@ from sidelight_client.encoder.tracks import TrackFolders
 
 log = logging.getLogger(__name__)
 
-SourceOpener: TypeAlias = Callable[[], AbstractContextManager[VideoSource]]
+type SourceOpener = Callable[[], AbstractContextManager[VideoSource]]
 
 _MAX_CATCH_UP_S = 1.0  # a file that is later than this is not hurried to catch up
 _PIPE_JITTER_S = 0.5  # a pipe's frame that is later than this is timed by the clock

@@ -139,7 +139,7 @@ class Coding:
             raise SidelightError("a fusion mask belongs to the efficient and classic profiles")
         self._check_robust()
 
-    def for_path_count(self, paths: int) -> "Coding":
+    def for_path_count(self, paths: int) -> Coding:
         """Return these choices with the number of descriptions settled for so many paths."""
         if self.profile is not Profile.ROBUST or self.descriptions:
             return self

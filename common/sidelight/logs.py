@@ -6,12 +6,12 @@ import logging
 import sys
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, get_args
 
 from sidelight.settings import FlagGroup, Settings, setting
 
-LogFormat: TypeAlias = Literal["plain", "json"]
-LogLevel: TypeAlias = Literal["debug", "info", "warning", "error"]
+type LogFormat = Literal["plain", "json"]
+type LogLevel = Literal["debug", "info", "warning", "error"]
 
 LOG_FLAGS = FlagGroup("logging")
 
@@ -23,14 +23,14 @@ class LogConfig:
     format: LogFormat = setting(
         default="plain",
         flag="--log-format",
-        choices=get_args(LogFormat),
+        choices=get_args(LogFormat.__value__),
         help="plain lines (the default), or one JSON object to a line",
         group=LOG_FLAGS,
     )
     level: LogLevel = setting(
         default="info",
         flag="--log-level",
-        choices=get_args(LogLevel),
+        choices=get_args(LogLevel.__value__),
         help="the least severe messages to log; default info",
         group=LOG_FLAGS,
     )

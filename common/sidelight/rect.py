@@ -16,14 +16,14 @@ class Rect(NamedTuple):
     height: int
 
     @staticmethod
-    def parse(text: str) -> "Rect":
+    def parse(text: str) -> Rect:
         """Read "X,Y,W,H"."""
         if not re.fullmatch(r"\s*[0-9]{1,12}\s*(,\s*[0-9]{1,12}\s*){3}", text):
             raise SidelightError(f'the region "{text}" is not X,Y,W,H in whole pixels')
         return Rect(*map(int, text.split(",")))
 
     @staticmethod
-    def from_edges(left: int, top: int, right: int, bottom: int) -> "Rect":
+    def from_edges(left: int, top: int, right: int, bottom: int) -> Rect:
         """Return the rectangle between these edges, which is empty if they cross."""
         return Rect(left, top, max(right - left, 0), max(bottom - top, 0))
 
@@ -47,7 +47,7 @@ class Rect(NamedTuple):
         """The rectangle's rows and columns, to index an array with."""
         return slice(self.y, self.bottom), slice(self.x, self.right)
 
-    def intersection(self, other: "Rect") -> "Rect":
+    def intersection(self, other: Rect) -> Rect:
         return Rect.from_edges(
             max(self.x, other.x),
             max(self.y, other.y),
@@ -55,32 +55,32 @@ class Rect(NamedTuple):
             min(self.bottom, other.bottom),
         )
 
-    def relative_to(self, other: "Rect") -> "Rect":
+    def relative_to(self, other: Rect) -> Rect:
         """Return the rectangle with the other's top left corner as the origin."""
         return Rect(self.x - other.x, self.y - other.y, self.width, self.height)
 
-    def halved(self, times: int = 1) -> "Rect":
+    def halved(self, times: int = 1) -> Rect:
         """Return the smallest rectangle that covers this one in a picture halved so many times."""
         right = -(-self.right >> times)  # rounded up
         bottom = -(-self.bottom >> times)
         return Rect.from_edges(self.x >> times, self.y >> times, right, bottom)
 
-    def doubled(self, times: int = 1) -> "Rect":
+    def doubled(self, times: int = 1) -> Rect:
         """Return the same rectangle in a picture that is doubled so many times."""
         return Rect(*(value << times for value in self))
 
-    def grown(self, margin: int) -> "Rect":
+    def grown(self, margin: int) -> Rect:
         return Rect.from_edges(
             self.x - margin, self.y - margin, self.right + margin, self.bottom + margin
         )
 
-    def tiles(self, side: int) -> Iterator["Rect"]:
+    def tiles(self, side: int) -> Iterator[Rect]:
         """Yield squares that cover the rectangle, row by row. Those at its far edges are cut."""
         for y in range(self.y, self.bottom, side):
             for x in range(self.x, self.right, side):
                 yield Rect(x, y, side, side).intersection(self)
 
-    def clipped_to_picture(self, width: int, height: int) -> "Rect":
+    def clipped_to_picture(self, width: int, height: int) -> Rect:
         """Return the part that lies inside a picture, or raise SidelightError if none does."""
         if self.width <= 0 or self.height <= 0:
             raise SidelightError(f"the region {self} has no width or no height")

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from sidelight.names import check_name
 from sidelight.rect import Rect
 from sidelight.shape.contours import ContourCoder
 
-Point: TypeAlias = tuple[float, float]
+type Point = tuple[float, float]
 
 DEFAULT_REGION_NAME = "private"
 # A camera may have this many regions in its settings, and as many again that are set remotely.
@@ -71,7 +71,7 @@ class Region:
         height: float,
         name: str = DEFAULT_REGION_NAME,
         in_shares: bool = False,
-    ) -> "Region":
+    ) -> Region:
         """Return a rectangle, in pixels or, with `in_shares`, in fractions of the picture."""
         if not (width > 0 and height > 0):
             raise SidelightError(
@@ -83,7 +83,7 @@ class Region:
     @staticmethod
     def polygon(
         points: Iterable[Sequence[float]], name: str = DEFAULT_REGION_NAME, in_shares: bool = False
-    ) -> "Region":
+    ) -> Region:
         """Return a polygon, in pixels or, with `in_shares`, in fractions of the picture."""
         corners = tuple((float(x), float(y)) for x, y in points)
         if not 3 <= len(corners) <= MAX_POLYGON_POINTS:
@@ -96,7 +96,7 @@ class Region:
         return Region(name=name, points=corners, in_shares=in_shares)
 
     @staticmethod
-    def mask(path: str | os.PathLike[str], name: str = DEFAULT_REGION_NAME) -> "Region":
+    def mask(path: str | os.PathLike[str], name: str = DEFAULT_REGION_NAME) -> Region:
         """Read a mask image. Its white is private or, if it has transparency, its opaque part."""
         # Most cameras have no mask image, and never need to load the image readers.
         from sidelight.images.reading import read_picture
@@ -116,12 +116,12 @@ class Region:
         return Region(name=name, image=brightness > brightness.max() // 4)
 
     @staticmethod
-    def motion(name: str = DEFAULT_REGION_NAME) -> "Region":
+    def motion(name: str = DEFAULT_REGION_NAME) -> Region:
         """Return a region that covers whatever moves."""
         return Region(name=name)
 
     @staticmethod
-    def parse(text: str, folder: Path = Path()) -> "Region":
+    def parse(text: str, folder: Path = Path()) -> Region:
         """Parse `[NAME=]SHAPE`. A mask image's path is relative to `folder`.
 
         The numbers of a shape are all pixels of the source, or all percentages.
@@ -252,7 +252,7 @@ class RegionMask:
     _placements: dict[tuple[Rect, int], _MaskPlacement] = field(default_factory=dict)
 
     @staticmethod
-    def from_squares(squares: Flags) -> "RegionMask":
+    def from_squares(squares: Flags) -> RegionMask:
         """Crop the flags of a whole picture to a mask."""
         box = bounding_box(squares)
         return RegionMask(box, squares[box.slices].copy())
@@ -315,7 +315,7 @@ class RegionMask:
             out.blob(coded.data, 4)
 
     @staticmethod
-    def read(reader: BitReader, within: Rect) -> "RegionMask":
+    def read(reader: BitReader, within: Rect) -> RegionMask:
         """Read a mask that must lie `within` these pixels. Raise ValueError or ProtocolError."""
         box = Rect(*(reader.number(4) for _ in range(4)))
         if not box.area:

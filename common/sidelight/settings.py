@@ -27,16 +27,15 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any
 
 from sidelight.errors import SidelightError
 from sidelight.files import read_text
 
 log = logging.getLogger(__name__)
 
-ConfigT = TypeVar("ConfigT")
-SettingKey: TypeAlias = tuple[str, str]  # a section and a name in it; the top level is ""
-SettingValues: TypeAlias = defaultdict[str, dict[str, Any]]  # by section, then by name
+type SettingKey = tuple[str, str]  # a section and a name in it; the top level is ""
+type SettingValues = defaultdict[str, dict[str, Any]]  # by section, then by name
 
 VARIABLE_PREFIX = "SIDELIGHT_"
 _SECRET_FILE_SUFFIX = "_file"
@@ -107,7 +106,7 @@ class RawSetting:
         return os.fspath(self.folder / Path(self.value).expanduser())
 
 
-SettingReader: TypeAlias = Callable[["Setting", RawSetting], Any]
+type SettingReader = Callable[["Setting", RawSetting], Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +182,7 @@ def read_like_flag(setting: Setting, raw: RawSetting) -> Any:
     return value
 
 
-class Settings(Generic[ConfigT]):
+class Settings[ConfigT]:
     """The settings that a dataclass declares, and the way to fill it from all three places.
 
     Give `section` if the dataclass is one section of a larger one, so that a command can offer that

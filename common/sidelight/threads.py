@@ -6,10 +6,6 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
-
-ItemT = TypeVar("ItemT")
-ResultT = TypeVar("ResultT")
 
 _BACKGROUND_NICENESS = 10
 _MAP_THREADS = min(os.cpu_count() or 1, 4)
@@ -22,7 +18,9 @@ def lower_thread_priority() -> None:
             os.nice(_BACKGROUND_NICENESS)
 
 
-def map_ahead(function: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
+def map_ahead[ItemT, ResultT](
+    function: Callable[[ItemT], ResultT], items: Iterable[ItemT]
+) -> Iterator[ResultT]:
     """Yield the function's results in order, while a few threads work on the next items.
 
     If iterating over `items` raises an error, the results before it are still yielded first.

@@ -8,11 +8,8 @@ import argparse
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from typing import TypeVar
 
 from sidelight.errors import SidelightError
-
-ValueT = TypeVar("ValueT")
 
 NOT_A_TIME = "is not an RFC 3339 time, such as 2031-05-04T18:30:00Z"
 
@@ -122,7 +119,7 @@ def duration_argument(unit: str) -> Callable[[str], float]:
     return read
 
 
-def in_named_unit(name: str, value: ValueT) -> ValueT | float:
+def in_named_unit[ValueT](name: str, value: ValueT) -> ValueT | float:
     """Read text as a duration if its name ends in a unit, as `wait_s` does. Leave anything else."""
     unit = _UNIT_BY_LAST_WORD.get(name.rpartition("_")[2])
     if unit and isinstance(value, str):

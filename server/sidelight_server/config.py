@@ -277,7 +277,7 @@ def _read_networks(value: Any) -> list[str]:
     try:
         texts = value.replace(",", " ").split() if isinstance(value, str) else value
         return [str(ipaddress.ip_network(str(text), strict=False)) for text in texts]
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         raise SidelightError('it must be a list of addresses, such as ["10.0.0.0/8"]') from None
 
 

@@ -7,7 +7,6 @@ import fcntl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Generic, TypeVar
 
 import msgspec
 
@@ -49,10 +48,7 @@ class VersionedContent(msgspec.Struct, kw_only=True):
     version: int = _DOCUMENT_VERSION
 
 
-ContentT = TypeVar("ContentT", bound=VersionedContent)
-
-
-class JsonDocument(Generic[ContentT]):
+class JsonDocument[ContentT: VersionedContent]:
     """A small JSON file that several processes read and change. Each sees a change at once.
 
     A file that does not exist has the default content.

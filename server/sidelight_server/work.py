@@ -23,13 +23,11 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from sidelight.allocator import release_free_memory
 from sidelight_server.config import ServerLimits
 from sidelight_server.health import ServerHealth
-
-T = TypeVar("T")
 
 
 class _BudgetShares(NamedTuple):
@@ -62,9 +60,7 @@ class ServerBusyError(WorkRefusedError):
 class WorkReservation:
     """One job's claim on memory and a core."""
 
-    def __init__(
-        self, size_class: "_SizeClass", memory: int, held_bytes: int, work_s: float
-    ) -> None:
+    def __init__(self, size_class: _SizeClass, memory: int, held_bytes: int, work_s: float) -> None:
         self.memory = memory  # bytes that are reserved once it is admitted
         self.held_bytes = held_bytes  # that the request already holds while it waits
         self.has_core = True
@@ -76,7 +72,7 @@ class WorkReservation:
         self._work_s = work_s
         self._is_stopped = False
 
-    async def run(self, work: Callable[[], T]) -> T:
+    async def run[T](self, work: Callable[[], T]) -> T:
         """Run the work on a thread, and raise WorkRefusedError if it takes too long."""
         health = self._size_class.health
         loop = asyncio.get_running_loop()
@@ -224,12 +220,12 @@ class WorkBudget:
             else:
                 self._release(job, size_class)
 
-    async def run(self, memory: int, work: Callable[[], T]) -> T:
+    async def run[T](self, memory: int, work: Callable[[], T]) -> T:
         """Reserve memory for a job that has a small result and no steps, and run it."""
         async with self.reserve(memory) as job:
             return await job.run(work)
 
-    async def run_fixed_size(self, work: Callable[[], T]) -> T:
+    async def run_fixed_size[T](self, work: Callable[[], T]) -> T:
         """Run one step of work on a recording, such as reading a fragment or decoding a frame.
 
         Only as many steps run at once as there are cores, which bounds their memory. Work whose
@@ -257,7 +253,7 @@ class WorkBudget:
         return ServerBusyError(f"the server is busy: {cause}")
 
 
-def _run_and_free_on_error(work: Callable[[], T]) -> T:
+def _run_and_free_on_error[T](work: Callable[[], T]) -> T:
     """Do the work. If it fails, free its pictures, which the traceback would keep alive."""
     try:
         return work()

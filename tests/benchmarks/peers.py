@@ -44,8 +44,8 @@ def _encode(clip, encoder_name, options):
     with av.open(str(clip.path)) as source:
         video = source.streams.video[0]
         encoder = av.CodecContext.create(encoder_name, "w")
-        encoder.width = video.width
-        encoder.height = video.height
+        encoder.width = video.codec_context.width
+        encoder.height = video.codec_context.height
         encoder.pix_fmt = "yuv420p"
         encoder.framerate = clip.rate
         encoder.time_base = 1 / clip.rate

@@ -91,9 +91,10 @@ def write_video(
     """Encode RGB arrays with FFmpeg. `prepare` may change the stream before the first frame."""
     with av.open(os.fspath(path), "w") as container:
         stream = container.add_stream(codec, rate=15, options=options)
-        stream.height, stream.width = pictures[0].shape[:2]
-        stream.pix_fmt = pix_fmt
-        stream.codec_context.time_base = Fraction(1, 1000)
+        context = stream.codec_context
+        context.height, context.width = pictures[0].shape[:2]
+        context.pix_fmt = pix_fmt
+        context.time_base = Fraction(1, 1000)
         if prepare:
             prepare(stream)
         for index, picture in enumerate(pictures):

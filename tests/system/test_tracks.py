@@ -95,7 +95,9 @@ def test_tracks_sent_from_python_survive_an_outage(api):
                 camera.send(frame.y, 9, "gray", depth=maps[0] / 1000)
             cable.restore()
             assert camera.drain(PATIENCE_S)
-        assert all(map(np.array_equal, recorded_track(api, "python", "depth", 30), maps))
+        assert all(
+            map(np.array_equal, recorded_track(api, "python", "depth", 30), maps, strict=True)
+        )
 
 
 def test_the_view_between_two_cameras_is_close_to_what_a_third_camera_there_sees(api, tmp_path):

@@ -15,11 +15,8 @@ It does no I/O and reads no clock.
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 from sidelight_client.capture.timing import IntervalMeter
-
-T = TypeVar("T")
 
 # A picture may arrive this late without moving the offset. One that is later ends a stall.
 JITTER_S = 0.5
@@ -41,14 +38,14 @@ _MIN_STEP_S = 0.001
 
 
 @dataclass(frozen=True, slots=True)
-class Timed(Generic[T]):
+class Timed[T]:
     """A picture and its capture time."""
 
     item: T
     time_s: float
 
 
-class CaptureClock(Generic[T]):
+class CaptureClock[T]:
     """Gives pictures their capture times. One clock lasts through all of a source's connections."""
 
     def __init__(self) -> None:

@@ -101,7 +101,7 @@ class HttpResponse(io.RawIOBase):
             return bytes(next(self._packets, b"")), time.monotonic()
         except av.ExitError:
             raise silence_error(self.label, self.silence_limit_s) from None
-        except (av.FFmpegError, OSError):  # an answer of unstated length ends with an error, too
+        except av.FFmpegError, OSError:  # an answer of unstated length ends with an error, too
             return b"", time.monotonic()
 
 

@@ -22,6 +22,7 @@ from typing import Any, Self
 import av
 from av.container import InputContainer
 from av.filter import Graph
+from av.rational import AVRational
 from av.stream import Disposition
 
 from sidelight.errors import SidelightError
@@ -126,7 +127,7 @@ class FrameMaker:
     def push(self, picture: av.VideoFrame, time_us: int, track: VideoTrack) -> Iterator[Frame]:
         """Yield the frames that are ready. Deinterlacing holds one back, to look at the next."""
         check_size(picture.width, picture.height)
-        aspect = Fraction(track.pixel_aspect or track.codec.sample_aspect_ratio or 1)
+        aspect = track.pixel_aspect or _fraction(track.codec.sample_aspect_ratio) or Fraction(1)
         self._is_interlaced |= picture.interlaced_frame and self._deinterlace is Deinterlace.AUTO
         is_wide = (
             picture.color_trc in _HDR_TRANSFERS
@@ -159,7 +160,7 @@ class FrameMaker:
         while self._pending:
             try:
                 picture = graph.vpull()
-            except (av.BlockingIOError, av.EOFError):
+            except av.BlockingIOError, av.EOFError:
                 return
             yield self._frame(picture, *self._pending.popleft())
 
@@ -232,14 +233,15 @@ class FfmpegInput:
         self._video = videos[0]
         codec = self._video.codec_context
         aspect = self._video.sample_aspect_ratio
-        self.track = VideoTrack(codec, aspect if aspect != codec.sample_aspect_ratio else None)
+        overrides_codec = aspect != codec.sample_aspect_ratio
+        self.track = VideoTrack(codec, _fraction(aspect) if overrides_codec else None)
 
         self.demuxer: str = self._container.format.name
         self._has_stamps = not (
             self._container.format.flags & _NO_TIMESTAMPS or self.demuxer.endswith("pipe")
         )
-        rates = self._video.guessed_rate, self._video.average_rate
-        usable = (Fraction(r.numerator, r.denominator) for r in rates if r and r < _FASTEST_RATE)
+        rates = _fraction(self._video.guessed_rate), _fraction(self._video.average_rate)
+        usable = (rate for rate in rates if rate and rate < _FASTEST_RATE)
         self.rate = next(usable, _FALLBACK_RATE)
         # Over RTSP the rate is FFmpeg's guess from one picture.
         self.stated_rate = self.rate if self._has_stamps and self.demuxer != "rtsp" else None
@@ -367,6 +369,11 @@ def is_playlist(name: str) -> bool:
 
 def _is_rtsp(name: str) -> bool:
     return name.lower().startswith(("rtsp://", "rtsps://"))
+
+
+def _fraction(ratio: AVRational | None) -> Fraction | None:
+    """Convert one of FFmpeg's ratios. Return None if it is not set."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else None
 
 
 def _copy(packet: Any) -> Any:

@@ -116,6 +116,6 @@ def _library() -> Any:
         return importlib.import_module("picamera2")
     except (ImportError, ValueError) as error:  # ValueError: it was built for another NumPy
         raise SidelightError(
-            f"picamera2 cannot be imported ({error}); install it with `sudo apt install "
-            "python3-picamera2`, and make Sidelight's environment with --system-site-packages"
+            f"picamera2 cannot be imported ({error}); install it in Sidelight's environment with "
+            "`pip install rpi-libcamera rpi-kms picamera2`, as docs/raspberry-pi.md describes"
         ) from None

@@ -13,15 +13,13 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from fractions import Fraction
 from threading import Event
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import av
 from av.video.codeccontext import VideoCodecContext
 
 from sidelight.errors import SidelightError
 from sidelight_client.capture.clock import CaptureClock, Timed
-
-T = TypeVar("T")
 
 _MAX_QUEUED_BYTES = 32 << 20
 _MIN_QUEUED_PICTURES = 3  # pictures, however large they are
@@ -83,7 +81,7 @@ class QueuedPacket:
     ready_at: float  # when it could first have been taken
 
 
-def call_on_thread(work: Callable[[], T], timeout_s: float) -> T:
+def call_on_thread[T](work: Callable[[], T], timeout_s: float) -> T:
     """Raises TimeoutError, and leaves the thread behind, if the work does not end in time."""
     outcome: Future[T] = Future()
 

@@ -94,7 +94,7 @@ def parse_rate(text: str) -> Fraction:
     try:
         numerator, slash, denominator = text.partition("/")
         return checked_rate(float(numerator) / (float(denominator) if slash else 1))
-    except (ValueError, ZeroDivisionError, SidelightError):
+    except ValueError, ZeroDivisionError, SidelightError:
         raise argparse.ArgumentTypeError(
             f'"{text}" is not a rate such as 10, 0.5 or 1/60, {_RANGE}'
         ) from None

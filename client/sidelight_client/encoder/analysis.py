@@ -68,7 +68,7 @@ class AnalysedFrame:
     picture: BlockPicture
     statistics: FrameStatistics
 
-    def lighting_for(self, reference: "AnalysedFrame") -> Lighting:
+    def lighting_for(self, reference: AnalysedFrame) -> Lighting:
         """Return the lighting that gives the reference this frame's exposure, if it is worth it."""
         gain, shift, error_left = self.statistics.light_from(reference.statistics)
         if error_left >= _MAX_ERROR_AFTER_RELIGHTING:

@@ -128,7 +128,7 @@ class CodedGop:
         offsets = (first_offset_us, *self.message.time_offsets_us[1:])
         return replace(self.message, time_offsets_us=offsets)
 
-    def key_frame_only(self, with_private_regions: bool = False) -> "CodedGop | None":
+    def key_frame_only(self, with_private_regions: bool = False) -> CodedGop | None:
         """Return a GOP of just its key frame, or its wavelet low band. None if it has neither."""
         private_regions = self.message.private_regions if with_private_regions else b""
         if self.message.vectors is not None:
@@ -154,11 +154,11 @@ class CodedGop:
         )
         return CodedGop(self.format, key_frame, (), self.time_us)
 
-    def with_independent_modes(self) -> "CodedGop":
+    def with_independent_modes(self) -> CodedGop:
         """Return it with modes that decode without any earlier GOP."""
         return self.with_modes_by(ModeCoder()) if self.mode_coder else self
 
-    def with_modes_by(self, coder: ModeCoder) -> "CodedGop":
+    def with_modes_by(self, coder: ModeCoder) -> CodedGop:
         """Return it with its modes coded again, by the mode coder of another stream."""
         parents = hierarchy.parents(len(self.message.time_offsets_us), self.message.is_hierarchical)
         if not parents:

@@ -8,7 +8,7 @@ planes. Blocks are compared with the original frames, so the camera never decode
 import enum
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,7 +95,7 @@ class PlannedFrame:
 
 
 # Given a layer's frames, QP and boosts, returns its `CodedLayer.features`.
-FeatureExtractor: TypeAlias = Callable[[Sequence[PlannedFrame], int, Sequence[BoostedArea]], Floats]
+type FeatureExtractor = Callable[[Sequence[PlannedFrame], int, Sequence[BoostedArea]], Floats]
 
 
 def walk_layers(

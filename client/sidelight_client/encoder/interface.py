@@ -7,7 +7,7 @@ current one through `LinkState`.
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 from sidelight.kernels.native import Flags
 from sidelight.media.frame import Frame
@@ -18,7 +18,7 @@ from sidelight_client.encoder.analysis import NoiseLevel
 from sidelight_client.encoder.coded_gop import CodedGop
 
 # The server's messages that go to a sender. Heartbeats do, because a bit rate counts their bytes.
-SenderMessage: TypeAlias = Heartbeat | VideoBatch | ReceiverReport
+type SenderMessage = Heartbeat | VideoBatch | ReceiverReport
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,6 @@ A new profile is a module with its `VideoEncoder`, and a row in `PROFILES`.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import TypeAlias
 
 from sidelight.coding import Coding, KeyCodec, Profile
 from sidelight.protocol.video import StreamFormat
@@ -20,8 +19,8 @@ from sidelight_client.encoder.wavelet import WaveletEncoder
 from sidelight_client.encoder.wyner_ziv import WynerZivEncoder
 
 # These take the arguments of `create_encoder` and then the traits, and those of `create_sender`.
-EncoderFactory: TypeAlias = Callable[[Coding, Fraction, bool, int, ProfileTraits], VideoEncoder]
-SenderFactory: TypeAlias = Callable[[Coding, bool, DatagramEndpoint | None], VideoSender]
+type EncoderFactory = Callable[[Coding, Fraction, bool, int, ProfileTraits], VideoEncoder]
+type SenderFactory = Callable[[Coding, bool, DatagramEndpoint | None], VideoSender]
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ the WZ frames cost, so that part is a forecast until the server reports the GOP 
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ from sidelight_client.encoder.gop_coder import (
 from sidelight_client.encoder.interface import LinkState
 from sidelight_client.encoder.traits import DEFAULT_IDR_QP_OFFSET
 
-QpCurve: TypeAlias = NDArray[np.float64]  # a value for each QP from 0 to MAX_QP
+type QpCurve = NDArray[np.float64]  # a value for each QP from 0 to MAX_QP
 
 FINEST_QP = 5  # a finer one only codes noise, so a quiet scene is not padded up to the bit rate
 _SAMPLED_BLOCKS = 384

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ from sidelight_client.privacy.masker import MaskedFrame
 
 log = logging.getLogger(__name__)
 
-TrackPages: TypeAlias = Mapping[Track, Page]
+type TrackPages = Mapping[Track, Page]
 
 # A GOP ends early once its tracks take this much. With one more frame's, it still fits a message.
 _FULL_GOP_BYTES = MAX_MESSAGE // 16

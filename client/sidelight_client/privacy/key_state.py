@@ -85,7 +85,7 @@ class KeyState:
             if stored != _with_crc(payload):
                 raise ProtocolError("it is damaged")
             self.update_policy(payload)
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             pass
         except (OSError, ProtocolError) as error:
             log.warning(

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,7 @@ from sidelight_client.privacy.options import MaskStyle, Privacy
 
 log = logging.getLogger(__name__)
 
-Boxes: TypeAlias = Iterable[Sequence[float]]  # x, y, width and height of each, in pixels
+type Boxes = Iterable[Sequence[float]]  # x, y, width and height of each, in pixels
 
 DETECTED = "detected"  # the name of the region that a detector's boxes make up
 FILL = 128  # in all three planes, which is mid-grey
@@ -52,7 +52,7 @@ class MaskedFrame:
     filled: Flags | None = None  # the squares that are a flat fill in every frame of the layout
 
     @staticmethod
-    def unmasked(frame: Frame) -> "MaskedFrame":
+    def unmasked(frame: Frame) -> MaskedFrame:
         return MaskedFrame(frame, frame)
 
     def crop_with_region(self, mask: RegionMask, box: Rect) -> Frame:
@@ -241,7 +241,7 @@ def _rasterise_boxes(boxes: Boxes, shape: tuple[int, ...], margin: int) -> Flags
             top = max(math.floor(y / 2) - margin, 0)
             right = max(math.ceil((x + width) / 2) + margin, 0)
             bottom = max(math.ceil((y + height) / 2) + margin, 0)
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             raise SidelightError(
                 f"a private box must be x, y, width and height, not {box}"
             ) from None

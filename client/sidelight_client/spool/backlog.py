@@ -115,7 +115,7 @@ class BacklogSender:
                 self._end_transfer(self._transfer, status, now)
 
     def _end_transfer(
-        self, transfer: "_SegmentTransfer", status: _TransferStatus, now: float
+        self, transfer: _SegmentTransfer, status: _TransferStatus, now: float
     ) -> None:
         self._transfer = None
         segment = transfer.segment

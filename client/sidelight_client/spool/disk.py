@@ -7,7 +7,6 @@ import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
 
 from sidelight.protocol.recording import SpoolReport
 from sidelight_client.spool.interface import SpoolSegment
@@ -16,7 +15,6 @@ from sidelight_client.spool.store import SpoolSegmentStore
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 # With more bytes than this waiting to be written, the camera drops frames.
 MAX_UNWRITTEN_BYTES = 32 << 20
@@ -77,7 +75,7 @@ class DiskSpool:
     def entries(self, segment: SpoolSegment) -> Iterator[SpoolEntry]:
         return self._store.entries(segment)
 
-    def read_next(self, items: Iterator[T]) -> Future[T | None]:
+    def read_next[T](self, items: Iterator[T]) -> Future[T | None]:
         return self._submit(lambda: next(items, None))
 
     def remove(self, segment: SpoolSegment) -> Future[None]:
@@ -105,13 +103,13 @@ class DiskSpool:
         self._jobs_queued += 1
         self._executor.submit(run)
 
-    def _submit(self, job: Callable[[], T]) -> Future[T]:
+    def _submit[T](self, job: Callable[[], T]) -> Future[T]:
         """Run a job whose result, or exception, goes to the caller."""
         future = self._executor.submit(self._run, job)
         future.add_done_callback(lambda _: self.on_change())
         return future
 
-    def _run(self, job: Callable[[], T]) -> T:
+    def _run[T](self, job: Callable[[], T]) -> T:
         try:
             return job()
         finally:

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from sidelight.protocol.recording import SpoolReport
 from sidelight_client.spool.segment import SpoolEntry, SpoolSegmentHeader
-
-T = TypeVar("T")
 
 
 @dataclass(slots=True, eq=False)
@@ -82,7 +80,7 @@ class SpoolBackend(SpoolSegmentWriter, Protocol):
     def entries(self, segment: SpoolSegment) -> Iterator[SpoolEntry]:
         """Return a lazy iterator over a segment. Advance it only through `read_next`."""
 
-    def read_next(self, items: Iterator[T]) -> Future[T | None]:
+    def read_next[T](self, items: Iterator[T]) -> Future[T | None]:
         """Take one item from an iterator that reads the spool. The result is None at its end."""
 
     def remove(self, segment: SpoolSegment) -> Future[None]:

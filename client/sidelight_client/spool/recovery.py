@@ -423,7 +423,7 @@ class ReferenceLossTracker:
             return True
         try:
             return bool(self._frame_num_bits) and split_slices(key).is_idr
-        except (IndexError, ProtocolError):
+        except IndexError, ProtocolError:
             return False
 
 
@@ -440,7 +440,7 @@ def _frame_num_bits(key: bytes) -> int:
             reader.bits(2)  # the flags for transform bypass and for scaling matrices, both off
         log2_max_frame_num_minus4 = reader.number()
         return min(log2_max_frame_num_minus4 + 4, 16)
-    except (IndexError, ProtocolError):
+    except IndexError, ProtocolError:
         return 0
 
 
@@ -452,7 +452,7 @@ def _frame_num(key: bytes, bits: int) -> int:
         for _ in range(3):  # first_mb_in_slice, slice_type and pic_parameter_set_id
             reader.number()
         return reader.bits(bits)
-    except (IndexError, ProtocolError):
+    except IndexError, ProtocolError:
         return -1
 
 

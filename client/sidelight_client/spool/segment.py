@@ -112,7 +112,7 @@ class SpoolEntry(NamedTuple):
     def wanted_wz_frames(self) -> int:
         return self.wanted_frames - self.wanted_key_frames
 
-    def key_frame_only(self) -> "SpoolEntry | None":
+    def key_frame_only(self) -> SpoolEntry | None:
         """Return the entry without its WZ frames, or None if it has no key frame."""
         key_gop = self.gop.key_frame_only(with_private_regions=self.is_wanted)
         return self._replace(gop=key_gop) if key_gop else None
@@ -321,7 +321,7 @@ def _parsing() -> Iterator[None]:
     """Turn whatever a parser raises into a SpoolSegmentError."""
     try:
         yield
-    except (ValueError, ProtocolError, struct.error, zlib.error):
+    except ValueError, ProtocolError, struct.error, zlib.error:
         raise SpoolSegmentError("it is malformed") from None
 
 

@@ -3,7 +3,7 @@
 import io
 import warnings
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from PIL import Image, ImageCms
 from sidelight.errors import SidelightError
 from sidelight.limits import MAX_STILL_PIXELS
 
-Pixels: TypeAlias = NDArray[Any]  # (height, width[, channels]) of uint8 or uint16
+type Pixels = NDArray[Any]  # (height, width[, channels]) of uint8 or uint16
 
 MAX_PROFILE_BYTES = 16 << 20
 PILLOW_MODES = ("L", "LA", "RGB", "RGBA")  # for one to four channels
@@ -102,7 +102,7 @@ class Picture:
         """The value of white, and of an opaque alpha."""
         return (1 << self.bits) - 1
 
-    def with_bits(self, bits: int) -> "Picture":
+    def with_bits(self, bits: int) -> Picture:
         """Return the picture at another depth, scaled so that white stays white."""
         if bits == self.bits:
             return self

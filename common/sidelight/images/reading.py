@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, Protocol, TypeAlias, cast
+from typing import IO, Any, Protocol, cast
 
 import av
 import numpy as np
@@ -35,7 +35,7 @@ from sidelight.images.picture import (
 from sidelight.limits import MAX_STILL_PIXELS
 
 # Raises an error unless a picture of this width and height may be decoded.
-SizeCheck: TypeAlias = Callable[[int, int], None]
+type SizeCheck = Callable[[int, int], None]
 
 # Pillow's other formats include some that run programs, or that hide their size until unpacked.
 FORMATS = ("PNG", "JPEG", "TIFF", "WEBP", "GIF", "BMP", "PPM", "JPEG2000", "LAR")
@@ -153,7 +153,7 @@ def _translating_errors() -> Iterator[None]:
         yield
     except UnidentifiedImageError:
         raise NotAnImageError(f"it is not an image in any of {', '.join(FORMATS)}") from None
-    except (SidelightError, MemoryError):
+    except SidelightError, MemoryError:
         raise
     except Exception as error:  # a damaged file makes Pillow's parsers raise almost anything
         raise DamagedImageError(error) from error

@@ -10,7 +10,7 @@ zeros past the end of its data, so an encoder leaves trailing zeros out.
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,7 @@ from sidelight.kernels.native import (
 )
 from sidelight.kernels.picture import BlockMode
 
-Codeword: TypeAlias = NDArray[np.uint64]
+type Codeword = NDArray[np.uint64]
 
 MIN_ORDER = 8
 MAX_ORDER = 16
@@ -139,7 +139,7 @@ class ModeCoder:
     def __init__(self) -> None:
         self._contexts = np.zeros(lib.SL_MODE_CONTEXTS, np.uint32)
 
-    def copy(self) -> "ModeCoder":
+    def copy(self) -> ModeCoder:
         copy = ModeCoder()
         copy._contexts[:] = self._contexts
         return copy

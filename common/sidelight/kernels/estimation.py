@@ -9,7 +9,7 @@ but the weight are in quantiser steps.
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,7 @@ from sidelight.kernels.native import (
 from sidelight.kernels.picture import MAX_DEPTH, BlockPicture
 from sidelight.media.frame import Plane
 
-MotionField: TypeAlias = NDArray[np.int16]
+type MotionField = NDArray[np.int16]
 
 MARGIN: int = lib.SL_MARGIN  # the samples by which a searched plane is padded on every side
 MAX_REACH = MARGIN - 4  # of the coarse search, in its own samples

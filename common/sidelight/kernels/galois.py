@@ -1,13 +1,11 @@
 """Linear algebra over GF(256), for erasure coding. Matrices are arrays of bytes."""
 
-from typing import TypeAlias
-
 import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.kernels.native import active_kernels, check_range, ffi, lib, pointer
 
-Bytes: TypeAlias = NDArray[np.uint8]
+type Bytes = NDArray[np.uint8]
 
 MAX_SYMBOLS: int = lib.SL_GENERATION  # the unknowns that a system may have
 _VECTOR_BYTES = 32  # rows are padded to a multiple of this, so that no kernel has a slow tail

@@ -8,16 +8,16 @@ is coded given the level above it, whose samples are the *parents* of its blocks
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.kernels.native import Flags, active_kernels, check_range, ffi, lib, pointer
 
-Pixels: TypeAlias = NDArray[Any]
-Samples: TypeAlias = NDArray[np.int32]
-Models: TypeAlias = NDArray[np.void]  # two of `sl_lar_model`: the flat layer's, then the texture's
+type Pixels = NDArray[Any]
+type Samples = NDArray[np.int32]
+type Models = NDArray[np.void]  # two of `sl_lar_model`: the flat layer's, then the texture's
 
 SAMPLE_LIMIT: int = lib.SL_LAR_LIMIT  # on a sample's magnitude
 SYMBOL_COUNT: int = lib.SL_LAR_COUNT  # what one symbol adds to its count in a model
@@ -137,7 +137,7 @@ def encode(
     higher it is the more slowly.
     """
     if fitting:
-        check_range("patience", fitting, 4, 10)
+        check_range("fitting", fitting, 4, 10)
     coded = LevelPatch(_with_even_sides(original.samples), original.split.copy())
     capacity = _WORST_DETAIL_BYTES * coded.samples.size + 64
     buffers = np.empty((_LAYER_COUNT, capacity), np.uint8)

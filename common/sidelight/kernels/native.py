@@ -6,7 +6,7 @@ through `pointer`, and every number that could lead one out of bounds goes throu
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from sidelight.kernels._native import ffi as ffi
 from sidelight.kernels._native import lib as lib
 
-Flags: TypeAlias = NDArray[np.bool_]
-Floats: TypeAlias = NDArray[np.float32]
-Ints: TypeAlias = NDArray[np.int32]
+type Flags = NDArray[np.bool_]
+type Floats = NDArray[np.float32]
+type Ints = NDArray[np.int32]
 
 BANDS: int = lib.SL_BANDS  # the samples of a block, and the coefficients of its transform
 

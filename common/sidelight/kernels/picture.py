@@ -11,7 +11,7 @@ steps from tiles to bit planes.
 
 import enum
 from functools import lru_cache
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,9 +30,9 @@ from sidelight.kernels.native import (
 from sidelight.media.frame import Colours, Frame, Plane
 from sidelight.rect import Rect
 
-ModeMap: TypeAlias = NDArray[np.uint8]  # a BlockMode for each block, as (rows, columns)
-BlockErrors: TypeAlias = NDArray[np.uint32]  # the squared error of each block, as (rows, columns)
-Basis: TypeAlias = NDArray[np.int16]  # (2, 8, 8): the luma and chroma transforms, times 8192
+type ModeMap = NDArray[np.uint8]  # a BlockMode for each block, as (rows, columns)
+type BlockErrors = NDArray[np.uint32]  # the squared error of each block, as (rows, columns)
+type Basis = NDArray[np.int16]  # (2, 8, 8): the luma and chroma transforms, times 8192
 
 MAX_ENERGY = 1 << 29  # of the thresholds of `choose_modes`
 MAX_GAIN = 256  # of a `Lighting`
@@ -93,7 +93,7 @@ class BlockPicture:
         ]
         return cls(*padded)
 
-    def part(self, blocks: Rect) -> "BlockPicture":
+    def part(self, blocks: Rect) -> BlockPicture:
         """Return a view of a rectangle of blocks."""
         y, u, v = self.planes
         luma = blocks.doubled(3).slices
@@ -211,7 +211,7 @@ class FrameStatistics:
         self.median: float = c_statistics.median  # the median change
         self.moving: float = c_statistics.moving  # the share whose change is over the threshold
 
-    def light_from(self, reference: "FrameStatistics") -> LightingFit:
+    def light_from(self, reference: FrameStatistics) -> LightingFit:
         """Fit the change of exposure from the reference to this picture."""
         fit = lib.sl_fit_light(self._c, reference._c)
         return LightingFit(fit.gain, fit.shift, fit.error_left)

@@ -6,7 +6,7 @@ both encodes and decodes each kind of data.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,8 @@ from sidelight.kernels.entropy_coding import finished_code
 from sidelight.kernels.native import Ints, check_range, ffi, lib, pointer
 from sidelight.limits import MAX_VIDEO_SIDE
 
-Map: TypeAlias = NDArray[np.uint16]
-Bytes: TypeAlias = NDArray[np.uint8]
+type Map = NDArray[np.uint16]
+type Bytes = NDArray[np.uint8]
 
 HISTORIES: int = lib.SL_CHAIN_HISTORIES  # the different runs of eight steps along a contour
 MODEL_WORDS: int = ffi.sizeof("sl_chain_model") // 4  # of 32 bits, in the contour coder's model

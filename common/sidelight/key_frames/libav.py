@@ -66,7 +66,7 @@ def _open_encoder(name: str, grid: tuple[int, int], options: dict[str, str]) -> 
     context.pix_fmt = "yuv420p"
     context.time_base = TIME_BASE
     context.thread_count = 1
-    context.options = options
+    context.options.update(options)
     return context
 
 

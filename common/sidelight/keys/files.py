@@ -132,7 +132,7 @@ def _decrypt_grant(grant: dict[str, Any], people: dict[str, X25519PrivateKey]) -
     try:
         wrapped = base64.b64decode(grant["wrapped"])
         return _hpke().decrypt(wrapped, people[recipient], _HPKE_INFO).decode()
-    except (InvalidTag, ValueError, TypeError):
+    except InvalidTag, ValueError, TypeError:
         raise SidelightError("the grant is damaged") from None
 
 
@@ -163,7 +163,7 @@ def _parse(text: str) -> _KeyFile:
         keys = Keyring()
         if "keys" in document or not (person or grant):
             keys = Keyring(tuple(_key_from_json(entry) for entry in document["keys"]))
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except ValueError, KeyError, TypeError, RecursionError:
         raise SidelightError("it is not a key file, or is damaged") from None
     return _KeyFile(keys, person, grant)
 

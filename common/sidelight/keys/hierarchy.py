@@ -104,7 +104,7 @@ class PrivacyKey:
     time: str | None = None  # the leading bits of a minute's number, as "0" and "1"
 
     @staticmethod
-    def new_root(secret: bytes | None = None) -> "PrivacyKey":
+    def new_root(secret: bytes | None = None) -> PrivacyKey:
         """Return the root key with this secret, by default a random one."""
         secret = secret or secrets.token_bytes(SECRET_BYTES)
         return PrivacyKey(expand(secret, b"root")[:ROOT_BYTES], secret)
@@ -118,19 +118,19 @@ class PrivacyKey:
         prefix = int(self.time, 2)
         return range(prefix << free_bits, (prefix + 1) << free_bits)
 
-    def of_camera(self, camera: str) -> "PrivacyKey | None":
+    def of_camera(self, camera: str) -> PrivacyKey | None:
         if self.camera is not None:
             return self if self.camera == camera else None
         return replace(self, secret=self._derive(f"camera {camera}"), camera=camera)
 
-    def of_region(self, region: str) -> "PrivacyKey | None":
+    def of_region(self, region: str) -> PrivacyKey | None:
         if self.camera is None:
             raise SidelightError("a key for one region has to name its camera")
         if self.region is not None:
             return self if self.region == region else None
         return replace(self, secret=self._derive(f"region {region}"), region=region, rank=0)
 
-    def of_rank(self, rank: int) -> "PrivacyKey | None":
+    def of_rank(self, rank: int) -> PrivacyKey | None:
         if self.rank is None:
             raise SidelightError("a key for a level or a time has to name its camera and region")
         # Each rank has a time tree to itself, so a key inside one gives no other rank.
@@ -141,7 +141,7 @@ class PrivacyKey:
             key = replace(key, secret=key._derive("coarser"), rank=coarser)
         return key
 
-    def of_time(self, prefix: str) -> "PrivacyKey | None":
+    def of_time(self, prefix: str) -> PrivacyKey | None:
         known = self.time or ""
         if not prefix.startswith(known):
             return None
@@ -161,7 +161,7 @@ class PrivacyKey:
         key = key and key.of_time(_minute_bits(address.minute))
         return key.secret if key else None
 
-    def narrowed(self, rank: int, minutes: range) -> Iterator["PrivacyKey"]:
+    def narrowed(self, rank: int, minutes: range) -> Iterator[PrivacyKey]:
         """Yield the fewest keys that open what this one does, from that rank on, at those times."""
         covered = self.minutes
         minutes = range(max(minutes.start, covered.start), min(minutes.stop, covered.stop))
@@ -188,14 +188,14 @@ class Keyring:
     keys: tuple[PrivacyKey, ...] = ()
 
     @staticmethod
-    def new() -> "Keyring":
+    def new() -> Keyring:
         """Return a keyring with one new, random root."""
         return Keyring().rotated()
 
-    def __add__(self, other: "Keyring") -> "Keyring":
+    def __add__(self, other: Keyring) -> Keyring:
         return Keyring(_unique(self.keys + other.keys))
 
-    def rotated(self) -> "Keyring":
+    def rotated(self) -> Keyring:
         """Return this keyring with a new root added. The old roots still open old data."""
         return self + Keyring((PrivacyKey.new_root(),))
 
@@ -219,7 +219,7 @@ class Keyring:
         regions: Iterable[str] = (),
         rank: int = 0,
         minutes: range = ALL_MINUTES,
-    ) -> "Keyring":
+    ) -> Keyring:
         """Derive keys that open only this camera, these regions, ranks and minutes.
 
         They are derived under every root, so they also open what was sealed before a rotation.

@@ -36,7 +36,7 @@ class SealHeader:
     salt: bytes = field(default_factory=lambda: secrets.token_bytes(SALT_BYTES))
 
     @staticmethod
-    def new(key: PrivacyKey, region: str, minute: int) -> "SealHeader":
+    def new(key: PrivacyKey, region: str, minute: int) -> SealHeader:
         """Return a header with a new salt. `key` must be narrowed to a camera."""
         assert key.camera is not None
         return SealHeader(KeyAddress(key.root, check_name(key.camera), check_name(region), minute))
@@ -49,7 +49,7 @@ class SealHeader:
         out.blob(region.encode(), 3)
 
     @staticmethod
-    def read(reader: BitReader) -> "SealHeader":
+    def read(reader: BitReader) -> SealHeader:
         """Read a header. Raise ProtocolError if it is malformed."""
         root = reader.bits(8 * ROOT_BYTES).to_bytes(ROOT_BYTES)
         salt = reader.bits(8 * SALT_BYTES).to_bytes(SALT_BYTES)
@@ -62,7 +62,7 @@ class SealHeader:
             raise ProtocolError("a seal header has a name that is not allowed") from None
         return SealHeader(address, salt)
 
-    def cipher_for(self, keys: Keyring, rank: int = 0) -> "SealCipher":
+    def cipher_for(self, keys: Keyring, rank: int = 0) -> SealCipher:
         """Derive the cipher for one rank of the data. Raise LockedError if no key covers it."""
         leaf = keys.leaf(self.address, rank)
         if leaf is None:

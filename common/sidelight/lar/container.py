@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from io import BytesIO
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from sidelight.kernels.lar import ColourTransform, LevelParameters, LevelPatch, 
 from sidelight.lar.layout import TILE_SIDES, PyramidLayout
 from sidelight.limits import MAX_STILL_PIXELS
 
-LarSource: TypeAlias = bytes | IO[bytes]
+type LarSource = bytes | IO[bytes]
 
 MAGIC = b"\x89LAR"
 VERSION = 1
@@ -154,7 +154,7 @@ class LarHeader:
         return int(size)
 
     @staticmethod
-    def parse(data: bytes) -> "LarHeader":
+    def parse(data: bytes) -> LarHeader:
         """Parse exactly one header. Raise FormatError if it is damaged or out of range."""
         if len(data) < LarHeader.size_from(data):
             raise FormatError("it is cut short inside its header")

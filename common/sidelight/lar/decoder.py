@@ -340,7 +340,7 @@ class Decoder:
             opened.mask.paste(pixels, into[visible.relative_to(window).slices], visible, level)
             report.opened.add(opened.region.header.address)
 
-    def _region_decoder(self, region: SealedRegion, data: bytes) -> "Decoder":
+    def _region_decoder(self, region: SealedRegion, data: bytes) -> Decoder:
         """Open a private region's .lar file, which must be plain and match its box and picture."""
         decoder = Decoder(data, self._threads)
         header = decoder.header

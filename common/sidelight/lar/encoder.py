@@ -9,7 +9,6 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from sidelight.lar.rate_control import EncodingPass, LaplacianModel, search_step
 from sidelight.media.frame import Colours, Frame
 from sidelight.rect import Rect
 
-ProgressCallback: TypeAlias = Callable[[float], object]  # given the share of a pass that is done
+type ProgressCallback = Callable[[float], object]  # given the share of a pass that is done
 
 DEFAULT_TILE = 256
 DEFAULT_THRESHOLD = 48  # of the quadtree, for 8 bits; lossy coding raises it with the step
@@ -137,14 +136,14 @@ class PyramidEncoder:
         self.weights: Sequence[float] = _ERROR_WEIGHTS.get(form.colour, _VIDEO_ERROR_WEIGHTS)
 
     @staticmethod
-    def exact(picture: Picture, options: LarOptions, max_error: int = 0) -> "PyramidEncoder":
+    def exact(picture: Picture, options: LarOptions, max_error: int = 0) -> PyramidEncoder:
         """Return an encoder that takes no step, and changes no value by more than `max_error`."""
         colour = ColourTransform.GREEN if picture.channels > 2 else ColourTransform.PLAIN
         form = SampleFormat(picture.channels, picture.max_value, colour, slack=max_error)
         return PyramidEncoder(picture, form, options)
 
     @staticmethod
-    def lossy(picture: Picture, options: LarOptions) -> "PyramidEncoder":
+    def lossy(picture: Picture, options: LarOptions) -> PyramidEncoder:
         """Return an encoder that quantises with the step that it is given."""
         colour = ColourTransform.OPPONENT if picture.channels > 2 else ColourTransform.PLAIN
         form = SampleFormat(picture.channels, picture.max_value, colour, lar.MAX_FRACTION)

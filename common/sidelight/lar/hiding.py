@@ -102,7 +102,7 @@ def extract(picture: Picture, keys: Keyring) -> ExtractedPayload:
     raise SealError("it was changed after the payload was embedded")
 
 
-def _pairs_by_offset(picture: Picture) -> Iterator[tuple[int, "_PixelPairs"]]:
+def _pairs_by_offset(picture: Picture) -> Iterator[tuple[int, _PixelPairs]]:
     """Yield each offset that the picture has room for, and its pairs once that is added."""
     headroom = picture.max_value - int(picture.pixels.max())
     for offset in _OFFSETS:
@@ -111,7 +111,7 @@ def _pairs_by_offset(picture: Picture) -> Iterator[tuple[int, "_PixelPairs"]]:
 
 
 def _embed_in(
-    pairs: "_PixelPairs", original: Picture, offset: int, payload: bytes, key: PrivacyKey
+    pairs: _PixelPairs, original: Picture, offset: int, payload: bytes, key: PrivacyKey
 ) -> Picture:
     is_expandable = pairs.is_expandable(pairs.differences)
     carries = pairs.will_carry()
@@ -272,7 +272,8 @@ def _activity(means: Ints) -> Ints:
     """Weigh, for each block, the morphological gradients of its nodes of 2, 4 and 8 pixels."""
     maxima = means.max(axis=0)
     minima = means.min(axis=0)
-    rows, columns = np.indices(maxima.shape[:2], sparse=True)
+    rows = np.arange(maxima.shape[0])[:, None]
+    columns = np.arange(maxima.shape[1])
     activity = 2 * (maxima - minima).sum(axis=2)
     for level, weight in ((1, 2), (2, 1)):
         for axis in (0, 1):

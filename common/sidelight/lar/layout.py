@@ -12,12 +12,10 @@ the flat layer comes first; within a layer, the tiles are in raster order.
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from sidelight.errors import SidelightError
 from sidelight.rect import Rect
-
-T = TypeVar("T")
 
 TILE_SIDES = tuple(1 << power for power in range(5, 12))
 LAYERS = ("flat", "texture")
@@ -114,7 +112,7 @@ class PyramidLayout:
         first = self._first_substreams[tile.level] + tile.row * grid.width + tile.column
         return range(first, first + len(LAYERS) * grid.area, grid.area)
 
-    def descend(
+    def descend[T](
         self, tiles: Iterable[Tile], top: T, process: Callable[[Tile, T], T], threads: int
     ) -> Iterator[tuple[Tile, T]]:
         """Walk down the pyramid to some tiles of one level, and yield each with its result.

@@ -6,14 +6,14 @@ pass then corrects the model, until the result is within a tolerance below the t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.lar.pyramid import Pyramid
 
-_Reals: TypeAlias = NDArray[np.floating]
+type _Reals = NDArray[np.floating]
 
 _SAMPLED_TILES = 12  # in each level
 _SAMPLED_LEVELS = 5  # the higher ones hold under a thousandth of the details

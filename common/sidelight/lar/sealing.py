@@ -88,7 +88,7 @@ class SealTable:
         return replace(header, seal_table=out.finish(), region_substreams=section_count)
 
     @staticmethod
-    def of(header: LarHeader) -> "SealTable":
+    def of(header: LarHeader) -> SealTable:
         """Parse the table that a header holds. Raise FormatError if it is malformed."""
         if not header.seal_table:
             return SealTable()
@@ -238,7 +238,7 @@ class SubstreamSealer:
         mask_end = _MASK_SIZE_BYTES + int.from_bytes(data[:_MASK_SIZE_BYTES])
         try:
             mask = RegionMask.read(BitReader(data[_MASK_SIZE_BYTES:mask_end]), region.box)
-        except (ProtocolError, ValueError):
+        except ProtocolError, ValueError:
             return OpenedRegion(region, SealError(f"{address} is malformed"))
         return OpenedRegion(region, failure, mask, data[mask_end:])
 

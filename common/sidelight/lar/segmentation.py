@@ -6,7 +6,7 @@ rises with the rounds. So the regions of each coarseness nest in those of the ne
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from sidelight.lar.decoder import Decoder, DecodeReport
 from sidelight.rect import Rect
 from sidelight.regions import bounding_box
 
-_Labels: TypeAlias = NDArray[np.intp]  # numbers of regions, from 0 up
+type _Labels = NDArray[np.intp]  # numbers of regions, from 0 up
 
 MAX_COARSENESS = 10
 DEFAULT_COARSENESS = 5
@@ -91,7 +91,8 @@ def _decode_flat_layer(decoder: Decoder, level: int) -> tuple[Floats, Flags]:
         pixels[rect.slices] = form.to_pixels(patch.samples[: rect.height, : rect.width])
         split[rect.halved(2).slices] = patch.split
     colours = pixels.astype(np.float32)
-    return colours * np.float32(255 / max(colours.max(), 255)), split
+    brightest = np.maximum(colours.max(), np.float32(255))
+    return colours * (np.float32(255) / brightest), split
 
 
 def _label_leaves(split: Flags, height: int, width: int) -> _Labels:
@@ -117,13 +118,13 @@ class _RegionGraph:
             [np.stack([leaves[here].ravel(), leaves[there].ravel()]) for here, there in neighbours],
             axis=1,
         )
-        self._border_contrasts = np.concatenate(  # each is summed along its border
+        self._border_contrasts: NDArray[np.floating] = np.concatenate(  # summed along each border
             [
                 np.linalg.norm(colours[here] - colours[there], axis=2).ravel()
                 for here, there in neighbours
             ]
         )
-        self._border_lengths = np.ones_like(self._border_contrasts)
+        self._border_lengths: NDArray[np.floating] = np.ones_like(self._border_contrasts)
         self._combine_borders()
 
     def merge(self, limit: float) -> None:

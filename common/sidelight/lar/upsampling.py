@@ -5,14 +5,12 @@ point of the finer grid. The points between four diagonal neighbours are interpo
 then those between four horizontal and vertical ones. All of it is integer arithmetic.
 """
 
-from typing import TypeAlias
-
 import numpy as np
 from numpy.typing import NDArray
 
 from sidelight.kernels.lar import Pixels
 
-_Grid: TypeAlias = NDArray[np.int32]  # (rows, columns, channels), in fixed point
+type _Grid = NDArray[np.int32]  # (rows, columns, channels), in fixed point
 
 MARGIN = 5  # pixels on each side that affect a pixel's enlargement
 _FRACTION_BITS = 4

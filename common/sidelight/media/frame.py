@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import av
 import numpy as np
@@ -24,7 +24,7 @@ from sidelight.rect import Rect
 
 log = logging.getLogger(__name__)
 
-Plane: TypeAlias = NDArray[np.uint8]  # (rows, columns) of 8-bit samples
+type Plane = NDArray[np.uint8]  # (rows, columns) of 8-bit samples
 
 
 class Colours(enum.IntEnum):
@@ -80,13 +80,13 @@ class Frame:
     def planes(self) -> tuple[Plane, Plane, Plane]:
         return self.y, self.u, self.v
 
-    def crop(self, rect: Rect) -> "Frame":
+    def crop(self, rect: Rect) -> Frame:
         """Return a view of a rectangle, which must start at even coordinates."""
         luma = rect.slices
         chroma = rect.halved().slices
         return Frame(self.y[luma], self.u[chroma], self.v[chroma], self.time_us, self.colours)
 
-    def copy(self) -> "Frame":
+    def copy(self) -> Frame:
         """Return a copy of the planes, without `original` or `pixel_aspect`."""
         return Frame(self.y.copy(), self.u.copy(), self.v.copy(), self.time_us, self.colours)
 
@@ -249,8 +249,7 @@ def _from_planar(array: NDArray[np.uint8], layout: str, time_us: int) -> Frame:
 
 def _padded_rows(plane: VideoPlane) -> Plane:
     """Return a view of a PyAV plane's bytes, including the padding at the end of each row."""
-    rows: Plane = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)  # type: ignore[call-overload]
-    return rows
+    return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
 
 
 def _original_pixels(

@@ -43,7 +43,7 @@ class Y4mHeader:
                 pixel_aspect=_parse_pixel_aspect(fields.get("A", "")),
                 is_interlaced=fields.get("I") in ("t", "b"),
             )
-        except (KeyError, ValueError, ZeroDivisionError):
+        except KeyError, ValueError, ZeroDivisionError:
             return None
         if not line.startswith(MAGIC) or header.rate <= 0:
             return None

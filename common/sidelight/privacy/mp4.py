@@ -66,7 +66,7 @@ def read_sealed_boxes(file: IO[bytes]) -> Iterator[SealedBox]:
         body = file.read(min(max(body_size, 0), _MAX_BODY_BYTES))
         try:
             yield _parse_box(body)
-        except (struct.error, ProtocolError):
+        except struct.error, ProtocolError:
             raise SealError("a sealed layer is damaged, or the file is cut short") from None
 
 
@@ -123,7 +123,7 @@ def _decode_frames(path: Path) -> Iterator[Frame]:
             for picture in container.decode(container.streams.video[:1] or ()):
                 assert isinstance(picture, av.VideoFrame)
                 yield convert(picture, round(1e6 * (picture.time or 0)))
-    except (av.FFmpegError, AssertionError):
+    except av.FFmpegError, AssertionError:
         raise SidelightError("it is not a sound MP4 clip or LAR still") from None
 
 

@@ -54,7 +54,7 @@ class GopPayload:
         return out.finish()
 
     @staticmethod
-    def parse(data: bytes, until_us: int) -> "GopPayload":
+    def parse(data: bytes, until_us: int) -> GopPayload:
         """Parse what `to_bytes` wrote. Raise ProtocolError if it is malformed."""
         reader = BitReader(data)
         index = reader.number(2)
@@ -126,7 +126,7 @@ class RegionPayload(NamedTuple):
         return out.finish() + b"".join(update.picture for update in self.updates)
 
     @staticmethod
-    def parse(data: bytes, geometry: RegionGeometry | None) -> "RegionPayload":
+    def parse(data: bytes, geometry: RegionGeometry | None) -> RegionPayload:
         """Parse a payload. Raise ProtocolError or ValueError if it is malformed.
 
         `geometry` is that of the stream, or None for the first payload, which states it.

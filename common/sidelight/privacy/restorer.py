@@ -156,9 +156,7 @@ class RegionRestorer:
                 return ()
         return stream
 
-    def _decoder_for(
-        self, first: GopPayload, position: int, keys: Keyring
-    ) -> "_RegionStreamDecoder":
+    def _decoder_for(self, first: GopPayload, position: int, keys: Keyring) -> _RegionStreamDecoder:
         """Return the decoder of one region's stream. Raise SealError if it may not be opened."""
         header = first.seal_headers[position]
         if self._camera not in (None, header.address.camera):

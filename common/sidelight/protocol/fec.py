@@ -10,7 +10,7 @@ In a unit, `gop` is an index into the GOPs that the block's header lists.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeAlias, get_args
+from typing import NamedTuple, Self, get_args
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.coding import MAX_GOP_FRAMES, Enhancement
@@ -211,7 +211,7 @@ class TrackUnit:
 
 
 # In the order of their numbers on the wire.
-FecUnit: TypeAlias = (
+type FecUnit = (
     FecBlockHeader
     | KeySliceUnit
     | GopHeadersUnit
@@ -223,7 +223,7 @@ FecUnit: TypeAlias = (
     | EnhancementUnit
     | TrackUnit
 )
-_UNIT_CLASSES: tuple[type[FecUnit], ...] = get_args(FecUnit)
+_UNIT_CLASSES: tuple[type[FecUnit], ...] = get_args(FecUnit.__value__)
 
 
 def join_units(units: Sequence[bytes]) -> bytes:

@@ -17,7 +17,7 @@ does not expect, since only it knows which are out of turn.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self
 
 from sidelight.bitstream import BitReader
 from sidelight.errors import ProtocolError
@@ -110,11 +110,9 @@ class EncodedPrivacyPolicy:
         return self.data
 
 
-_EitherWayMessage: TypeAlias = (
-    Heartbeat | VideoBatch | BacklogEnvelope | RecordingMessage | StillMessage
-)
-UplinkMessage: TypeAlias = _EitherWayMessage | FecBlock
-DownlinkMessage: TypeAlias = _EitherWayMessage | ReceiverReport | EncodedPrivacyPolicy
+type _EitherWayMessage = Heartbeat | VideoBatch | BacklogEnvelope | RecordingMessage | StillMessage
+type UplinkMessage = _EitherWayMessage | FecBlock
+type DownlinkMessage = _EitherWayMessage | ReceiverReport | EncodedPrivacyPolicy
 
 # The first byte of every payload that is not a video batch. A class encodes what follows that byte.
 _MESSAGE_CLASSES: dict[int, type] = {

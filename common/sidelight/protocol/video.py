@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeAlias, TypeVar, get_args
+from typing import get_args
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.coding import MAX_GOP_FRAMES, KeyCodec, Profile
@@ -26,8 +26,6 @@ from sidelight.media.frame import Colours, Frame, interval_us
 from sidelight.rect import Rect
 from sidelight.wz import hierarchy
 from sidelight.wz.bit_planes import CLASSES, MAX_BOOSTS, MAX_WZ_QP, BoostedArea, Transform
-
-_T = TypeVar("_T")
 
 MAX_GOPS_IN_FLIGHT = 64  # sent and not yet done. Requests give a GOP's number modulo this.
 MAX_GOP_BLOCKS = 1 << 20  # in all the WZ frames of one GOP
@@ -199,14 +197,14 @@ class BoostUpdate:
     boosts: tuple[RegionBoost, ...]
 
 
-BitsRequest: TypeAlias = SyndromeRequest | MoreBitsRequest
+type BitsRequest = SyndromeRequest | MoreBitsRequest
 # These two list the messages in the order of their types on the wire, which start at 1.
-UplinkVideoMessage: TypeAlias = StreamFormat | Gop | SyndromeReply | SendTime | EndOfStream
-DownlinkVideoMessage: TypeAlias = (
+type UplinkVideoMessage = StreamFormat | Gop | SyndromeReply | SendTime | EndOfStream
+type DownlinkVideoMessage = (
     SyndromeRequest | MoreBitsRequest | GopsDone | CongestionReport | ConnectionClose | BoostUpdate
 )
-_UPLINK_CLASSES: tuple[type[UplinkVideoMessage], ...] = get_args(UplinkVideoMessage)
-_DOWNLINK_CLASSES: tuple[type[DownlinkVideoMessage], ...] = get_args(DownlinkVideoMessage)
+_UPLINK_CLASSES: tuple[type[UplinkVideoMessage], ...] = get_args(UplinkVideoMessage.__value__)
+_DOWNLINK_CLASSES: tuple[type[DownlinkVideoMessage], ...] = get_args(DownlinkVideoMessage.__value__)
 
 
 def write_uplink_batch(batch: Iterable[UplinkVideoMessage]) -> bytes:
@@ -285,7 +283,7 @@ def printable_text(text: bytes) -> str:
     return "".join(character if character.isprintable() else "?" for character in characters)
 
 
-def _read_message_classes(reader: BitReader, classes: Sequence[_T]) -> Iterator[_T]:
+def _read_message_classes[T](reader: BitReader, classes: Sequence[T]) -> Iterator[T]:
     """Yield the class of each message in a batch. The caller reads the message's fields."""
     for _ in range(MAX_BATCH_MESSAGES + 1):
         message_type = reader.bits(3) if reader.left >= 3 else 0
@@ -304,7 +302,7 @@ def _in_range(name: str, value: int, low: int, high: int) -> int:
     return value
 
 
-def _look_up(name: str, index: int, choices: Sequence[_T]) -> _T:
+def _look_up[T](name: str, index: int, choices: Sequence[T]) -> T:
     if index >= len(choices):
         raise ProtocolError(f"unknown {name}; is the other end a newer Sidelight?")
     return choices[index]

@@ -10,7 +10,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, repeat
-from typing import IO, Any, Literal, NamedTuple, TypeAlias
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,8 @@ from sidelight.shape.depth import DepthQuality
 from sidelight.shape.pages import MODES, Page, PageFormat
 from sidelight.threads import map_ahead
 
-Pages: TypeAlias = Iterable[Page | NDArray[Any]]
-ShapeKind: TypeAlias = Literal["mask", "depth"]  # also the names of the two commands
+type Pages = Iterable[Page | NDArray[Any]]
+type ShapeKind = Literal["mask", "depth"]  # also the names of the two commands
 
 VERSION = 1
 _MAGICS: dict[ShapeKind, bytes] = {"mask": b"\x8aSLM", "depth": b"\x8aSLD"}

@@ -112,5 +112,5 @@ def _read_lumas(folder: Path) -> Iterator[NDArray[np.uint8]]:
                     yield (np.asarray(image) >> 8).astype(np.uint8)
                 else:
                     yield np.asarray(image.convert("L"))
-        except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
+        except OSError, SyntaxError, ValueError, Image.DecompressionBombError:
             raise SidelightError(f"{path} cannot be read as a picture") from None

@@ -10,7 +10,6 @@ quantiser step for all of them does that. Decoding is in integers.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +19,7 @@ from sidelight.kernels import shapes
 from sidelight.kernels.shapes import Map
 from sidelight.shape.contours import ContourCoder
 
-_Int64s: TypeAlias = NDArray[np.int64]
+type _Int64s = NDArray[np.int64]
 
 SUBUNITS = 16  # depths and steps are held in sixteenths of a unit of depth
 MAX_STEP = SUBUNITS << 18
@@ -55,7 +54,7 @@ class ObjectDecomposition:
     coefficients: _Int64s  # the wavelet transform of what the planes leave
 
     @classmethod
-    def of(cls, depths: Map, step: int) -> "ObjectDecomposition":
+    def of(cls, depths: Map, step: int) -> ObjectDecomposition:
         """Decompose a map that has at least one reading. `step` is in subunits."""
         objects = _segment(depths, step / SUBUNITS)
         out = BitWriter()

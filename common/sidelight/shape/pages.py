@@ -88,7 +88,7 @@ class Page:
             ):
                 check_png(io.BytesIO(data))
                 pixels = np.asarray(image)
-        except (OSError, SyntaxError, ValueError, zlib.error):
+        except OSError, SyntaxError, ValueError, zlib.error:
             raise SidelightError(f"{path} is damaged or cut short") from None
         if getattr(image, "is_animated", False):
             raise SidelightError(f"{path} is animated; save each frame as a file")

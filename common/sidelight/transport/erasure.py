@@ -168,8 +168,8 @@ def seeded_coefficients(seed: bytes, count: int) -> bytes:
 def linear_combinations(symbols: Sequence[bytes], coefficients: Sequence[bytes]) -> list[bytes]:
     """Return a combination for each row of coefficients. A row has one for each symbol."""
     rows = np.frombuffer(b"".join(symbols), np.uint8).reshape(len(symbols), -1)
-    matrix = np.frombuffer(b"".join(coefficients), np.uint8)
-    matrix = matrix.reshape(len(coefficients), len(symbols))
+    matrix_shape = len(coefficients), len(symbols)
+    matrix = np.frombuffer(b"".join(coefficients), np.uint8).reshape(matrix_shape)
     return [row.tobytes() for row in multiply_matrices(matrix, rows)]
 
 

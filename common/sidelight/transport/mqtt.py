@@ -11,9 +11,9 @@ QoS is 0, because the cipher's counter reveals any loss, and the protocol has it
 import asyncio
 import logging
 import socket
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import aiomqtt
 
@@ -21,9 +21,7 @@ from sidelight.errors import LinkError, ProtocolError, RefusedError, SidelightEr
 from sidelight.limits import MAX_MESSAGE
 from sidelight.transport.address import ServerAddress
 from sidelight.transport.link import SILENCE_S
-from sidelight.transport.waiting import raise_if_cancelled, within
-
-_T = TypeVar("_T")
+from sidelight.transport.waiting import raise_if_cancelled
 
 SCHEMES = ("mqtt", "mqtts")
 STREAM_ID_LENGTH = 12  # hexadecimal digits
@@ -145,14 +143,7 @@ def _is_login_refusal(error: aiomqtt.MqttError) -> bool:
 
 
 class _PatchedMqttClient(aiomqtt.Client):
-    """aiomqtt's client, with two races removed."""
-
-    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
-        """Replace a method that loses a cancellation if the answer comes at the same moment."""
-        try:
-            return await within(self.timeout if timeout is None else timeout, fut)
-        except TimeoutError:
-            raise aiomqtt.MqttError("no answer came in time") from None
+    """aiomqtt's client, with a race removed."""
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """Replace a method that reads the descriptor now, and watches it an iteration later.

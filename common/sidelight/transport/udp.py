@@ -7,7 +7,7 @@ import re
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 from urllib.parse import parse_qsl
 
 from sidelight.errors import LinkError, SidelightError
@@ -16,7 +16,7 @@ from sidelight.transport.datagram.endpoint import DEFAULT_DATAGRAM_BYTES
 from sidelight.transport.datagram.packets import MAX_DATAGRAM_BYTES
 
 # It is given each datagram, and the socket address that it came from.
-DatagramHandler: TypeAlias = Callable[[bytes, Any], None]
+type DatagramHandler = Callable[[bytes, Any], None]
 
 _HEADER_BYTES = {socket.AF_INET: 28, socket.AF_INET6: 48}  # of IP and UDP together
 # Linux's IP_MTU and IPV6_MTU, for which Python has no names.

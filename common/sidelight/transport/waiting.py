@@ -4,19 +4,17 @@ import asyncio
 import random
 import time
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from sidelight.errors import LinkError
-
-_T = TypeVar("_T")
 
 _FIRST_BACKOFF_S = 0.25
 _MAX_BACKOFF_S = 10.0
 _STEADY_S = 15.0  # An attempt that lasted this long counts as a success.
 
 
-async def within(seconds: float, awaitable: Awaitable[_T]) -> _T:
-    """Do as `asyncio.wait_for` does, which before Python 3.12 can swallow a cancellation."""
+async def within[T](seconds: float, awaitable: Awaitable[T]) -> T:
+    """Wait for a result. Unlike `asyncio.wait_for`, take a ready one even with no time left."""
     async with asyncio.timeout(seconds):
         return await awaitable
 

@@ -111,7 +111,7 @@ class Quantiser:
 
     @staticmethod
     @lru_cache(maxsize=256)
-    def of(transform: Transform, qps: tuple[int, ...]) -> "Quantiser":
+    def of(transform: Transform, qps: tuple[int, ...]) -> Quantiser:
         """Return the quantiser that has these QPs, one for each class."""
         octave, within_octave = np.divmod(np.take(qps, band_classes(transform)), 6)
         scale = _FIRST_OCTAVE_SCALES[within_octave] >> octave

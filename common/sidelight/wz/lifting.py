@@ -7,7 +7,6 @@ band is half the difference, centred on mid-grey, so both bands are pictures and
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ from sidelight.kernels.estimation import MotionField
 from sidelight.kernels.haar import MAX_VECTOR, macroblock_grid, shifted, shifted_back
 from sidelight.kernels.picture import BlockPicture
 
-_SignedPlane: TypeAlias = NDArray[np.int16]
+type _SignedPlane = NDArray[np.int16]
 
 _GREY = 128
 # A larger difference comes from a wrong vector, and would leave a ghost in the low band.

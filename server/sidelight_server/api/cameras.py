@@ -257,7 +257,7 @@ async def _list_of_node(cluster: Cluster, node_url: str, headers: dict[str, str]
             cluster.client.get(f"{node_url}/api/v1/cameras", headers=headers) as reply,
         ):
             return msgspec.json.decode(await reply.read(), type=CameraList)
-    except (aiohttp.ClientError, TimeoutError, msgspec.DecodeError):
+    except aiohttp.ClientError, TimeoutError, msgspec.DecodeError:
         return CameraList(cameras=[], troubles=[])
 
 

@@ -17,7 +17,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
@@ -201,7 +201,7 @@ class VideoFrameImage:
         return crop
 
 
-ImageSource: TypeAlias = StoredImage | VideoFrameImage
+type ImageSource = StoredImage | VideoFrameImage
 
 
 @asynccontextmanager

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import cache
 from http import HTTPStatus
 from importlib import metadata
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any
 
 import msgspec
 from aiohttp import web
@@ -31,9 +31,8 @@ from sidelight_server.api.problems import PROBLEM_MEDIA_TYPE, Problem
 from sidelight_server.auth.rights import Permission
 from sidelight_server.iiif.protocol import ParameterError
 
-StructT = TypeVar("StructT", bound=msgspec.Struct)
 # The type of a JSON body, a tuple of the media types of any other body, or None for no body.
-BodyType: TypeAlias = Any
+type BodyType = Any
 
 # Generated clients depend on schema names, so a class that is renamed keeps its released name here.
 RELEASED_SCHEMA_NAMES = {
@@ -159,7 +158,9 @@ class RouteTable:
         return declare
 
 
-def parse_query(request: web.Request, query_type: type[StructT]) -> StructT:
+def parse_query[StructT: msgspec.Struct](
+    request: web.Request, query_type: type[StructT]
+) -> StructT:
     """Return the query's parameters, or raise ParameterError.
 
     Unknown parameters are ignored, because caches and players add their own.
@@ -187,7 +188,9 @@ def parse_time_parameter(name: str, text: str) -> int:
     return time_us
 
 
-async def parse_body(request: web.Request, body_type: type[StructT]) -> StructT:
+async def parse_body[StructT: msgspec.Struct](
+    request: web.Request, body_type: type[StructT]
+) -> StructT:
     """Return the JSON body, or raise 400."""
     try:
         return msgspec.json.decode(await request.read(), type=body_type)

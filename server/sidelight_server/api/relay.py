@@ -7,7 +7,6 @@ is the decoder that writes the audit entry.
 import asyncio
 import contextlib
 from collections.abc import Mapping
-from typing import TypeAlias
 
 import aiohttp
 from aiohttp import web
@@ -22,7 +21,7 @@ from sidelight_server.api.guard import authorization_of
 from sidelight_server.api.responses import abort_connection, viewer_websocket
 from sidelight_server.cluster import RELAYED_HEADER, Cluster
 
-_AnyWebSocket: TypeAlias = aiohttp.ClientWebSocketResponse | web.WebSocketResponse
+type _AnyWebSocket = aiohttp.ClientWebSocketResponse | web.WebSocketResponse
 
 _FORWARDED_HEADERS = ("Accept", "Content-Type", "If-None-Match", "If-Range", "Range")
 _HOP_BY_HOP_HEADERS = ("connection", "keep-alive", "transfer-encoding", "date", "server")
@@ -109,7 +108,7 @@ class _RequestForwarder:
                     await first_of(_copy_body(reply, response), self._wait_until_stream_must_end())
                 else:
                     await _copy_body(reply, response)
-            except (ConnectionError, aiohttp.ClientError):
+            except ConnectionError, aiohttp.ClientError:
                 abort_connection(request)
             return response
 

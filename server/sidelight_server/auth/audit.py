@@ -210,7 +210,7 @@ class AuditLog:
         """Return the head, or None if it is missing, damaged or forged."""
         try:
             head = msgspec.json.decode(self._head_path.read_bytes(), type=_AuditHead)
-        except (FileNotFoundError, msgspec.DecodeError, UnicodeError):
+        except FileNotFoundError, msgspec.DecodeError, UnicodeError:
             return None
         return head if self._is_authentic(head) else None
 
@@ -248,7 +248,7 @@ def _complete_lines(path: Path) -> list[bytes]:
 def _parse_entry(line: bytes) -> AuditEntry | None:
     try:
         return msgspec.json.decode(line, type=AuditEntry)
-    except (msgspec.DecodeError, UnicodeError):
+    except msgspec.DecodeError, UnicodeError:
         return None
 
 

@@ -59,14 +59,14 @@ class WeeklyHours:
     zone: ZoneInfo | None = None  # None is the server's own
 
     @staticmethod
-    def parse(texts: Iterable[str], zone: str) -> "WeeklyHours":
+    def parse(texts: Iterable[str], zone: str) -> WeeklyHours:
         """Return the union of the texts' hours. An empty `zone` is the server's own."""
         minutes = 0
         for text in texts:
             minutes |= _parse_minutes(text)
         try:
             return WeeklyHours(minutes, ZoneInfo(zone) if zone else None)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
+        except ZoneInfoNotFoundError, ValueError, OSError:
             raise SidelightError(f'"{zone}" is not a time zone such as Europe/Paris') from None
 
     @property

@@ -33,7 +33,7 @@ class SignInCookie(NamedTuple):
     nonce: str  # empty in a cookie from release 0.1.0
 
     @classmethod
-    def from_cookie(cls, cookie: str) -> "SignInCookie":
+    def from_cookie(cls, cookie: str) -> SignInCookie:
         token, _, nonce = cookie.partition(".")
         return cls(token, nonce)
 
@@ -79,7 +79,7 @@ class SignOutStore:
         """Return whether a request that was made with this cookie at this time must end."""
         try:
             shared = self._document.read().endings
-        except (OSError, SidelightError):  # a damaged file must not lock everyone out
+        except OSError, SidelightError:  # a damaged file must not lock everyone out
             shared = {}
         for sign_outs in (shared, self._on_this_node):
             sign_out = sign_outs.get(sign_in.digest)

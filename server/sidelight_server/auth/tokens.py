@@ -66,7 +66,7 @@ class TokenRecord(msgspec.Struct, frozen=True):
     def has_expired(self) -> bool:
         return self.expires is not None and datetime.now(UTC) >= self.expires
 
-    def has_same_holder(self, other: "TokenRecord") -> bool:
+    def has_same_holder(self, other: TokenRecord) -> bool:
         """Return whether both are of one camera or person. A camera may have a person's name."""
         return self.name == other.name and self.is_camera == other.is_camera
 
@@ -86,7 +86,7 @@ class _TokenIndex:
     camera_titles: dict[str, str]
 
     @staticmethod
-    def of(stored: _TokensFile) -> "_TokenIndex":
+    def of(stored: _TokensFile) -> _TokenIndex:
         cameras = [record for record in stored.grants if record.is_camera]
         return _TokenIndex(
             stored,

@@ -183,7 +183,8 @@ def _combine(spatial: Plane, temporal: Plane, hole: Flags) -> Plane:
 def _inpaint_vectors(field: MotionField, known: Flags) -> MotionField:
     components = [_inpaint(np.asarray(field[..., axis], np.float32), known) for axis in (0, 1)]
     smooth = np.stack([cv2.medianBlur(component, 3) for component in components], axis=-1)
-    return np.asarray(np.rint(np.where(known[..., None], field, smooth)), np.int16)
+    filled = np.where(known[..., None], field, smooth)
+    return np.asarray(np.rint(filled), np.int16)
 
 
 def _inpaint(values: Floats, known: Flags) -> Floats:

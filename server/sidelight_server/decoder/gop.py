@@ -15,7 +15,7 @@ which the profiles that use the feedback channel differ.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,9 +38,9 @@ from sidelight_server.decoder.side_information.frames import ReferenceFrame, WzF
 BYTES_PER_CODED_BLOCK = 14_000  # of the server's memory, while the block's layer is decoded
 
 # A mode map for each WZ frame of a GOP, in decoding order: (frames, rows, columns).
-ModeMaps: TypeAlias = NDArray[np.uint8]
+type ModeMaps = NDArray[np.uint8]
 # Decodes the coded blocks of a layer into its frames, given the layer's number and header.
-LayerDecoder: TypeAlias = Callable[[int, LayerHeader, Sequence[WzFrame]], Requesting[LayerOutcome]]
+type LayerDecoder = Callable[[int, LayerHeader, Sequence[WzFrame]], Requesting[LayerOutcome]]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -11,13 +11,13 @@ Only `DecoderTask.run` may run on other threads. One thread has to make all othe
 """
 
 from collections.abc import Iterator
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Protocol
 
 from sidelight.protocol.fec import FecBlock
 from sidelight.protocol.parser import VideoBatch
 from sidelight_server.decoder.output import DecodedFrame, DecoderStats
 
-VideoMessage: TypeAlias = VideoBatch | FecBlock
+type VideoMessage = VideoBatch | FecBlock
 
 # A decoder ends the connection if more than this much coded video is waiting to be output.
 MAX_WAITING_BYTES = 64 << 20
@@ -30,10 +30,7 @@ class DecoderTask(Protocol):
         """Do the work, on any thread. Any error is kept, and raised by `finish_task`."""
 
 
-TaskT = TypeVar("TaskT", bound=DecoderTask)
-
-
-class VideoDecoder(Protocol[TaskT]):
+class VideoDecoder[TaskT: DecoderTask](Protocol):
     """Turns one video stream into frames. After any ProtocolError, the connection has to end."""
 
     @property

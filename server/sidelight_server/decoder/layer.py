@@ -21,7 +21,7 @@ Conventions for arrays:
 
 import enum
 from collections.abc import Generator, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,10 +47,9 @@ from sidelight_server.decoder.side_information.frames import (
     write_tiles,
 )
 
-T = TypeVar("T")
 # A coroutine that returns T. It yields each request for bits, and is sent the camera's reply, or
 # None if there is no time left to wait for one.
-Requesting: TypeAlias = Generator[BitsRequest, bytes | None, T]
+type Requesting[T] = Generator[BitsRequest, bytes | None, T]
 
 ALL_BANDS = np.arange(BANDS, dtype=np.int32)
 
@@ -117,12 +116,12 @@ class SyndromeSource(Protocol):
 class DistributionModel(Protocol):
     """The noise model, as the stage loop sees it."""
 
-    def predict(self, estimate: "LayerEstimate", bands: Ints, *, final: bool = False) -> Floats:
+    def predict(self, estimate: LayerEstimate, bands: Ints, *, final: bool = False) -> Floats:
         """Return the distribution of these bands. `final` says that all bins are decoded."""
 
 
 def decode_layer(
-    estimate: "LayerEstimate", source: SyndromeSource, model: DistributionModel
+    estimate: LayerEstimate, source: SyndromeSource, model: DistributionModel
 ) -> Requesting[LayerOutcome]:
     """Decode a layer's coded blocks, and write them into its frames' pictures."""
     for stage in source.stages():
@@ -138,7 +137,7 @@ def decode_layer(
 
 
 def _reconstruct_frames(
-    estimate: "LayerEstimate", method: Reconstruction, model: DistributionModel
+    estimate: LayerEstimate, method: Reconstruction, model: DistributionModel
 ) -> None:
     if method is Reconstruction.FINAL_NETWORK:
         estimate.reconstruct(ALL_BANDS, model.predict(estimate, ALL_BANDS, final=True))
@@ -284,13 +283,14 @@ class LayerEstimate:
 
     def to_coefficients(self, tiles_per_frame: Sequence[Floats]) -> Floats:
         matrix = transform_matrix(self.transform) / np.float32(self.unit)
-        coefficients = matrix @ np.concatenate(tiles_per_frame).T
+        coefficients: Floats = matrix @ np.concatenate(tiles_per_frame).T
         return coefficients if self._boost_gains is None else coefficients * self._boost_gains
 
     def to_tiles(self, coefficients: Floats) -> Floats:
         """Undo `to_coefficients`. The tiles of all frames are returned as one array."""
         matrix = transform_matrix(self.transform) * np.float32(self.unit)
-        return self._without_boost(coefficients).T @ matrix
+        tiles: Floats = self._without_boost(coefficients).T @ matrix
+        return tiles
 
     def _for_every_block(self, steps_per_band: Floats) -> Floats:
         return np.repeat((steps_per_band * self.steps)[:, None], self.block_count, axis=1)

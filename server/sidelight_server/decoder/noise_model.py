@@ -340,8 +340,9 @@ def band_similarity(transform: Transform) -> Floats:
     row, column = band_frequencies(transform)
     dc_band = np.arange(BANDS) - 8 * row - column
     distance = np.abs(row[:, None] - row) + np.abs(column[:, None] - column)
-    distance = distance + np.where(dc_band[:, None] != dc_band, 1, 0)
-    distance = distance + np.where(IS_CHROMA[:, None] != IS_CHROMA, 2, 0)
+    is_other_block = dc_band[:, None] != dc_band
+    is_other_plane = IS_CHROMA[:, None] != IS_CHROMA
+    distance += is_other_block + 2 * is_other_plane
     similarity = np.exp(-1.0 * distance)
     np.fill_diagonal(similarity, 0)
     return np.asarray(similarity, np.float32)

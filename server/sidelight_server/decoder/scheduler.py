@@ -27,7 +27,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
 
 from sidelight.privacy.payload import GopPayload
 from sidelight.protocol.video import BitsRequest, Gop, LayerHeader
@@ -191,11 +190,11 @@ class GopTask:
 
 
 # Like `gop.LayerDecoder`, but it is also given the job that the layer belongs to.
-JobLayerDecoder: TypeAlias = Callable[
+type JobLayerDecoder = Callable[
     [GopJob, int, LayerHeader, Sequence[WzFrame]], Requesting[LayerOutcome]
 ]
 # Given a job that could start, the time, and whether waiting is allowed, it says whether to wait.
-ViewWaiter: TypeAlias = Callable[[GopJob, float, bool], bool]
+type ViewWaiter = Callable[[GopJob, float, bool], bool]
 
 
 class GopScheduler:

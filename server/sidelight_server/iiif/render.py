@@ -13,7 +13,7 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -25,11 +25,11 @@ from sidelight.rect import Rect
 from sidelight_server.iiif.protocol import FORMATS, MAX_SIDE, ImageRequest, ParameterError
 
 # Returns the chosen level's pixels for a region of the full image.
-RegionDecoder: TypeAlias = Callable[[Rect], Picture]
+type RegionDecoder = Callable[[Rect], Picture]
 # Is called between steps, and may raise to stop the work.
-StopCheck: TypeAlias = Callable[[], None]
+type StopCheck = Callable[[], None]
 # Left, top, right and bottom, as Pillow takes them.
-_Edges: TypeAlias = tuple[float, float, float, float]
+type _Edges = tuple[float, float, float, float]
 
 SCALED_PATCH_SIDE = 2048  # pixels, both in the source and in the output
 ROTATED_PATCH_SIDE = 512  # pixels, of a patch that is rotated by an oblique angle

@@ -18,7 +18,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Sequen
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 
@@ -52,7 +52,7 @@ _PATH_NUMBER_MASK = 0b111  # in a datagram's first byte
 _IPV6_EXTRA_HEADER_BYTES = 20  # beyond the IPv4 header that UDP_FRAMING includes
 
 # Serves a new connection until it ends. It calls its last argument once the camera is admitted.
-ChannelHandler: TypeAlias = Callable[
+type ChannelHandler = Callable[
     [TokenRecord, DatagramChannel, CameraRoute, Callable[[], None]], Awaitable[None]
 ]
 

@@ -17,7 +17,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 from sidelight.errors import ProtocolError
 from sidelight.limits import MAX_MESSAGE
@@ -92,7 +92,7 @@ class _InputEnded:
     """No more messages will arrive."""
 
 
-_WorkerEvent: TypeAlias = _MessageArrived | _TaskFinished | _InputEnded
+type _WorkerEvent = _MessageArrived | _TaskFinished | _InputEnded
 
 
 class StreamWorker:

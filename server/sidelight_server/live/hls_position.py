@@ -28,7 +28,7 @@ class HlsPosition(NamedTuple):
     time_us: int  # the next segment's time in the stream
 
     @staticmethod
-    def first(captured_us: int) -> "HlsPosition":
+    def first(captured_us: int) -> HlsPosition:
         """Start from the wall clock, so that the stream still goes forward if the file is lost."""
         return HlsPosition(int(2 * time.time()) % (1 << 30), 0, captured_us)
 

@@ -71,4 +71,5 @@ def _tint_labels(labels: NDArray[np.uint16], picture: NDArray[np.uint8]) -> NDAr
     full = np.full_like(hues, 255)
     palette = cv2.cvtColor(np.dstack([hues, full, full]), cv2.COLOR_HSV2BGR)[0]
     tinted = cv2.addWeighted(picture, 1 - _MASK_OPACITY, palette[labels], _MASK_OPACITY, 0)
-    return np.asarray(np.where(labels[..., None] > 0, tinted, picture), np.uint8)
+    is_labelled = labels[..., None] > 0
+    return np.where(is_labelled, tinted, picture).astype(np.uint8)

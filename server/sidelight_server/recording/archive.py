@@ -146,7 +146,7 @@ class Archive:
             open_segment = None
         try:
             return self._write_fragment(camera, open_segment, fragment)
-        except (SegmentGoneError, FileNotFoundError):
+        except SegmentGoneError, FileNotFoundError:
             pass
         except UnknownOutcomeError:
             raise  # the fragment may be listed, so it must not be written again
@@ -318,7 +318,7 @@ def _provisional_append(path: Path, data: bytes, *, is_new_file: bool) -> Iterat
             yield
         except UnknownOutcomeError:
             raise  # the data may be listed, so it has to stay
-        except (OSError, CatalogueError, OverlapError, SegmentGoneError):
+        except OSError, CatalogueError, OverlapError, SegmentGoneError:
             with contextlib.suppress(OSError):
                 if is_new_file:
                     path.unlink()

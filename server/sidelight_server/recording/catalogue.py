@@ -166,7 +166,7 @@ def _sqlite_engine(path: Path) -> sa.Engine:
 def _postgresql_engine(url_text: str) -> sa.Engine:
     try:
         url = sa.make_url(normalised(url_text.strip()))
-    except (ArgumentError, ValueError):
+    except ArgumentError, ValueError:
         url = None
     if url is None or url.get_backend_name() not in ("postgres", "postgresql"):
         raise SidelightError("the database must be a postgresql:// URL; leave it out for SQLite")
@@ -205,7 +205,7 @@ class RecordedMotion:
     end_us: int
     peak: float  # the largest share of a frame's blocks that moved
 
-    def joined(self, other: "RecordedMotion") -> "RecordedMotion":
+    def joined(self, other: RecordedMotion) -> RecordedMotion:
         return RecordedMotion(
             start_us=min(self.start_us, other.start_us),
             end_us=max(self.end_us, other.end_us),

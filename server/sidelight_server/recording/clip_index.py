@@ -14,7 +14,6 @@ from bisect import bisect_right
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate, islice
-from typing import Generic, TypeVar
 
 from sidelight_server.recording import clips, mp4
 from sidelight_server.recording.adapt import SourceFragment, ViewerAccess, adapt_fragment
@@ -28,8 +27,6 @@ from sidelight_server.recording.clips import (
 )
 from sidelight_server.recording.fragment import Fragment
 
-V = TypeVar("V")
-
 MAX_FRAGMENTS = 25_000  # in one index; a little over a day, in fragments of 4 s
 
 # These are rough sizes in memory, for the caches.
@@ -42,7 +39,7 @@ class ClipTooLongError(Exception):
     """The clip cannot be measured within the bounds of time and memory."""
 
 
-class LruCache(Generic[V]):
+class LruCache[V]:
     """Keeps the most recently used values, up to a total size. Any thread may use it."""
 
     def __init__(self, max_bytes: int) -> None:
@@ -91,7 +88,7 @@ class ClipFootage:
     @staticmethod
     def find(
         archive: Archive, camera: str, start_us: int, end_us: int, access: ViewerAccess
-    ) -> "ClipFootage | None":
+    ) -> ClipFootage | None:
         """Return a span's footage, or None if it has none. Raise ClipTooLongError for too much."""
         visible = clips.visible_segments(archive, camera, start_us, end_us, access)
         segments = tuple(islice(visible, SEGMENTS_PER_LISTING))
@@ -134,7 +131,7 @@ class _ClipIndexEntry:
     digest: bytes
 
     @staticmethod
-    def describing(part: ClipFragment, boxes: bytes) -> "_ClipIndexEntry":
+    def describing(part: ClipFragment, boxes: bytes) -> _ClipIndexEntry:
         fragment = part.adapted.fragment
         payload_ends_us = None
         if fragment.gop_payloads is not None:

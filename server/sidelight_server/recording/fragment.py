@@ -145,7 +145,7 @@ class Fragment:
         durations_us = (sample.duration_us for sample in self.samples[:-1])
         return list(accumulate(durations_us, initial=self.start_us))
 
-    def with_duration(self, duration_us: int) -> "Fragment":
+    def with_duration(self, duration_us: int) -> Fragment:
         """Return a copy whose last frame is lengthened or shortened to give this duration."""
         last = self.samples[-1]
         adjusted = Mp4Sample(last.data, last.duration_us + duration_us - self.duration_us)
@@ -276,7 +276,7 @@ def read_fragments(file: IO[bytes], size: int) -> Iterator[tuple[Fragment, int]]
             continue
         try:
             fragment = _parse_fragment(descriptor, boxes)
-        except (ValueError, struct.error, SidelightError):
+        except ValueError, struct.error, SidelightError:
             continue
         search_from = end
         yield fragment, end

@@ -71,5 +71,5 @@ def _entries(parent: Path) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(parent) as entries:
             return list(entries)
-    except (FileNotFoundError, PermissionError):
+    except FileNotFoundError, PermissionError:
         return []  # retention may have removed the folder, and only root can read `lost+found`

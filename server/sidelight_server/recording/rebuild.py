@@ -109,7 +109,7 @@ def fill_catalogue(data: Path, catalogue: Catalogue, stop: threading.Event) -> N
         try:
             lock = stack.enter_context(marker.open("r+b"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (FileNotFoundError, BlockingIOError):
+        except FileNotFoundError, BlockingIOError:
             return
         report = CheckReport()
         for _ in list_missing(data / RECORDINGS_FOLDER, catalogue, report):

@@ -102,7 +102,7 @@ class Recorder:
     it falls behind any other stream, it makes the decoder wait.
     """
 
-    def __init__(self, segmenter: "Segmenter") -> None:
+    def __init__(self, segmenter: Segmenter) -> None:
         self.refused_frames = 0  # because the queue was full
         self._segmenter = segmenter
         self._queue: deque[_QueuedFrame | _LostFrames] = deque()
@@ -481,7 +481,7 @@ class Segmenter:
             first_us=current.times_us[0],
             start_us=current.times_us[0] + current.offset_us,
             format=recording_format(current.first.frame),
-            samples=tuple(map(Mp4Sample, current.packets, durations_us)),
+            samples=tuple(map(Mp4Sample, current.packets, durations_us, strict=True)),
             gop_payloads=payloads,
             tracks=tuple(current.tracks),
         )
@@ -511,7 +511,7 @@ class Segmenter:
             # them again, the catalogue will show how far it got.
             self._open_segment = None
             self._recorded_spans = None
-        except (OSError, SidelightError):  # the archive has reported the trouble
+        except OSError, SidelightError:  # the archive has reported the trouble
             self._open_segment = None
         self._send_ack(StorageAck(fragment.last_us, is_stored=self._open_segment is not None))
 

@@ -27,7 +27,7 @@ class FootageSpan:
     bytes: int
     missing_us: int = 0  # in the gaps that were bridged
 
-    def extend(self, later: "FootageSpan") -> None:
+    def extend(self, later: FootageSpan) -> None:
         self.end_us = max(self.end_us, later.end_us)
         self.frames += later.frames
         self.bytes += later.bytes

@@ -49,7 +49,7 @@ def _check_listed_file(path: Path, segment: RecordingSegment, report: CheckRepor
 def _check_unlisted_file(path: Path, report: CheckReport) -> None:
     try:
         fragment_count = len(_frames_per_fragment(path, MAX_SEGMENT_FILE_BYTES))
-    except (OSError, SidelightError):
+    except OSError, SidelightError:
         return
     finding = f"{path}: it is not in the catalogue"
     if fragment_count > 1:

@@ -18,7 +18,6 @@ import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
 
 import msgspec
 
@@ -90,7 +89,7 @@ class UploadTaskRefusal(msgspec.Struct, tag=True):
     cause: str  # for MEMORY, only the subject of a sentence that goes on "needs more than ..."
 
 
-UploadTaskOutcome: TypeAlias = UploadTaskSuccess | UploadTaskRefusal
+type UploadTaskOutcome = UploadTaskSuccess | UploadTaskRefusal
 
 _REFUSAL_REASONS: dict[type[SidelightError], UploadRefusalReason] = {
     NotAnImageError: UploadRefusalReason.NOT_AN_IMAGE,

@@ -16,7 +16,6 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
-from typing import TypeAlias
 
 import cv2
 import numpy as np
@@ -109,7 +108,7 @@ def _open_camera(
 
 # The generated scene: a street seen from above. Positions and sizes are in pixels.
 
-_Bgr: TypeAlias = tuple[int, int, int]
+type _Bgr = tuple[int, int, int]
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,8 @@ def test_a_link_that_catches_up_slowly_does_not_move_the_pictures():
 @pytest.mark.parametrize("stall_s", [1, 8, 4000])
 @pytest.mark.parametrize("stamps", ["none", "true", "counted", "restarted", "leaping"])
 def test_what_follows_a_stall_is_at_its_true_time(stall_s, stamps):
-    before, after = steady_times(10, 5), steady_times(10, 5, start=1005 + stall_s)
+    before = steady_times(10, 5)
+    after = steady_times(10, 5, start=1005 + stall_s)
     captured = np.concatenate([before, after])
     stamped = {
         "none": None,

@@ -43,7 +43,9 @@ def test_a_private_region_stays_on_its_part_of_the_scene_when_pixels_are_stretch
         masker = Masker(Privacy(regions=["50,20,30,20"]), b"")
         return masker.mask(PixelSquarer()(frame), stored_size=(96, 64)).public
 
-    assert all(map(np.array_equal, public((255, 0, 0)).planes, public((0, 255, 255)).planes))
+    assert all(
+        map(np.array_equal, public((255, 0, 0)).planes, public((0, 255, 255)).planes, strict=True)
+    )
 
 
 def test_the_view_turns_clockwise_then_flips_then_crops():

@@ -31,8 +31,8 @@ def publish_hls(folder, segments, has_ended=False):
             continue
         with av.open(folder / f"{segment}.ts", "w") as container:
             stream = container.add_stream("libx264", 25, options={"tune": "zerolatency"})
-            stream.width = WIDTH
-            stream.height = HEIGHT
+            stream.codec_context.width = WIDTH
+            stream.codec_context.height = HEIGHT
             for number in range(5 * segment, 5 * segment + 5):
                 picture = to_av(numbered([number])[0].planes)
                 picture.pts = number

@@ -60,7 +60,7 @@ def test_a_camera_module_loses_its_padding_and_keeps_its_colours(
     monkeypatch.setitem(sys.modules, "picamera2", SimpleNamespace(Picamera2=Picamera2))
     with open_source("picamera2", {"video_size": f"{width}x{height}"}) as source:
         frame = next(source.frames)
-    assert all(map(np.array_equal, frame.planes, sensor_planes(width, height)))
+    assert all(map(np.array_equal, frame.planes, sensor_planes(width, height), strict=True))
     assert (frame.colours, source.rate) == (colours, 15)
 
 
@@ -69,6 +69,6 @@ def test_a_missing_camera_module_is_waited_for_and_a_missing_library_is_not(monk
     with pytest.raises(SourceDownError, match="no such camera"), open_source("picamera2:1"):
         pass
     monkeypatch.setitem(sys.modules, "picamera2", None)
-    with pytest.raises(SidelightError, match="python3-picamera2") as refusal:
+    with pytest.raises(SidelightError, match="pip install rpi-libcamera") as refusal:
         open_source("picamera2").__enter__()
     assert not isinstance(refusal.value, SourceDownError)

@@ -78,6 +78,6 @@ def test_any_bytes_give_a_mask_or_an_error(data, is_raster):
     before, after = (shapes.trace(mask.astype(np.uint16), 0) for mask in swaying(2))
     try:
         labels, _ = ContourCoder().decode(is_raster, data, (120, 160), before, after)
-    except (ValueError, ProtocolError):
+    except ValueError, ProtocolError:
         return
     assert labels.shape == (120, 160)

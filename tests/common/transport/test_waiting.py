@@ -18,6 +18,17 @@ def test_a_cancellation_that_comes_with_the_answer_is_not_lost():
         asyncio.run(race())
 
 
+def test_a_result_that_is_ready_is_taken_even_with_no_time_left():
+    async def take_twice():
+        queue = asyncio.Queue()
+        queue.put_nowait("ready")
+        assert await within(-1, queue.get()) == "ready"
+        with pytest.raises(TimeoutError):
+            await within(-1, queue.get())
+
+    asyncio.run(take_twice())
+
+
 def test_the_backoff_doubles_up_to_a_limit_and_resets_after_a_steady_attempt():
     backoff = Backoff(steady_s=15, now=0)
     now = 0

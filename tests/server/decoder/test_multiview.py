@@ -34,7 +34,7 @@ def saving(*references, options=None, tracks=(), **coding):
     )
     alone = decoded_alone(**coding)
     for joint_frame, alone_frame in zip(joint.frames, alone.frames, strict=True):
-        assert all(map(np.array_equal, joint_frame.planes, alone_frame.planes))
+        assert all(map(np.array_equal, joint_frame.planes, alone_frame.planes, strict=True))
     return 1 - joint.stats.syndrome_bits / alone.stats.syndrome_bits
 
 

@@ -41,9 +41,9 @@ def test_a_segment_is_an_ordinary_mp4_of_the_footage(store):
     (path,) = store.files()
     with av.open(path) as container:
         stream = container.streams.video[0]
-        assert stream.codec.name == "h264"
-        assert stream.colorspace == Colours.BT709
-        assert stream.width == 176
+        assert stream.codec_context.codec.name == "h264"
+        assert stream.codec_context.colorspace == Colours.BT709
+        assert stream.codec_context.width == 176
     data = path.read_bytes()
     for (_, luma), frame in zip(played(data), carphone(), strict=True):
         assert psnr(luma, frame.y) > 33

@@ -9,14 +9,13 @@ pay. The rate limit then drops below what the path delivered, and rises again sl
 import math
 from collections import deque
 from collections.abc import Hashable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from sidelight.transport.datagram.fec_sender import SymbolScheduler
 from sidelight.transport.datagram.packets import ChunkAck, ControlPacket, PathAck
 from sidelight.transport.erasure import DEFAULT_LOSS
 
 # Whatever identifies the place that a datagram came from, such as a socket address.
-Peer = TypeVar("Peer", bound=Hashable)
 
 _DEAD_AFTER_S = 2.5  # of silence, plus a round trip
 _REPLAY_WINDOW = 1024  # control packets
@@ -249,7 +248,7 @@ class PathState:
         self.congestion_events += 1
 
 
-class AmplificationLimit(Generic[Peer]):
+class AmplificationLimit[Peer: Hashable]:
     """Lets no peer be sent more bytes than came from it, so a forged address gains nothing."""
 
     def __init__(self) -> None:

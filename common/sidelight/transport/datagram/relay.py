@@ -10,9 +10,9 @@ window's time to run out.
 
 import math
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 from sidelight.errors import ProtocolError
 from sidelight.limits import MAX_MESSAGE
@@ -26,7 +26,7 @@ from sidelight.transport.datagram.packets import (
     is_tagged_by,
     parse_datagram,
 )
-from sidelight.transport.datagram.path import AmplificationLimit, Peer
+from sidelight.transport.datagram.path import AmplificationLimit
 
 _EXTRA_TIME_S = 0.1  # by which a relay may finish a window later than the hop before
 _JITTER_S = 0.03  # how long past a window's end it waits for late symbols
@@ -171,7 +171,7 @@ class RelayCounts:
 
 
 @dataclass(frozen=True, slots=True)
-class _ReturnAddress(Generic[Peer]):
+class _ReturnAddress[Peer: Hashable]:
     """Where a path's latest control packet came from."""
 
     serial: int  # of that packet, or -1 if there has been only an initiation
@@ -179,7 +179,7 @@ class _ReturnAddress(Generic[Peer]):
 
 
 @dataclass(slots=True)
-class _RelayedConnection(Generic[Peer]):
+class _RelayedConnection[Peer: Hashable]:
     """What a relay keeps for one connection."""
 
     hop_key: bytes
@@ -188,7 +188,7 @@ class _RelayedConnection(Generic[Peer]):
     return_addresses: dict[int, _ReturnAddress[Peer]] = field(default_factory=dict)  # by path
 
 
-class Relay(Generic[Peer]):
+class Relay[Peer: Hashable]:
     """Carries the connections of the cameras that have these hop keys."""
 
     def __init__(self, hop_keys: Sequence[bytes], salt: bytes | None = None) -> None:

@@ -1,6 +1,6 @@
 """Finds how one camera's picture lies in another's, from one frame of each."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -10,7 +10,7 @@ from sidelight.kernels.native import Floats
 from sidelight.kernels.picture import BlockPicture
 from sidelight.media.frame import Frame, Plane
 
-Homography: TypeAlias = NDArray[np.float64]  # (3, 3), from our samples to the other camera's
+type Homography = NDArray[np.float64]  # (3, 3), from our samples to the other camera's
 
 _WORKING_PIXELS = 160_000  # Larger pictures are scaled down to find their features.
 _MAX_FEATURES = 800

@@ -14,7 +14,6 @@ frames too. The reference camera's own motion then carries it to the time of the
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,7 +79,7 @@ class ReferenceView:
         """To their current frame. A block keeps the disparity that it had, wherever it was."""
         first_estimate = self._interpolate(self.disparities)
         motions = [_look_up(field, first_estimate) for field in self._their_motion]
-        return self._interpolate(list(map(_look_up, self.disparities, motions)))
+        return self._interpolate(list(map(_look_up, self.disparities, motions, strict=True)))
 
     @cached_property
     def to_theirs(self) -> list[MotionField]:
@@ -156,7 +155,7 @@ class ReferenceView:
         return np.asarray(np.rint(before + self._share_of_after * (after - before)), np.int16)
 
 
-InterViewMethod: TypeAlias = Callable[[WzFrame, Sequence[ReferenceView]], BlockPrediction]
+type InterViewMethod = Callable[[WzFrame, Sequence[ReferenceView]], BlockPrediction]
 
 
 def by_homography(frame: WzFrame, views: Sequence[ReferenceView]) -> BlockPrediction:
@@ -242,7 +241,7 @@ def _position_between(coded: Flags, left: ReferenceView, right: ReferenceView) -
     to_left = np.concatenate([field[coded] for field in left.disparities], dtype=np.float32)
     to_right = np.concatenate([field[coded] for field in right.disparities], dtype=np.float32)
     total = to_left - to_right
-    is_large = np.abs(total) >= max(np.abs(total).mean(), 1)
+    is_large = np.abs(total) >= max(float(np.abs(total).mean()), 1)
     if not is_large.any():
         return 0.5
     return float(np.clip(np.median(to_left[is_large] / total[is_large]), 0.05, 0.95))

@@ -189,7 +189,7 @@ class ReferenceViews:
 
     def for_gop(
         self, from_us: int, until_us: int, offset_us: int, *, is_live: bool
-    ) -> "GopReferenceViews":
+    ) -> GopReferenceViews:
         """Take the frames that the reference cameras have for this span."""
         clips = []
         for tracker in self._trackers:
@@ -233,7 +233,7 @@ class ReferenceViews:
 class GopReferenceViews:
     """The reference cameras' frames over one GOP. That GOP's tasks use it, one at a time."""
 
-    def __init__(self, clips: Sequence["_AlignedClip"]) -> None:
+    def __init__(self, clips: Sequence[_AlignedClip]) -> None:
         self._clips = clips
 
     def views_of(self, frames: Sequence[WzFrame]) -> list[list[ReferenceView]] | None:
@@ -291,7 +291,9 @@ class _AlignedClip:
         if homography is None:
             return None
         aligned = align_frame(theirs, homography, ours.picture.grid)
-        return _Alignment(homography, list(map(_tone_table, ours.picture.planes, aligned.planes)))
+        return _Alignment(
+            homography, list(map(_tone_table, ours.picture.planes, aligned.planes, strict=True))
+        )
 
     def _frame_at(
         self, time_us: int, alignment: _Alignment, grid: tuple[int, int]
@@ -312,7 +314,7 @@ class _AlignedClip:
         interval_us = min(later.time_us - earlier.time_us, _MAX_INTERPOLATION_US)
         if abs(nearest.time_us - time_us) <= max(_SAME_MOMENT_US, _SAME_MOMENT_SHARE * interval_us):
             planes = align_frame(nearest, alignment.homography, grid).planes
-            toned = map(cv2.LUT, planes, alignment.tone_tables)
+            toned = map(cv2.LUT, planes, alignment.tone_tables, strict=True)
             return BlockPicture(*(np.asarray(plane, np.uint8) for plane in toned))
 
         if not earlier.time_us < time_us < later.time_us or interval_us == _MAX_INTERPOLATION_US:

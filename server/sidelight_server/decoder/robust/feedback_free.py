@@ -8,7 +8,6 @@ Each stage that verifies improves the side information. So the stages that faile
 """
 
 from collections.abc import Iterator
-from typing import TypeVar
 
 import numpy as np
 
@@ -34,12 +33,10 @@ from sidelight_server.decoder.slepian_wolf import (
     indices_from_bit_planes,
 )
 
-T = TypeVar("T")
-
 _MAX_PASSES = 2  # over the stages
 
 
-def run_without_feedback(coroutine: Requesting[T]) -> T:
+def run_without_feedback[T](coroutine: Requesting[T]) -> T:
     """Run a coroutine to its end. Its only syndrome sources must be `FeedbackFreeSource`s."""
     try:
         request = next(coroutine)

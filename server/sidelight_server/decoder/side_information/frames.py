@@ -59,7 +59,7 @@ class ReferenceFrame:
             self._quarter_luma = _with_margin(plane)
         return self._quarter_luma
 
-    def relit(self, lighting: Lighting) -> "ReferenceFrame":
+    def relit(self, lighting: Lighting) -> ReferenceFrame:
         """Return this frame with a gain and an offset applied, or itself if they change nothing."""
         picture = lighting.applied_to(self.picture)
         return self if picture is self.picture else ReferenceFrame(picture, self.time_us)

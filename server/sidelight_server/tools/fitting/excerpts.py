@@ -58,7 +58,7 @@ def random_excerpt(
     stride = int(rng.integers(1, max_stride + 1))
     length = stride * _EXCERPT_FRAMES
     first = int(rng.integers(max(len(clip) - length, 0) + 1))
-    direction = rng.choice([1, -1])
+    direction = int(rng.choice([1, -1]))
     chosen = clip[first : first + length : stride][::direction]
     is_cut_out = rng.random() < 0.5
     noise_level = rng.choice([0, 0, 0, 1.5, 2.5])
@@ -84,13 +84,15 @@ def random_views(
     if rng.random() >= 0.6:
         velocity = np.zeros(3)
     baseline = rng.uniform(0.1, 0.7)
-    noise_level = rng.choice([0, 1, 2, 3])
+    noise_level = float(rng.choice([0, 1, 2, 3]))
 
     def film(side: int) -> list[Frame]:
+        place = side * baseline, rng.normal(0, 0.03), 0
+        turn_x, turn_y, turn_z = rng.normal(0, rng.choice([0.002, 0.03]), 3)
         camera = PinholeCamera(
             size=_VIEW_SIZE,
-            place=(side * baseline, rng.normal(0, 0.03), 0),
-            turn=tuple(rng.normal(0, rng.choice([0.002, 0.03]), 3)),
+            place=place,
+            turn=(turn_x, turn_y, turn_z),
             zoom=0.8 * rng.choice([1, 1, rng.uniform(0.8, 1.2)]),
             speed=tuple(velocity),
             gain=rng.uniform(0.85, 1.15),
@@ -107,7 +109,7 @@ def random_views(
 
     ours = film(0)
     sides = rng.permutation([1, -1])[: rng.choice([1, 1, 2])]
-    return ours, [film(side) for side in sides]
+    return ours, [film(int(side)) for side in sides]
 
 
 def _cut_out_crossing(
@@ -117,8 +119,10 @@ def _cut_out_crossing(
     size = np.array([frames[0].width, frames[0].height])
     to_centre = (np.array([background.width, background.height]) - size) / 2
     cut_out = np.zeros(frames[0].y.shape, np.uint8)
-    ellipse = size / 2, size * rng.uniform(0.25, 0.7, 2), rng.uniform(0, 180)
-    cv2.ellipse(cut_out, ellipse, 255, -1)
+    centre = (size / 2).tolist()
+    axes = (size * rng.uniform(0.25, 0.7, 2)).tolist()
+    degrees = rng.uniform(0, 180)
+    cv2.ellipse(cut_out, (centre, axes, degrees), 255, -1)
     velocity = rng.normal(0, rng.choice([1.5, 5, 14]), 2)
     acceleration = rng.normal(0, 0.3, 2)
     degrees_per_frame = rng.normal(0, 0.5)
@@ -126,7 +130,9 @@ def _cut_out_crossing(
 
     for index, frame in enumerate(frames):
         time = index - len(frames) / 2
-        affine = cv2.getRotationMatrix2D(size / 2, degrees_per_frame * time, zoom)
+        affine = np.asarray(
+            cv2.getRotationMatrix2D(centre, degrees_per_frame * time, zoom), np.float64
+        )
         affine[:, 2] += to_centre + (velocity + acceleration * time) * time
         planes = []
         for front, back, step in zip(frame.planes, background.planes, (1, 2, 2), strict=True):

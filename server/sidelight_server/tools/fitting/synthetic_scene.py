@@ -5,7 +5,6 @@ Lengths are in metres, and times are in the scene's frames. x is to the right, y
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import cv2
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from sidelight.kernels.native import Floats
 from sidelight.media.frame import Frame, Plane
 
-Matrix: TypeAlias = NDArray[np.float64]
+type Matrix = NDArray[np.float64]
 
 _MIN_DEPTH = 0.5  # Anything nearer is not drawn.
 _BACKGROUND_DEPTH = 1e3
@@ -153,7 +152,8 @@ def _random_blob(shape: tuple[int, ...], rng: np.random.Generator) -> Plane:
     y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
     detail = rng.choice([5, 12, 40])
     raggedness = cv2.resize(rng.normal(size=(detail, detail)), shape[::-1])
-    return np.where(np.hypot(x, y) + 0.2 * raggedness < 0.75, 255, 0).astype(np.uint8)
+    is_inside = np.hypot(x, y) + 0.2 * raggedness < 0.75
+    return np.asarray(255 * is_inside, np.uint8)
 
 
 def _draw(

@@ -7,7 +7,7 @@ the loss with respect to the mean, and `mass_d_mean` is that of the mass.
 
 import math
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ from sidelight_server.decoder.noise_model import (
     on_log_scale,
 )
 
-Doubles: TypeAlias = NDArray[np.float64]
+type Doubles = NDArray[np.float64]
 
 BITS_ONLY = math.inf  # the `bits_weight` of a network that is never used to reconstruct
 _NATS_PER_SQUARED_STEP = 6.0  # the price of error

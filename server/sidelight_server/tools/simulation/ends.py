@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from sidelight.coding import Coding
 from sidelight.keys import Keyring
@@ -34,8 +34,6 @@ from sidelight_server.decoder.interface import VideoDecoder
 from sidelight_server.decoder.options import DecoderOptions
 from sidelight_server.decoder.output import DecodedFrame
 from sidelight_server.decoder.profiles import create_decoder
-
-T = TypeVar("T")
 
 SESSION_ID = 0
 # The sealed regions never leave the simulation, so their key need be no secret.
@@ -95,7 +93,7 @@ class MemorySpool:
     def entries(self, segment: SpoolSegment) -> Iterator[SpoolEntry]:
         return iter(self._entries[segment])
 
-    def read_next(self, items: Iterator[T]) -> Future[T | None]:
+    def read_next[T](self, items: Iterator[T]) -> Future[T | None]:
         return _finished(next(items, None))
 
     def remove(self, segment: SpoolSegment) -> Future[None]:
@@ -107,7 +105,7 @@ class MemorySpool:
         return self.remove(segment)
 
 
-def _finished(result: T) -> Future[T]:
+def _finished[T](result: T) -> Future[T]:
     future: Future[T] = Future()
     future.set_result(result)
     return future

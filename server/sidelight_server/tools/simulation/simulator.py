@@ -70,7 +70,7 @@ class Simulation:
         network: TcpConditions | DatagramConditions,
         live: bool,
         privacy: Privacy | None = None,
-        references: Sequence["ReferenceCamera"] = (),
+        references: Sequence[ReferenceCamera] = (),
         backlog_options: DecoderOptions | None = None,
     ) -> None:
         self.now = 0.0

@@ -4,15 +4,13 @@ import os
 import pickle
 import tempfile
 from collections import deque
-from typing import IO, Generic, Self, TypeVar
-
-T = TypeVar("T")
+from typing import IO, Self
 
 # A link that keeps up has fewer frames than this in flight, and so never needs the file.
 MAX_IN_MEMORY = 256
 
 
-class SpillQueue(Generic[T]):
+class SpillQueue[T]:
     """First in, first out. The oldest items are in memory, and the rest in a temporary file."""
 
     def __init__(self, max_in_memory: int = MAX_IN_MEMORY) -> None:
