@@ -21,7 +21,7 @@ lint: environment .venv/node_modules
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 	.venv/node_modules/.bin/biome check --error-on-warnings
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports
 
 bench: .venv/bench.installed  # CLIPS=folder; STILLS=folder; SHAPES=folder; ONLY="rates kernels" runs a part

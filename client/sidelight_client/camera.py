@@ -145,7 +145,7 @@ class Camera:
     @property
     def frames_done(self) -> int:
         """How many frames the server has acknowledged as stored; one way, how many were sent."""
-        return self._session.frames_done
+        return self._session.frames_delivered
 
     @property
     def spooled(self) -> int:

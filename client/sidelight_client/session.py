@@ -231,7 +231,7 @@ class CameraSession:
         return self._connection is not None
 
     @property
-    def frames_done(self) -> int:
+    def frames_delivered(self) -> int:
         """How many frames the server has acknowledged as stored; one way, how many were sent."""
         stored = self._unacknowledged.frames_stored + self._backlog_progress.frames_stored
         return stored + self._frames_sent_one_way
@@ -466,8 +466,8 @@ class CameraSession:
 
     def _divert_to_spool(self, now: float) -> None:
         self._transition(SessionTrigger.LINK_FULL)
-        hint = "" if self._settings.has_bitrate else "; a bitrate would let it adapt"
-        self.warn(f"the link is too slow, so frames are going to the spool{hint}", now)
+        hint = "" if self._settings.has_bitrate else "; if it is slow, a bitrate would help"
+        self.warn(f"the link is too slow or is down, so frames are going to the spool{hint}", now)
 
     def _route_to_spool(self, now: float) -> FrameRoute:
         if self._connection:

@@ -170,7 +170,7 @@ def test_a_gop_counts_as_done_with_its_ack_and_is_spooled_if_the_connection_ends
             ack = serialize(StorageAck(until_us=0, is_stored=True))
             assert session.receive(ack, now=0) == DeliveryProgress()
         session.disconnect(now=0)
-        assert session.frames_done == (1 if is_acknowledged else 0)
+        assert session.frames_delivered == (1 if is_acknowledged else 0)
         assert spool.is_empty == is_acknowledged
 
 
@@ -179,7 +179,7 @@ def test_a_one_way_camera_counts_what_it_sends_and_spools_nothing():
     session = live_session(spool=spool, is_one_way=True)
     submit_first_gop(session)
     session.stop(now=0)
-    assert session.frames_done == 1
+    assert session.frames_delivered == 1
     assert spool.is_empty
 
 

@@ -67,7 +67,7 @@ class VirtualSite:
             self._step()
 
     def assert_each_frame_is_stored_once(self):
-        assert self.session.frames_done == self.frames_filmed
+        assert self.session.frames_delivered == self.frames_filmed
         assert {*self.live_numbers, *self.backlog_numbers} == set(range(self.frames_filmed))
         assert self.session.frames_dropped == 0
         assert self.camera.spool.is_empty
@@ -203,7 +203,7 @@ def test_a_camera_that_is_not_live_sends_its_backlog_before_any_new_frame():
     site.wait(2)
     site.failure = None
     site.film(STEP_S)
-    assert site.session.frames_done == site.frames_filmed - 1
+    assert site.session.frames_delivered == site.frames_filmed - 1
     assert site.backlog_numbers
     site.film(1)
     site.finish()
@@ -234,7 +234,7 @@ def test_a_refused_camera_stops_trying_and_keeps_what_was_not_stored_in_its_spoo
     assert site.session.state is SessionState.CLOSED
     assert len(site.attempt_times) == 1
     site.camera.end_video(site.now)
-    assert 0 < site.camera.spool.total_frames == site.frames_filmed - site.session.frames_done
+    assert 0 < site.camera.spool.total_frames == site.frames_filmed - site.session.frames_delivered
 
 
 def test_a_slow_link_diverts_frames_to_the_spool_and_goes_live_again_once_it_is_empty(caplog):
@@ -291,7 +291,7 @@ def test_a_backlog_that_the_server_cannot_store_is_tried_again_after_doubling_pa
     site.wait(20)
     pauses_s = [later - earlier for earlier, later in pairwise(transfers.values())]
     assert pauses_s[:3] == pytest.approx([MIN_RETRY_S * factor for factor in (1, 2, 4)], abs=0.4)
-    assert site.session.frames_done == 0
+    assert site.session.frames_delivered == 0
     site.rewrite_downlink = lambda payload: payload
     site.wait(40)
     site.assert_each_frame_is_stored_once()

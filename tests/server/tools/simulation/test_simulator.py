@@ -48,7 +48,7 @@ def test_a_congested_link_still_records_each_frame_once_and_in_order(profile, ne
     assert from_backlog
     for frame in from_backlog:
         assert number_in(frame.decoded.frame.y) == frame.time_us // INTERVAL_US
-    assert simulation.camera.session.frames_done == FRAMES
+    assert simulation.camera.session.frames_delivered == FRAMES
 
 
 def test_a_robust_run_ends_even_if_an_outage_took_every_block_that_was_in_flight():
