@@ -12,6 +12,7 @@ from typing import Self
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
+from sidelight.protocol.text import printable_text
 
 SESSION_ID_BITS = 48
 NEVER_US = (1 << 55) - 1  # later than any frame, and the largest number that a message may hold
@@ -165,7 +166,7 @@ class CameraStatus(RecordingMessage):
         reader = BitReader(data)
         has_video = bool(reader.bits(1))
         numbers = [reader.number(4) for _ in range(5)]
-        error = _blank_unprintable(reader.rest()[:MAX_ERROR_BYTES])
+        error = printable_text(reader.rest(), MAX_ERROR_BYTES, substitute=" ")
         _check_well_formed(reader, *numbers)
         interval_s, unreadable, skipped, diverted, damaged = numbers
         return cls(has_video, interval_s, unreadable, skipped, diverted, damaged, error)
@@ -175,9 +176,3 @@ def _check_well_formed(reader: BitReader, *numbers: int) -> None:
     """Refuse a message that has bytes left over, or a number that is too large."""
     if reader.left >= 8 or max(numbers) > NEVER_US:
         raise ProtocolError("a message about recording is malformed")
-
-
-def _blank_unprintable(text: bytes) -> str:
-    """Decode a camera's text so that it cannot forge lines in the server's log."""
-    characters = text.decode(errors="replace")
-    return "".join(character if character.isprintable() else " " for character in characters)

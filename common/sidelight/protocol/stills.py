@@ -12,7 +12,7 @@ from typing import Self
 
 from sidelight.bitstream import BitReader, BitWriter
 from sidelight.errors import ProtocolError
-from sidelight.protocol.video import printable_text
+from sidelight.protocol.text import printable_text
 
 STILL_ID_BITS = 48
 REQUEST_ID_BITS = 32

@@ -23,6 +23,7 @@ from sidelight.errors import ProtocolError
 from sidelight.kernels.picture import MAX_DEPTH, MAX_GAIN, MAX_OFFSET, UNCHANGED, Lighting
 from sidelight.limits import MAX_VIDEO_SIDE
 from sidelight.media.frame import Colours, Frame, interval_us
+from sidelight.protocol.text import printable_text
 from sidelight.rect import Rect
 from sidelight.wz import hierarchy
 from sidelight.wz.bit_planes import CLASSES, MAX_BOOSTS, MAX_WZ_QP, BoostedArea, Transform
@@ -33,7 +34,6 @@ MAX_BATCH_MESSAGES = 1024
 MAX_CODEWORDS = 1 << 15  # in a stage: enough for the largest GOP at the greatest depth
 CLOCK_TICK_S = 0.004  # the unit of `SendTime`
 CLOCK_TICKS = 1 << 16  # after which `SendTime` wraps around
-_MAX_TEXT_BYTES = 300  # that are kept of a text from the other end
 
 # Each of these is in the order of its numbers on the wire.
 _PROFILES = Profile.EFFICIENT, Profile.LOW_DELAY, Profile.CLASSIC, Profile.ROBUST, Profile.WAVELET
@@ -275,12 +275,6 @@ def read_downlink_batch(payload: bytes) -> Iterator[DownlinkVideoMessage]:
             yield ConnectionClose(printable_text(reader.blob(4)))
         else:
             yield _read_boost_update(reader)
-
-
-def printable_text(text: bytes) -> str:
-    """Decode a text from the other end so that it is safe as one line of a log."""
-    characters = text[:_MAX_TEXT_BYTES].decode(errors="replace")
-    return "".join(character if character.isprintable() else "?" for character in characters)
 
 
 def _read_message_classes[T](reader: BitReader, classes: Sequence[T]) -> Iterator[T]:

@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from sidelight.errors import ProtocolError, RefusedError
 from sidelight.keys.sealing import TAG_BYTES
 from sidelight.protocol.identity import KEY_BYTES, CameraToken
-from sidelight.protocol.video import printable_text
+from sidelight.protocol.text import printable_text
 from sidelight.transport.link import Cipher, CipherPair
 
 VERSION = b"\x01"
