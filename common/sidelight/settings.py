@@ -106,7 +106,7 @@ class RawSetting:
         return os.fspath(self.folder / Path(self.value).expanduser())
 
 
-type SettingReader = Callable[["Setting", RawSetting], Any]
+type SettingReader = Callable[[Setting, RawSetting], Any]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -130,9 +130,8 @@ def _random_sequence(rng: np.random.Generator) -> list[Map]:
     for time in pace * np.arange(_MASKS_PER_SEQUENCE):
         jitter = np.stack([_smooth_noise(rng, roughness_scale) for _ in range(2)])
         positions = np.stack([x, y]) + time * (velocity + bend) + roughness * jitter
-        in_enlarged = np.moveaxis(_OVERSAMPLING * positions + 1, 0, -1).astype(
-            np.float32, order="C"
-        )
+        enlarged_x, enlarged_y = _OVERSAMPLING * positions + 1
+        in_enlarged = np.dstack([enlarged_x, enlarged_y]).astype(np.float32)
         mask = cv2.remap(enlarged, in_enlarged, None, cv2.INTER_NEAREST)
         masks.append(np.asarray(mask, np.uint16))
     return masks

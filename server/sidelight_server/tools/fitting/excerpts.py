@@ -84,7 +84,7 @@ def random_views(
     if rng.random() >= 0.6:
         velocity = np.zeros(3)
     baseline = rng.uniform(0.1, 0.7)
-    noise_level = float(rng.choice([0, 1, 2, 3]))
+    noise_level = np.float64(rng.choice([0, 1, 2, 3]))
 
     def film(side: int) -> list[Frame]:
         place = side * baseline, rng.normal(0, 0.03), 0
